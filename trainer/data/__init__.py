@@ -1,0 +1,1 @@
+"""Drives on disk, and the batches made from them."""

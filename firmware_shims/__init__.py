@@ -1,0 +1,1 @@
+"""Everything that knows openpilot or a device: schema, services and transports."""

@@ -1,0 +1,58 @@
+"""Map the top-level folders into the one import package, and build the C++ kernels.
+
+A top-level `tools` or `trainer` would collide with openpilot's, so the wheel holds only `selfdrive_e2e`.
+To rebuild one kernel in place: `SELFDRIVE_E2E_EXTENSIONS=warp python setup.py build_ext --inplace`.
+"""
+
+import os
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+
+FOLDERS = {
+    "selfdrive_e2e": "selfdrive_e2e",
+    "selfdrive_e2e.benchmarks": "benchmarks",
+    "selfdrive_e2e.csrc": "csrc",
+    "selfdrive_e2e.export": "export",
+    "selfdrive_e2e.firmware_shims": "firmware_shims",
+    "selfdrive_e2e.replay": "tools/replay",
+    "selfdrive_e2e.trainer": "trainer",
+}
+
+# No -march=native: one build runs on any CPU of its architecture, and kernels choose their SIMD path at run time.
+COMPILE_FLAGS = ["-std=c++17", "-O3", "-fno-math-errno", "-fno-trapping-math"]
+
+
+def packages() -> list[str]:
+    nested = [f"{name}.{child}" for name, folder in FOLDERS.items() for child in find_packages(folder)]
+    return [*FOLDERS, *nested]
+
+
+def extension(binding: Path) -> Extension:
+    """`csrc/<name>.pyx` is compiled together with the C++ in `csrc/<name>/`."""
+    folder = binding.with_suffix("")
+    return Extension(
+        f"selfdrive_e2e.csrc.{binding.stem}",
+        sources=[str(binding), *sorted(map(str, folder.glob("*.cpp")))],
+        depends=sorted(map(str, folder.glob("*.h"))),
+        include_dirs=["csrc", str(folder)],
+        extra_compile_args=COMPILE_FLAGS,
+        language="c++",
+    )
+
+
+def extensions() -> list[Extension]:
+    bindings = sorted(Path("csrc").glob("*.pyx"))
+    if (chosen := os.environ.get("SELFDRIVE_E2E_EXTENSIONS")) is not None:
+        bindings = [Path("csrc", f"{name}.pyx") for name in chosen.split(",") if name]
+    return cythonize([extension(binding) for binding in bindings], build_dir="build/cython", language_level=3)
+
+
+setup(
+    packages=packages(),
+    package_dir=FOLDERS,
+    package_data={"": ["*.capnp", "*/*.capnp", "*.pyi"], "selfdrive_e2e": ["py.typed", "models/*.bundle"]},
+    include_package_data=False,
+    ext_modules=extensions(),
+)

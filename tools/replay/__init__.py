@@ -1,0 +1,1 @@
+"""Run the policy over recorded footage and show the result."""

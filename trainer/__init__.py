@@ -1,0 +1,1 @@
+"""Data, models, simulation, training and evaluation."""

@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.bundles import build_bundle
+
 # Property tests are seeded, so a failure repeats, and have no deadline, so a busy machine cannot fail them.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -15,3 +17,9 @@ def real_data():
     if not folder.is_dir():
         pytest.skip(f"no real footage at {folder}")
     return folder
+
+
+@pytest.fixture(scope="session")
+def make_bundle(tmp_path_factory):
+    """`make_bundle(curvature=0.002)` writes a real bundle and returns its path. Options: `bundles.build_graph`."""
+    return lambda **options: build_bundle(tmp_path_factory.mktemp("bundle") / "test.bundle", **options)

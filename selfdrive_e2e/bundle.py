@@ -1,21 +1,32 @@
 """The bundle: one zip file that holds an ONNX graph and the manifest that describes it."""
 
 import hashlib
+import json
 import os
 import zipfile
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.manifest import Manifest, TensorSpec
+from selfdrive_e2e.manifest import FORMAT_VERSION, Manifest, TensorSpec
+from selfdrive_e2e.onnx_scan import require_self_contained
 
 __all__ = ["SHIPPED_BUNDLE", "Bundle", "Manifest", "TensorSpec", "load_bundle", "write_bundle"]
 
 SHIPPED_BUNDLE = Path(__file__).parent / "models" / "small.bundle"
 MANIFEST_NAME = "manifest.json"
 MODEL_NAME = "model.onnx"
+
+MAX_MANIFEST_BYTES = 1 << 20
+MAX_MODEL_BYTES = 512 << 20
+MAX_EXPANSION = 100  # weights barely compress, so a large member that expands this much is a zip bomb
+_ALWAYS_SAFE_BYTES = 16 << 20
+
+# What `zipfile` raises on a damaged, encrypted or exotic archive.
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
 
 
 @dataclass(frozen=True)
@@ -26,22 +37,82 @@ class Bundle:
 
 
 def load_bundle(path: str | os.PathLike[str] | None = None) -> Bundle:
-    """Read and check a bundle; the shipped one by default."""
+    """Read and check a bundle; the shipped one by default. The back end compares the manifest with the graph."""
     source = SHIPPED_BUNDLE if path is None else Path(path)
     try:
-        with zipfile.ZipFile(source) as archive:
-            return Bundle(Manifest.model_validate_json(archive.read(MANIFEST_NAME)), archive.read(MODEL_NAME), source)
-    except (OSError, KeyError, zipfile.BadZipFile, ValidationError) as error:
+        return _read(source)
+    except InputError as error:
         raise InputError(f"{source}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{source}: cannot read the bundle: {error.strerror or error}") from error
+    except _ZIP_ERRORS as error:
+        raise InputError(f"{source}: not a bundle, or a damaged one: {error}") from error
 
 
 def write_bundle(path: str | os.PathLike[str], manifest: Manifest, model: bytes) -> Bundle:
-    """Write a bundle atomically. The manifest's checksum is filled in here."""
+    """Write a bundle, filling in its checksum. It replaces `path` only once it is whole and has been read back."""
     target = Path(path)
     manifest = manifest.model_copy(update={"sha256": hashlib.sha256(model).hexdigest()})
+    target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(MANIFEST_NAME, manifest.model_dump_json(indent=2))
-        archive.writestr(MODEL_NAME, model)
-    partial.replace(target)
-    return Bundle(manifest, model, target)
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, data in ((MANIFEST_NAME, manifest.model_dump_json(indent=2).encode()), (MODEL_NAME, model)):
+                    member = zipfile.ZipInfo(name)  # with a fixed date, so the same model gives the same bytes
+                    member.external_attr = 0o644 << 16
+                    archive.writestr(member, data, zipfile.ZIP_DEFLATED)
+            file.flush()
+            os.fsync(file.fileno())
+        written = _read(partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+    return Bundle(written.manifest, model, target)
+
+
+def _read(source: Path) -> Bundle:
+    size = source.stat().st_size
+    if not source.is_file():  # opening a pipe would wait for ever
+        raise InputError("a bundle must be a regular file")
+    if size > MAX_MODEL_BYTES + 2 * MAX_MANIFEST_BYTES:
+        raise InputError(f"the file is too large for a bundle, whose graph may be {MAX_MODEL_BYTES >> 20} MiB")
+    with zipfile.ZipFile(source) as archive:
+        manifest = _parse_manifest(_read_member(archive, MANIFEST_NAME, MAX_MANIFEST_BYTES, size))
+        model = _read_member(archive, MODEL_NAME, MAX_MODEL_BYTES, size)
+    if hashlib.sha256(model).hexdigest() != manifest.sha256.lower():
+        raise InputError(f"{MODEL_NAME} does not match the manifest's checksum")
+    require_self_contained(model)
+    return Bundle(manifest, model, source)
+
+
+def _read_member(archive: zipfile.ZipFile, name: str, max_bytes: int, archive_bytes: int) -> bytes:
+    if (count := archive.namelist().count(name)) != 1:
+        raise InputError(f"a bundle holds exactly one {name}; this has {count}")
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # zipfile cannot bound the others
+        raise InputError(f"{name} must be stored or deflated")
+    if member.file_size > max_bytes:
+        raise InputError(f"{name} is larger than {max_bytes >> 20} MiB")
+    if member.file_size > max(_ALWAYS_SAFE_BYTES, MAX_EXPANSION * archive_bytes):
+        raise InputError(f"{name} expands to more than {MAX_EXPANSION} times the size of the bundle")
+    with archive.open(member) as file:
+        return file.read(member.file_size)  # with a size, even a header that lies cannot inflate more
+
+
+def _parse_manifest(data: bytes) -> Manifest:
+    try:
+        fields = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{MANIFEST_NAME} is not readable JSON: {error}") from error
+    version = fields.get("format_version") if isinstance(fields, dict) else None
+    if type(version) is not int:
+        raise InputError(f"{MANIFEST_NAME} has no integer format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(f"bundle format {version} is too new (this reads {FORMAT_VERSION}); upgrade selfdrive-e2e")
+    try:
+        return Manifest.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = " ".join([MANIFEST_NAME, *map(str, first["loc"][:4])])
+        raise InputError(f"{place}: {first['msg'].removeprefix('Value error, ')}") from error

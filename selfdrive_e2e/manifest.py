@@ -1,12 +1,47 @@
 """The manifest of a bundle: what its graph takes and gives, and where it came from."""
 
-from typing import Literal
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, PositiveInt, model_validator
 
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.grids import LANE_CHANGE_TIMES_S, LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
 
 FORMAT_VERSION = 1
+
+# These bound the memory that a manifest can make the runtime allocate.
+MAX_ELEMENTS = 1 << 24  # in all inputs and outputs together
+MAX_HISTORY_S = 10.0
+
+Shape = tuple[int, ...]
+
+_PLAN = (1, len(PLAN_TIMES_S), 3)
+_OUTPUTS_WITH_STD: dict[str, Shape] = {
+    "plan_position": _PLAN,
+    "lane_lines": (1, 4, len(LINE_DISTANCES_M), 2),
+    "road_edges": (1, 2, len(LINE_DISTANCES_M), 2),
+    "leads": (1, len(LEAD_OFFSETS_S), len(LEAD_TIMES_S), 4),
+    "translation_mps": (1, 3),
+    "rotation_rps": (1, 3),
+    "wide_from_device_rad": (1, 3),
+    "camera_height_m": (1, 1),
+    "curvature": (1, 1),
+    "acceleration": (1, 1),
+}
+_REQUIRED_OUTPUTS: dict[str, Shape] = {
+    **_OUTPUTS_WITH_STD,
+    **{f"{name}_std": shape for name, shape in _OUTPUTS_WITH_STD.items()},
+    "plan_velocity": _PLAN,
+    "plan_acceleration": _PLAN,
+    "plan_orientation": _PLAN,
+    "plan_orientation_rate": _PLAN,
+    "lane_line_probs": (1, 4),
+    "lead_probs": (1, len(LEAD_OFFSETS_S)),
+    "lane_change_probs": (1, len(LANE_CHANGE_TIMES_S), 3),
+    "road_prob": (1, 1),
+}
 
 
 class TensorSpec(BaseModel):
@@ -14,19 +49,21 @@ class TensorSpec(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    shape: tuple[PositiveInt, ...]
+    shape: Annotated[tuple[PositiveInt, ...], Field(min_length=2, max_length=8)]
     dtype: Literal["uint8", "float32"] = "float32"
     unit: str = ""
 
 
 class Manifest(BaseModel):
+    """Frame sizes, feature width and history lengths are the bundle's choice; the grids are openpilot's."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     format_version: Literal[1] = 1
     narrow_camera: Camera
     wide_camera: Camera
     rate_hz: float = Field(default=20.0, ge=1, le=100)
-    frame_gap_s: float = Field(default=0.2, gt=0, le=1)
+    frame_gap_s: float = Field(default=0.2, gt=0, le=0.5)
     history_spacing_s: float = Field(default=0.2, gt=0, le=1)
     inputs: dict[str, TensorSpec]
     outputs: dict[str, TensorSpec]
@@ -34,3 +71,54 @@ class Manifest(BaseModel):
     sha256: str = ""  # of the graph; `write_bundle` fills it in
     provenance: dict[str, JsonValue] = {}
     scores: dict[str, JsonValue] = {}
+
+    @model_validator(mode="after")
+    def _check_interface(self) -> Self:
+        history_rows = _length(self.inputs, "feature_history")
+        feature_width = _length(self.outputs, "features")
+        images = {
+            f"{name}{suffix}": _packed_shape(name, camera)
+            for name, camera in (("narrow", self.narrow_camera), ("wide", self.wide_camera))
+            for suffix in ("", "_past")
+        }
+        numbers: dict[str, Shape] = {
+            "feature_history": (1, history_rows, feature_width),
+            "lane_change_impulses": (1, _length(self.inputs, "lane_change_impulses"), 2),
+            "speed_mps": (1, 1),
+            "left_hand_traffic": (1, 1),
+            "action_delay_s": (1, 2),
+        }
+        if unknown := self.inputs.keys() - images.keys() - numbers.keys():
+            raise ValueError(f"the runtime cannot supply the input {min(unknown)!r}")
+        _require(self.inputs, images, "uint8")
+        _require(self.inputs, numbers, "float32")
+        any_output = {name: (1, *spec.shape[1:]) for name, spec in self.outputs.items()}
+        _require(self.outputs, any_output | _REQUIRED_OUTPUTS | {"features": (1, feature_width)}, "float32")
+
+        if sum(math.prod(spec.shape) for spec in (*self.inputs.values(), *self.outputs.values())) > MAX_ELEMENTS:
+            raise ValueError(f"inputs and outputs hold more than {MAX_ELEMENTS} elements")
+        if min(self.frame_gap_s, self.history_spacing_s) * self.rate_hz < 1:
+            raise ValueError("frame_gap_s and history_spacing_s must each be at least one step")
+        if history_rows * self.history_spacing_s > MAX_HISTORY_S:
+            raise ValueError(f"the feature history is longer than {MAX_HISTORY_S:g} s")
+        return self
+
+
+def _packed_shape(name: str, camera: Camera) -> Shape:
+    if camera.width % 2 or camera.height % 2:
+        raise ValueError(f"the {name} camera's size must be even, not {camera.width}x{camera.height}")
+    return (1, 6, camera.height // 2, camera.width // 2)
+
+
+def _length(specs: Mapping[str, TensorSpec], name: str) -> int:
+    if name not in specs:
+        raise ValueError(f"{name!r} is missing")
+    return specs[name].shape[1]
+
+
+def _require(specs: Mapping[str, TensorSpec], shapes: Mapping[str, Shape], dtype: str) -> None:
+    for name, shape in shapes.items():
+        if (spec := specs.get(name)) is None:
+            raise ValueError(f"{name!r} is missing")
+        if (spec.dtype, spec.shape) != (dtype, shape):
+            raise ValueError(f"{name!r} must be {dtype} {shape}, not {spec.dtype} {spec.shape}")

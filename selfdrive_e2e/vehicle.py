@@ -1,8 +1,12 @@
 """What the policy is told about the car."""
 
+import math
 from dataclasses import dataclass, field
 
 from selfdrive_e2e.geometry import Calibration
+
+MAX_SPEED_MPS = 100.0
+MAX_DELAY_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -21,3 +25,18 @@ class VehicleState:
     left_blind_spot: bool = False
     right_blind_spot: bool = False
     lateral_active: bool = True
+
+    def fault(self) -> str | None:
+        """Why the model cannot be run on this state, if it cannot. Each comparison is written so that NaN fails it."""
+        if self.speed_mps is not None and not abs(self.speed_mps) <= MAX_SPEED_MPS:
+            return f"speed {self.speed_mps} m/s is not within {MAX_SPEED_MPS:g} m/s"
+        for name, delay_s in (("lateral", self.lateral_delay_s), ("longitudinal", self.longitudinal_delay_s)):
+            if not 0.0 <= delay_s <= MAX_DELAY_S:
+                return f"{name} delay {delay_s} s is not between 0 and {MAX_DELAY_S:g} s"
+        if not math.isfinite(self.steering_torque):
+            return "steering torque is not finite"
+        if (mount := self.calibration) is not None:
+            numbers = (*mount.rpy_rad, *mount.wide_from_device_rad, mount.height_m)
+            if len(mount.rpy_rad) != 3 or not all(map(math.isfinite, numbers)):
+                return "calibration is incomplete or not finite"
+        return None

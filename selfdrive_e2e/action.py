@@ -1,0 +1,51 @@
+"""From the model's wish to a command that a car may follow, and how far to trust it."""
+
+from dataclasses import dataclass
+
+from selfdrive_e2e.prediction import Confidence
+
+# openpilot's limits, which follow the EU rules for steering assistance.
+MAX_CURVATURE = 0.2  # 1/m
+MAX_LATERAL_ACCEL = 3.0  # m/s^2
+MAX_LATERAL_JERK = 5.0  # m/s^3
+MIN_ACCEL, MAX_ACCEL = -3.5, 2.0  # m/s^2
+
+MIN_LIMIT_SPEED_MPS = 1.0  # limits divide by speed squared
+STANDSTILL_MPS = 0.3
+MOVE_OFF_ACCEL = 0.1  # m/s^2
+
+# The least road probability, and the greatest deviation of lateral acceleration in m/s^2, for each grade.
+_GRADES = ((Confidence.GREEN, 0.8, 0.3), (Confidence.YELLOW, 0.5, 1.0))
+
+
+@dataclass(frozen=True)
+class Action:
+    curvature: float = 0.0
+    accel: float = 0.0
+    should_stop: bool = False
+
+
+def limit_action(previous: Action, curvature: float, accel: float, speed_mps: float, elapsed_s: float) -> Action:
+    """The action nearest the model's that keeps within the limits, `elapsed_s` after `previous`."""
+    standing = speed_mps < STANDSTILL_MPS
+    if standing:  # curvature means nothing at rest, and following it would saw at the wheel
+        curvature = previous.curvature
+    else:
+        speed_squared = max(speed_mps, MIN_LIMIT_SPEED_MPS) ** 2
+        change = MAX_LATERAL_JERK * elapsed_s / speed_squared
+        bound = min(MAX_CURVATURE, MAX_LATERAL_ACCEL / speed_squared)
+        curvature = _clip(_clip(curvature, previous.curvature - change, previous.curvature + change), -bound, bound)
+    return Action(curvature, _clip(accel, MIN_ACCEL, MAX_ACCEL), should_stop=standing and accel < MOVE_OFF_ACCEL)
+
+
+def grade_confidence(road_prob: float, curvature_std: float, speed_mps: float) -> Confidence:
+    """Lane lines play no part: an unmarked road can be driven with confidence."""
+    lateral_accel_std = curvature_std * max(speed_mps, MIN_LIMIT_SPEED_MPS) ** 2
+    for grade, least_road_prob, greatest_std in _GRADES:
+        if road_prob >= least_road_prob and 0.0 <= lateral_accel_std <= greatest_std:
+            return grade
+    return Confidence.RED
+
+
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

@@ -1,0 +1,191 @@
+"""The one step that the daemon, replay and evaluation share: frames and car state in, a prediction out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from selfdrive_e2e.action import Action, grade_confidence, limit_action
+from selfdrive_e2e.backends import Backend
+from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
+from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.frames import FramePair
+from selfdrive_e2e.geometry import Camera, Euler, rotation_from_euler
+from selfdrive_e2e.history import History, nanoseconds
+from selfdrive_e2e.lane_change import LaneChange
+from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
+from selfdrive_e2e.preprocess import Warper
+from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
+
+PIPELINE_DELAY_S = 0.075  # a frame is one period old when it is used, and its action is then held for another
+MAX_FRAME_INTERVAL_S = 0.5  # after a longer silence the car is somewhere else
+MAX_CALIBRATION_JUMP_RAD = math.radians(1.0)  # across a larger one, the model would see the car swerve
+SPEED_SMOOTHING_S = 0.5
+
+
+@dataclass
+class StepTiming:
+    """Where the last step spent its time. All zero unless the driver was given a clock."""
+
+    preprocess_ns: int = 0
+    inference_ns: int = 0
+
+
+class Driver:
+    """Runs a bundle. Time comes only from the frames, so the same inputs always give the same predictions.
+
+    `clock` returns nanoseconds and feeds `timing`, nothing else. One driver serves one stream, from one thread.
+    """
+
+    def __init__(self, bundle: Bundle, *, backend: Backend | None = None, clock: Callable[[], int] = lambda: 0) -> None:
+        self.manifest = bundle.manifest
+        self.timing = StepTiming()
+        self._clock = clock
+        self._backend = backend or OnnxRuntimeBackend(bundle)
+        self._narrow_warper = Warper(self.manifest.narrow_camera)
+        self._wide_warper = Warper(self.manifest.wide_camera)
+        self._history = History(self.manifest, self._backend.inputs)
+        self._impulse_spacing_ns = nanoseconds(self.manifest.history_spacing_s)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything, as before the first step."""
+        self._history.clear()
+        self._lane_change = LaneChange()
+        self._action = Action()
+        self._time_ns: int | None = None
+        self._speed_mps: float | None = None
+        self._lane_change_prob: float | None = None
+        self._cameras: tuple[Camera, Camera] | None = None
+        self._rpy_rad: Euler = (0.0, 0.0, 0.0)
+        self._device_from_calib = rotation_from_euler(self._rpy_rad)
+
+    def request_lane_change(self, direction: LaneChangeDirection) -> None:
+        """Start a lane change at the next step, at any speed, with no blinker or nudge.
+
+        The request is dropped if lateral control is off, that blind spot is occupied, or the model is changing lane.
+        """
+        self._lane_change.request(LaneChangeDirection(direction))
+
+    def step(self, frames: FramePair, vehicle: VehicleState) -> Prediction:
+        """The frames' memory is not needed after this returns."""
+        self.timing = StepTiming()
+        time_ns = int(frames.narrow.time_ns)
+        if time_ns == self._time_ns:
+            return self._prediction(frames, "repeated frame")
+        if fault := vehicle.fault():
+            return self._prediction(frames, fault)
+
+        elapsed_s = self._advance_time(time_ns)
+        self._follow_cameras(frames, vehicle)
+        self._warp(frames)
+        gap_s = self._history.advance(time_ns)
+        if vehicle.speed_mps is not None:
+            self._speed_mps = max(float(vehicle.speed_mps), 0.0)
+        self._lane_change.update(time_ns, vehicle, self._speed_mps or 0.0, self._lane_change_prob)
+        self._lane_change_prob = None
+
+        fault = self._infer(time_ns, vehicle)
+        if not fault and gap_s is not None and vehicle.speed_mps is None:
+            first_estimate = self._speed_mps is None
+            self._estimate_speed(gap_s, elapsed_s)
+            if first_estimate:  # the action depends on speed, and that run was told the car stood still
+                fault = self._infer(time_ns, vehicle)
+        if fault:
+            return self._prediction(frames, fault)
+
+        outputs = self._backend.outputs.copy()
+        if gap_s is None:
+            return self._prediction(frames, "no past frame", outputs)
+        self._history.remember_features(time_ns, outputs["features"])
+        self._lane_change_prob = sum(outputs["lane_change_probs"][0, 1:].tolist())
+        if vehicle.calibration is None:
+            return self._prediction(frames, "no calibration", outputs, gap_s)
+
+        speed_mps = self._speed_mps or 0.0
+        curvature, accel = outputs["curvature"].item(), outputs["acceleration"].item()
+        self._action = limit_action(self._action, curvature, accel, speed_mps, elapsed_s)
+        confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
+        return self._prediction(frames, "", outputs, gap_s, confidence)
+
+    def _advance_time(self, time_ns: int) -> float:
+        """Seconds since the last step. When time breaks, what was remembered belongs to another moment."""
+        elapsed_s = math.inf if self._time_ns is None else (time_ns - self._time_ns) / 1e9
+        self._time_ns = time_ns
+        if 0.0 < elapsed_s <= MAX_FRAME_INTERVAL_S:
+            return elapsed_s
+        self._history.clear()
+        self._lane_change.abort()
+        self._speed_mps = None
+        return 1 / self.manifest.rate_hz
+
+    def _follow_cameras(self, frames: FramePair, vehicle: VehicleState) -> None:
+        """Track the mounting, and drop frames that were seen through a different one."""
+        cameras = (frames.narrow.camera, (frames.wide or frames.narrow).camera)
+        if cameras != self._cameras:
+            self._history.clear()
+            self._cameras = cameras
+        roll, pitch, yaw = (0.0, 0.0, 0.0) if vehicle.calibration is None else vehicle.calibration.rpy_rad
+        if (rpy_rad := (roll, pitch, yaw)) != self._rpy_rad:
+            if math.dist(rpy_rad, self._rpy_rad) > MAX_CALIBRATION_JUMP_RAD:
+                self._history.clear()
+            self._rpy_rad, self._device_from_calib = rpy_rad, rotation_from_euler(rpy_rad)
+
+    def _warp(self, frames: FramePair) -> None:
+        inputs = self._backend.inputs
+        start_ns = self._clock()
+        self._narrow_warper.warp(frames.narrow, self._device_from_calib, inputs["narrow"])
+        self._wide_warper.warp(frames.wide or frames.narrow, self._device_from_calib, inputs["wide"])
+        self.timing.preprocess_ns = self._clock() - start_ns
+
+    def _infer(self, time_ns: int, vehicle: VehicleState) -> str | None:
+        """Run the model. Returns what went wrong, if anything did."""
+        inputs = self._backend.inputs
+        inputs["speed_mps"][0] = self._speed_mps or 0.0
+        inputs["left_hand_traffic"][0] = vehicle.left_hand_traffic
+        inputs["action_delay_s"][0] = vehicle.lateral_delay_s + PIPELINE_DELAY_S
+        inputs["action_delay_s"][1] = vehicle.longitudinal_delay_s + PIPELINE_DELAY_S
+        self._lane_change.write_impulses(time_ns, self._impulse_spacing_ns, inputs["lane_change_impulses"])
+        start_ns = self._clock()
+        try:
+            self._backend.run()
+        except InputError as error:
+            return str(error)
+        finally:
+            self.timing.inference_ns += self._clock() - start_ns
+        names = self._backend.outputs.non_finite()
+        return f"model output is not finite: {', '.join(names)}" if names else None
+
+    def _estimate_speed(self, gap_s: float, elapsed_s: float) -> None:
+        seen_mps = self._backend.outputs.arrays["translation_mps"].item(0) * self.manifest.frame_gap_s / gap_s
+        seen_mps = min(max(seen_mps, 0.0), MAX_SPEED_MPS)
+        if self._speed_mps is None:
+            self._speed_mps = seen_mps
+        else:
+            self._speed_mps += (seen_mps - self._speed_mps) * -math.expm1(-elapsed_s / SPEED_SMOOTHING_S)
+
+    def _prediction(
+        self,
+        frames: FramePair,
+        reason: str,
+        outputs: Outputs | None = None,
+        gap_s: float = 0.0,
+        confidence: Confidence = Confidence.RED,
+    ) -> Prediction:
+        wide = frames.wide or frames.narrow
+        return Prediction(
+            valid=not reason,
+            reason=reason,
+            frame_id=frames.narrow.frame_id,
+            time_ns=frames.narrow.time_ns,
+            wide_frame_id=wide.frame_id,
+            wide_time_ns=wide.time_ns,
+            desired_curvature=self._action.curvature,
+            desired_accel=self._action.accel,
+            should_stop=self._action.should_stop,
+            confidence=confidence,
+            lane_change_state=self._lane_change.state,
+            lane_change_direction=self._lane_change.direction,
+            outputs=outputs or {},
+            frame_gap_s=gap_s,
+        )

@@ -1,0 +1,1 @@
+"""The driving policy: a FastViT extractor, a Gaussian bottleneck and a temporal Transformer."""

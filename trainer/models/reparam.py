@@ -1,0 +1,56 @@
+"""Structural reparameterisation: convolutions that train as several branches and run as one."""
+
+import copy
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+
+class RepConv(nn.Module):
+    """A sum of batch-normalised convolutions, one for each kernel size, and optionally the input itself."""
+
+    def __init__(self, inputs: int, outputs: int, kernels: tuple[int, ...], stride: int = 1, groups: int = 1, skip: bool = False) -> None:
+        super().__init__()
+        self.skip = skip
+        self.convs = nn.ModuleList(nn.Conv2d(inputs, outputs, k, stride, k // 2, groups=groups, bias=False) for k in kernels)
+        self.norms = nn.ModuleList(nn.BatchNorm2d(outputs) for _ in kernels)
+        if skip:
+            for norm in self.norms:
+                nn.init.constant_(norm.get_parameter("weight"), 0.3 / len(kernels))  # layer scale: start near the identity
+
+    def forward(self, x: Tensor) -> Tensor:
+        branches: list[Tensor] = [norm(conv(x)) for conv, norm in zip(self.convs, self.norms, strict=True)]
+        return sum(branches[1:], branches[0] + x if self.skip else branches[0])
+
+    @torch.no_grad()
+    def fused(self) -> nn.Conv2d:
+        """The one convolution that equals this module in evaluation mode."""
+        convs = [conv for conv in self.convs if isinstance(conv, nn.Conv2d)]
+        norms = [norm for norm in self.norms if isinstance(norm, nn.BatchNorm2d)]
+        result = copy.deepcopy(max(convs, key=lambda conv: conv.kernel_size))
+        centre = result.kernel_size[0] // 2
+        weight, bias = torch.zeros_like(result.weight), result.weight.new_zeros(result.out_channels)
+        for conv, norm in zip(convs, norms, strict=True):
+            assert norm.running_mean is not None and norm.running_var is not None
+            gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
+            weight += F.pad(conv.weight * gain[:, None, None, None], [centre - conv.kernel_size[0] // 2] * 4)
+            bias += norm.bias - norm.running_mean * gain
+        if self.skip:
+            channels = torch.arange(result.out_channels)
+            weight[channels, channels % weight.shape[1], centre, centre] += 1
+        result.weight, result.bias = nn.Parameter(weight.contiguous()), nn.Parameter(bias)
+        return result
+
+
+def fuse(model: ModuleT) -> ModuleT:
+    """A copy of `model` for inference, with every `RepConv` collapsed into one convolution."""
+    model = copy.deepcopy(model)
+    for parent in list(model.modules()):
+        for name, child in list(parent.named_children()):
+            if isinstance(child, RepConv):
+                setattr(parent, name, child.fused())
+    return model.eval()

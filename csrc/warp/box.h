@@ -10,6 +10,8 @@
 namespace warp {
 namespace {  // each path compiles its own copy for its own instruction set; the linker must not merge them
 
+constexpr float kRound = 0.5f;  // added before truncating
+
 // A product that the compiler cannot fuse with a following addition, whatever its flags: an FMA rounds differently.
 template <class A, class B>
 inline auto product(A a, B b) {
@@ -35,44 +37,57 @@ inline T at_most(T value, Limit limit) {
   return value < limits ? value : limits;
 }
 
+// Where a sample's centre lands, and the reciprocal of its depth.
+template <class Isa>
+struct Centre {
+  typename Isa::Float x, y, scale;
+};
+
+template <class Isa>
+struct Sides {
+  typename Isa::Float width, height;
+};
+
 // Never empty and always inside the plane, even where the sample is not visible.
 template <class Isa>
 struct Box {
   typename Isa::Int left, right, top, bottom, visible;
 };
 
-// The side of the upright box that has the spread of the output pixel's true footprint. At one pixel, an area average
-// is bilinear interpolation, so the same filter also enlarges.
-template <class Isa, class Float>
-inline Float half_side(Float per_column, Float per_row, Float scale) {
-  const Float side = Isa::sqrt(product(per_column, per_column) + product(per_row, per_row)) * scale;
-  return product(at_most(at_least(side, float{kPixel}), float{kMaxBoxPx * kPixel}), 0.5f);
+template <class Isa>
+inline Centre<Isa> find_centre(const Row& row, typename Isa::Int index) {
+  const auto column = Isa::to_float(index * row.column_step + row.first_column);
+  const auto scale = 1.0f / (row.origin.w + product(column, row.right.w));
+  return {product(row.origin.x + product(column, row.right.x), scale),
+          product(row.origin.y + product(column, row.right.y), scale), scale};
 }
 
+// The upright box with the same spread as the output pixel's true footprint: the norms of the Jacobian's rows.
 template <class Isa>
-inline Box<Isa> find_box(const Source& source, const Row& row, typename Isa::Int index) {
-  using Float = typename Isa::Float;
-  const Float column = Isa::to_float(index * row.column_step + row.first_column);
-  const Float w = row.origin.w + product(column, row.right.w);
-  const Float scale = 1.0f / w;
-  const Float x = product(row.origin.x + product(column, row.right.x), scale);
-  const Float y = product(row.origin.y + product(column, row.right.y), scale);
-  const Float half_width =
-      half_side<Isa>(row.right.x - product(x, row.right.w), row.down.x - product(x, row.down.w), scale);
-  const Float half_height =
-      half_side<Isa>(row.right.y - product(y, row.right.w), row.down.y - product(y, row.down.w), scale);
+inline Sides<Isa> find_sides(const Row& row, const Centre<Isa>& centre) {
+  const auto side = [&](typename Isa::Float position, float right, float down) {
+    const auto per_column = right - product(position, row.right.w), per_row = down - product(position, row.down.w);
+    return Isa::sqrt(product(per_column, per_column) + product(per_row, per_row)) * centre.scale;
+  };
+  return {side(centre.x, row.right.x, row.down.x), side(centre.y, row.right.y, row.down.y)};
+}
 
-  // Rays at or behind the horizon of the lens give infinities and NaNs, which fail these comparisons.
-  const auto visible = (w > 0.0f) & (x >= 0.0f) & (x < source.view_width) & (y >= 0.0f) & (y < source.view_height);
-  const Float x_rounding = (visible ? x : Float{}) + 0.5f;
-  const Float y_rounding = (visible ? y : Float{}) + 0.5f;
-  const Float reach_x = visible ? half_width : Float{} + 1.0f;
-  const Float reach_y = visible ? half_height : Float{} + 1.0f;
-  const Plane& plane = source.planes[0];
-  return {at_least(Isa::truncate(x_rounding - reach_x), 0),
-          at_most(Isa::truncate(x_rounding + reach_x), static_cast<int>(plane.width) * kPixel),
-          at_least(Isa::truncate(y_rounding - reach_y), 0),
-          at_most(Isa::truncate(y_rounding + reach_y), static_cast<int>(plane.height) * kPixel), visible};
+// A box is at least one pixel wide. There an area average is bilinear interpolation, so the same filter also enlarges.
+template <class Isa>
+inline Box<Isa> find_box(const Source& source, const Centre<Isa>& centre, const Sides<Isa>& sides) {
+  using Float = typename Isa::Float;
+  // Rays at right angles to the lens give infinities and NaNs, which fail these comparisons.
+  const auto visible = (centre.scale > 0.0f) & (centre.x >= 0.0f) & (centre.x < source.view_width) &
+                       (centre.y >= 0.0f) & (centre.y < source.view_height);
+  const auto reach = [&](Float side) {
+    return product(at_most(at_least(visible ? side : Float{}, float{kPixel}), float{kMaxBoxPx * kPixel}), 0.5f);
+  };
+  const Float x = (visible ? centre.x : Float{}) + kRound, reach_x = reach(sides.width);
+  const Float y = (visible ? centre.y : Float{}) + kRound, reach_y = reach(sides.height);
+  const int width = static_cast<int>(source.planes[0].width) * kPixel;
+  const int height = static_cast<int>(source.planes[0].height) * kPixel;
+  return {at_least(Isa::truncate(x - reach_x), 0), at_most(Isa::truncate(x + reach_x), width),
+          at_least(Isa::truncate(y - reach_y), 0), at_most(Isa::truncate(y + reach_y), height), visible};
 }
 
 // `sum` weighs each pixel by the area of it that the box covers.

@@ -18,14 +18,20 @@
 namespace warp {
 namespace {
 
-constexpr int kBatch = 128;           // samples that share a window size; their boxes live on the stack
-constexpr int kBytesPerLoad = 8;
+constexpr int kBatch = 128;  // samples that share a window size; their boxes live on the stack
+
+constexpr int divide_up(int value, int divisor) { return (value + divisor - 1) / divisor; }
 
 enum class Layout { kLuma, kPlanarChroma, kInterleavedChroma };
 
 template <class Isa>
 struct Quads {
   typename Isa::Int first, second;
+};
+
+template <class Isa>
+struct Sums {
+  typename Isa::Int channels[2];
 };
 
 // A box's extent along one axis, from the window's edge, in both words of each lane.
@@ -35,7 +41,7 @@ struct Span {
   using Words = typename Isa::Words;
   Words begin, end;
 
-  Span(Int from, Int to) : begin(Words(from | from << 16)), end(Words(to | to << 16)) {}
+  static Span of(Int from, Int to) { return {Words(from | from << 16), Words(to | to << 16)}; }
 
   // How much of the pixel that starts at `edge` is covered.
   Words overlap(Words edge) const { return Isa::subtract_or_zero(at_most(end, edge + kPixel), at_least(begin, edge)); }
@@ -54,43 +60,48 @@ inline int largest(typename Isa::Int lanes) {
   return result;
 }
 
-// The sums of one vector of boxes: one sum for each channel.
-template <class Isa, Layout kLayout>
-inline Quads<Isa> sum_boxes(const Source& source, const Box<Isa>& box, int columns, int rows) {
-  using Int = typename Isa::Int;
-  constexpr bool kInterleaved = kLayout == Layout::kInterleavedChroma;
-  constexpr int kStep = kInterleaved ? 2 : 1;
-  const Plane& plane = source.planes[0];
-  const Int x = at_most(box.left >> kPixelBits, static_cast<int>(plane.width) - columns);
-  const Int y = at_most(box.top >> kPixelBits, static_cast<int>(plane.height) - rows);
-  const Span<Isa> across(box.left - x * kPixel, box.right - x * kPixel);
-  const Span<Isa> down(box.top - y * kPixel, box.bottom - y * kPixel);
-  const Int corners = y * static_cast<int>(plane.row_stride) + x * kStep;
-  std::ptrdiff_t offsets[Isa::kLanes];
-  for (int lane = 0; lane < Isa::kLanes; ++lane) offsets[lane] = corners[lane];
+// The rectangle that each lane reads, and where its box lies within it.
+template <class Isa>
+struct Window {
+  Span<Isa> across, down;
+  typename Isa::Int offsets;
+};
 
-  Int sums[2] = {};
-  for (int column = 0; column < columns; column += kBytesPerLoad / kStep) {
-    const Int first_weights = across.quad_weights(column);
-    const Int second_weights = kInterleaved ? first_weights : across.quad_weights(column + 4);
+template <class Isa>
+inline Window<Isa> place_window(const Plane& plane, const Box<Isa>& box, int columns, int rows) {
+  const auto x = at_most(box.left >> kPixelBits, static_cast<int>(plane.width) - columns);
+  const auto y = at_most(box.top >> kPixelBits, static_cast<int>(plane.height) - rows);
+  return {Span<Isa>::of(box.left - x * kPixel, box.right - x * kPixel),
+          Span<Isa>::of(box.top - y * kPixel, box.bottom - y * kPixel),
+          y * static_cast<int>(plane.row_stride) + x * static_cast<int>(plane.column_stride)};
+}
+
+// Adds one load's worth of columns of each window to its sum, or to the sums of U and V.
+template <class Isa, Layout kLayout>
+inline void add_strip(const Source& source, const Window<Isa>& window, int column, int rows, Sums<Isa>& sums) {
+  constexpr bool kInterleaved = kLayout == Layout::kInterleavedChroma;
+  const std::ptrdiff_t stride = source.planes[0].row_stride;
+  std::ptrdiff_t offsets[Isa::kLanes];
+  for (int lane = 0; lane < Isa::kLanes; ++lane) offsets[lane] = window.offsets[lane];
+  const auto first_weights = window.across.quad_weights(column);
+  const auto second_weights = kInterleaved ? first_weights : window.across.quad_weights(column + 4);
+
+  for (int channel = 0; channel < (kLayout == Layout::kPlanarChroma ? 2 : 1); ++channel) {
+    const uint8_t* data = source.planes[channel].data + column * (kInterleaved ? 2 : 1);
+    auto first = sums.channels[channel], second = kInterleaved ? sums.channels[1] : typename Isa::Int{};
     typename Isa::Words edge = {};
     for (int row = 0; row < rows; ++row, edge += kPixel) {
-      const auto row_weight = down.overlap(edge);
-      const std::ptrdiff_t start = row * plane.row_stride + column * kStep;
-      const auto quads = Isa::template load<kInterleaved>(plane.data + start, offsets);
-      sums[0] = Isa::add_weighted(sums[0], quads.first, first_weights, row_weight);
-      sums[kInterleaved] = Isa::add_weighted(sums[kInterleaved], quads.second, second_weights, row_weight);
-      if constexpr (kLayout == Layout::kPlanarChroma) {
-        const auto others = Isa::template load<false>(source.planes[1].data + start, offsets);
-        sums[1] = Isa::add_weighted(sums[1], others.first, first_weights, row_weight);
-        sums[1] = Isa::add_weighted(sums[1], others.second, second_weights, row_weight);
-      }
+      const auto row_weight = window.down.overlap(edge);
+      const auto quads = Isa::template load<kInterleaved>(data + row * stride, offsets);
+      first = Isa::add_weighted(first, quads.first, first_weights, row_weight);
+      second = Isa::add_weighted(second, quads.second, second_weights, row_weight);
       // The next output row reads just below this window, and a camera's buffer is never in cache.
-      const uintptr_t below = start + offsets[0] + rows * plane.row_stride;
-      __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(plane.data) + below));
+      const uintptr_t below = reinterpret_cast<uintptr_t>(data) + (row + rows) * stride + offsets[0];
+      __builtin_prefetch(reinterpret_cast<const void*>(below));
     }
+    sums.channels[channel] = kInterleaved ? first : first + second;
+    if constexpr (kInterleaved) sums.channels[1] = second;
   }
-  return {sums[0], sums[1]};
 }
 
 template <class Isa>
@@ -101,30 +112,47 @@ inline void store_some(uint8_t* out, typename Isa::Int levels, int count) {
   std::memcpy(out, bytes, count);
 }
 
+// Each stage is its own short loop: the CPU then overlaps the divisions and square roots of many vectors.
 template <class Isa, Layout kLayout>
-void filter_batch(const Source& source, const Row& row) {
+void filter_batch(const Source& shared_source, const Row& shared_row) {
   using Int = typename Isa::Int;
-  constexpr int kColumnsPerLoad = kLayout == Layout::kInterleavedChroma ? kBytesPerLoad / 2 : kBytesPerLoad;
+  constexpr int kVectors = kBatch / Isa::kLanes;
+  constexpr int kColumnsPerLoad = kLayout == Layout::kInterleavedChroma ? 4 : 8;
+  const Source source = shared_source;  // copies, which byte stores cannot alias
+  const Row row = shared_row;
   const int vectors = (row.count + Isa::kLanes - 1) / Isa::kLanes;
 
-  Box<Isa> boxes[kBatch / Isa::kLanes];
-  Int index = {}, widest = {}, tallest = {};
+  Centre<Isa> centres[kVectors];
+  Int index = {};
   for (int lane = 0; lane < Isa::kLanes; ++lane) index[lane] = lane;
-  for (int i = 0; i < vectors; ++i, index += Isa::kLanes) {
-    const Box<Isa>& box = boxes[i] = find_box<Isa>(source, row, index);
-    widest = at_least(widest, ((box.right - 1) >> kPixelBits) - (box.left >> kPixelBits));
-    tallest = at_least(tallest, ((box.bottom - 1) >> kPixelBits) - (box.top >> kPixelBits));
-  }
-  const int columns = (largest<Isa>(widest) / kColumnsPerLoad + 1) * kColumnsPerLoad;
-  const int rows = largest<Isa>(tallest) + 1;
-  if (columns > source.planes[0].width) return filter_row_scalar(source, row);
+  for (int i = 0; i < vectors; ++i, index += Isa::kLanes) centres[i] = find_centre<Isa>(row, index);
 
+  Sides<Isa> sides[kVectors];
+  for (int i = 0; i < vectors; ++i) sides[i] = find_sides(row, centres[i]);
+
+  Box<Isa> boxes[kVectors];
+  Int widest = {}, tallest = {};
   for (int i = 0; i < vectors; ++i) {
-    const Quads<Isa> sums = sum_boxes<Isa, kLayout>(source, boxes[i], columns, rows);
-    const int done = i * Isa::kLanes;
-    store_some<Isa>(row.out[0] + done, level(source, boxes[i], sums.first), row.count - done);
-    if constexpr (kLayout != Layout::kLuma) {
-      store_some<Isa>(row.out[1] + done, level(source, boxes[i], sums.second), row.count - done);
+    const Box<Isa>& box = boxes[i] = find_box(source, centres[i], sides[i]);
+    widest = at_least(widest, box.right - (box.left & -kPixel));
+    tallest = at_least(tallest, box.bottom - (box.top & -kPixel));
+  }
+  const int columns = divide_up(largest<Isa>(widest), kPixel), rows = divide_up(largest<Isa>(tallest), kPixel);
+  const int loaded_columns = divide_up(columns, kColumnsPerLoad) * kColumnsPerLoad;
+  if (loaded_columns > source.planes[0].width) return filter_row_scalar(source, row);
+
+  Window<Isa> windows[kVectors];
+  Sums<Isa> sums[kVectors];
+  for (int i = 0; i < vectors; ++i) {
+    windows[i] = place_window(source.planes[0], boxes[i], loaded_columns, rows);
+    sums[i] = {};
+  }
+  for (int column = 0; column < columns; column += kColumnsPerLoad) {
+    for (int i = 0; i < vectors; ++i) add_strip<Isa, kLayout>(source, windows[i], column, rows, sums[i]);
+  }
+  for (int channel = 0; channel < source.channels; ++channel) {
+    for (int i = 0, done = 0; i < vectors; ++i, done += Isa::kLanes) {
+      store_some<Isa>(row.out[channel] + done, level(source, boxes[i], sums[i].channels[channel]), row.count - done);
     }
   }
 }

@@ -36,7 +36,8 @@ int32_t weighted_sum(const Plane& plane, const Box<Scalar>& box) {
 
 void filter_row_scalar(const Source& source, const Row& row) {
   for (int i = 0; i < row.count; ++i) {
-    const Box<Scalar> box = find_box<Scalar>(source, row, i);
+    const Centre<Scalar> centre = find_centre<Scalar>(row, i);
+    const Box<Scalar> box = find_box(source, centre, find_sides(row, centre));
     for (int channel = 0; channel < source.channels; ++channel) {
       row.out[channel][i] = static_cast<uint8_t>(level(source, box, weighted_sum(source.planes[channel], box)));
     }

@@ -48,7 +48,6 @@ class PlaneMap {
   int pitch_;
 };
 
-constexpr float kRound = 0.5f;
 constexpr float kLumaGain = 255.0f / 219, kLumaBias = kRound - 16 * 255.0 / 219;
 constexpr float kChromaGain = 255.0f / 224, kChromaBias = kRound + 128 - 128 * 255.0 / 224;
 

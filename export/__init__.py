@@ -1,1 +1,1 @@
-"""Turn a checkpoint into a bundle."""
+"""From a trained policy to a bundle that the runtime loads."""

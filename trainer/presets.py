@@ -24,7 +24,7 @@ SMALL = PolicyConfig(
     narrow=Camera(256, 128, 455.0, 127.5, 23.5),
     wide=Camera(256, 128, 227.5, 127.5, 75.5),
     backbone=BackboneConfig(
-        (16, 32), (48, 96, 160), (1, 2, 2), (2, 3, 3), embed_kernel=3, ffn_kernel=0, overparameterised=False, activation="relu"
+        (16, 32), (48, 96, 160), (1, 2, 2), (2, 3, 3), embed_kernel=3, dense_embedding=True, ffn_kernel=0, overparameterised=False, activation="relu"
     ),
     flatten_channels=32,
     trunk_width=384,

@@ -19,6 +19,7 @@ class BackboneConfig:
     depths: tuple[int, ...]
     mlp_ratios: tuple[int, ...]
     embed_kernel: int = 7
+    dense_embedding: bool = False  # one dense convolution: on a CPU, a strided depthwise one trains slowly
     ffn_kernel: int = 7  # 0 leaves the depthwise convolution out of the ConvFFN
     overparameterised: bool = True  # train with MobileOne's extra branches
     activation: Literal["gelu", "relu"] = "gelu"

@@ -39,22 +39,22 @@ class Extractor(nn.Module):
         )
         self.project = nn.Linear(config.trunk_width, config.feature_size)
         self.channel = GaussianChannel(config.feature_size, config.bottleneck_bits)
-        self.motion = MotionHead(config.trunk_width, config.head_width // 2)
-        self.scene = SceneHeads(config.feature_size, config.head_width)
+        self.motion_head = MotionHead(config.trunk_width, config.head_width // 2)
+        self.scene_heads = SceneHeads(config.feature_size, config.head_width)
         # These three exist to shape the features.
-        self.feature_motion = MotionHead(config.feature_size, config.head_width // 4, prefix="feature_")
-        self.action = ActionHead(config.feature_size, config.head_width // 2)
-        self.surface = SurfaceHead(config.backbone.channels)
+        self.feature_motion_head = MotionHead(config.feature_size, config.head_width // 4, prefix="feature_")
+        self.action_head = ActionHead(config.feature_size, config.head_width // 2)
+        self.surface_head = SurfaceHead(config.backbone.channels)
 
     def forward(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> Outputs:
         """Every head's output from packed uint8 frames (B, 6, H/2, W/2). `features` is always free of noise."""
         maps = self._maps(narrow, narrow_past, wide, wide_past)
-        outputs = self._summarise(maps[-1]) | {"surface_logits": self.surface(maps)}
+        outputs = self._summarise(maps[-1]) | {"surface_logits": self.surface_head(maps)}
         with torch.autocast(narrow.device.type, enabled=False):
             noisy = self.channel(outputs["features"])
-            outputs |= self.feature_motion(noisy)
+            outputs |= self.feature_motion_head(noisy)
             speed_mps = outputs["feature_speed"][:, 0].detach()
-            return outputs | self.scene(noisy, speed_mps) | self.action(noisy, speed_mps)
+            return outputs | self.scene_heads(noisy, speed_mps) | self.action_head(noisy, speed_mps)
 
     def encode(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> Outputs:
         """Only what runs in the car: `features` and odometry."""
@@ -68,4 +68,4 @@ class Extractor(nn.Module):
         cells = self.reduce(last_map).flatten(1).float()
         with torch.autocast(cells.device.type, enabled=False):  # 8 bits of mantissa are too few for geometry
             trunk = self.trunk(cells)
-            return {"features": normalise_power(self.project(trunk)), **self.motion(trunk)}
+            return {"features": normalise_power(self.project(trunk)), **self.motion_head(trunk)}

@@ -27,6 +27,8 @@ def _stem(config: BackboneConfig, inputs: int) -> nn.Module:
 
 
 def _patch_embedding(config: BackboneConfig, inputs: int, outputs: int) -> nn.Module:
+    if config.dense_embedding:
+        return nn.Sequential(RepConv(inputs, outputs, _kernels(config, config.embed_kernel, 1), stride=2), _activation(config))
     return nn.Sequential(
         RepConv(inputs, inputs, _kernels(config, config.embed_kernel, 3), stride=2, groups=inputs),
         RepConv(inputs, outputs, _kernels(config, 1, 1)),

@@ -68,12 +68,12 @@ class TemporalPolicy(nn.Module):
         self.norm = nn.LayerNorm(width)
         self.correction = readout(width, size)
         nn.init.zeros_(self.correction.weight)
-        self.scene = SceneHeads(size, config.head_width)
-        self.action = ActionHead(size + width, config.head_width)
+        self.scene_heads = SceneHeads(size, config.head_width)
+        self.action_head = ActionHead(size + width, config.head_width)
 
     def start_from(self, extractor: Extractor) -> None:
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""
-        self.scene.load_state_dict(extractor.scene.state_dict())
+        self.scene_heads.load_state_dict(extractor.scene_heads.state_dict())
 
     def forward(self, features: Tensor, speed_mps: Tensor, left_hand_traffic: Tensor, action_delay_s: Tensor, lane_change_impulses: Tensor) -> Outputs:
         """Predict from clean `features` (B, T, D), oldest first, with all-zero rows absent; training adds the noise.
@@ -101,7 +101,7 @@ class TemporalPolicy(nn.Module):
 
             newest = features[:, -queries:]
             return {
-                **self.scene(newest + self.correction(context), speed_mps),
-                **self.action(torch.cat([newest, context], dim=-1), speed_mps),
+                **self.scene_heads(newest + self.correction(context), speed_mps),
+                **self.action_head(torch.cat([newest, context], dim=-1), speed_mps),
                 "present": present[:, -queries:],
             }

@@ -1,0 +1,42 @@
+"""Write a policy as a bundle, but only one that has been shown to compute the same thing."""
+
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from pydantic import JsonValue
+
+from selfdrive_e2e import __version__
+from selfdrive_e2e.bundle import Bundle, write_bundle
+from selfdrive_e2e.export.graph import to_onnx
+from selfdrive_e2e.export.interface import input_specs
+from selfdrive_e2e.export.parity import require_parity
+from selfdrive_e2e.manifest import Manifest
+from selfdrive_e2e.trainer.models.config import STEP_S
+from selfdrive_e2e.trainer.models.policy import Policy
+
+
+def export_policy(
+    policy: Policy,
+    path: str | os.PathLike[str],
+    provenance: Mapping[str, JsonValue] | None = None,
+    scores: Mapping[str, JsonValue] | None = None,
+) -> Bundle:
+    """Export `policy` in float32, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails."""
+    config = policy.config
+    reference = copy.deepcopy(policy).to("cpu", torch.float32).eval()
+    model, outputs = to_onnx(reference)
+    manifest = Manifest(
+        narrow_camera=config.narrow,
+        wide_camera=config.wide,
+        frame_gap_s=STEP_S,
+        history_spacing_s=STEP_S,
+        inputs=input_specs(config),
+        outputs=outputs,
+        precision="fp32",
+        provenance={"preset": config.name, "exported_by": f"selfdrive-e2e {__version__}", **(provenance or {})},
+    )
+    parity = require_parity(reference, Bundle(manifest, model, Path(path)))
+    return write_bundle(path, manifest.model_copy(update={"scores": {**(scores or {}), "export_parity": parity}}), model)

@@ -1,0 +1,54 @@
+"""Trace a policy into a self-contained ONNX graph."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import onnx
+import torch
+
+from selfdrive_e2e.export.interface import input_specs, output_spec, probe_inputs
+from selfdrive_e2e.manifest import TensorSpec
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.models.reparam import fuse
+
+OPSET = 18  # the exporter's oldest, and within reach of TensorRT 10
+
+
+def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
+    """The serialised graph of a fused copy of `policy`, and what it outputs."""
+    model = fuse(policy)
+    names = list(input_specs(policy.config))
+    probe = probe_inputs(policy.config, 0)
+    inputs = tuple(torch.from_numpy(probe[name]) for name in names)
+    with torch.no_grad(), _quiet_exporter():
+        outputs = {name: output_spec(name, tuple(value.shape)) for name, value in model(*inputs).items()}
+        program = torch.onnx.export(model, inputs, input_names=names, output_names=list(outputs), opset_version=OPSET, verbose=False)
+    assert program is not None
+    graph = program.model_proto
+    _strip_debug_notes(graph)
+    onnx.checker.check_model(graph)
+    return graph.SerializeToString(), outputs
+
+
+def _strip_debug_notes(model: onnx.ModelProto) -> None:
+    """The exporter notes a stack trace on every node, with the paths of the machine it ran on."""
+    graph = model.graph
+    for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        part.ClearField("doc_string")
+        part.ClearField("metadata_props")
+
+
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    """Hide its notices about torchvision and its own deprecations, which a user can do nothing about."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            yield
+    finally:
+        logger.setLevel(level)

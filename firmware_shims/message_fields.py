@@ -1,0 +1,126 @@
+"""Which of the policy's outputs goes into which field of openpilot's messages."""
+
+from typing import Any
+
+import numpy as np
+
+from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
+from selfdrive_e2e.grids import LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
+from selfdrive_e2e.prediction import Outputs
+
+Fields = dict[str, Any]
+
+_PLAN = ("position", "position_std", "velocity", "acceleration", "orientation", "orientation_rate")
+_MOTION = ("translation_mps", "rotation_rps", "wide_from_device_rad")
+OUTPUT_SHAPES: dict[str, tuple[int, ...]] = {
+    **{f"plan_{name}": (33, 3) for name in _PLAN},
+    **dict.fromkeys(("lane_lines", "lane_lines_std"), (4, 33, 2)),
+    **dict.fromkeys(("road_edges", "road_edges_std"), (2, 33, 2)),
+    **dict.fromkeys(("leads", "leads_std"), (3, 6, 4)),
+    **{name + suffix: (3,) for name in _MOTION for suffix in ("", "_std")},
+    **dict.fromkeys(("camera_height_m", "camera_height_m_std"), (1,)),
+    "lane_line_probs": (4,),
+    "lead_probs": (3,),
+    "lane_change_probs": (4, 3),
+}
+
+_UNKNOWN_STD = 10.0
+
+
+def full_fields(outputs: Outputs) -> dict[str, Fields]:
+    """Each service's payload. Values are only moved here, never computed: `messages.py` relies on that.
+
+    `outputs` also holds `path_coefficients`, (5, 3).
+    """
+    return {"modelV2": _model(outputs), "drivingModelData": _summary(outputs), "cameraOdometry": _odometry(outputs)}
+
+
+def blank_fields() -> dict[str, Fields]:
+    """Payloads for a step with no outputs. Consumers of the model's messages accept empty lists."""
+    # calibrationd indexes the odometry without looking at `valid`, so it gets motion too slow and too vague to use.
+    unknown = {name: np.zeros(3, np.float32) for name in _MOTION}
+    unknown["camera_height_m"] = np.array([DEFAULT_HEIGHT_M], np.float32)
+    unknown |= {f"{name}_std": np.full_like(mean, _UNKNOWN_STD) for name, mean in unknown.items()}
+    return {
+        "modelV2": {"action": {}, "meta": _unlearned_meta()},
+        "drivingModelData": {"action": {}, "meta": {}},
+        "cameraOdometry": _odometry(unknown),
+    }
+
+
+def _unlearned_meta() -> Fields:
+    """The policy does not predict what the driver will do with the pedals, so these make openpilot cautious."""
+    return {
+        "engagedProb": 0.5,  # a scalar cannot be left out; nothing reads it
+        "disengagePredictions": {
+            "t": [2.0, 4.0, 6.0, 8.0, 10.0],
+            # Driver monitoring crashes on an empty list, is at its most lenient at 0, and at its strictest at 1.
+            "brakeDisengageProbs": [1.0] * 5,
+            # gasPressProbs stays empty: that allows the throttle, where a low value would cut it.
+        },
+    }
+
+
+def _columns(names: str, values: Any, suffix: str = "") -> Fields:
+    return {name + suffix: column for name, column in zip(names, values.T.tolist(), strict=True)}
+
+
+def _model(outputs: Outputs) -> Fields:
+    def plan(name: str) -> Fields:
+        return {"t": PLAN_TIMES_S.tolist(), **_columns("xyz", outputs[f"plan_{name}"])}
+
+    def lines(name: str) -> list[Fields]:
+        return [{"x": LINE_DISTANCES_M.tolist(), **_columns("yz", line)} for line in outputs[name]]
+
+    leads = [
+        {
+            "prob": float(outputs["lead_probs"][index]),
+            "probTime": float(offset_s),
+            "t": LEAD_TIMES_S.tolist(),
+            **_columns("xyva", outputs["leads"][index]),
+            **_columns("xyva", outputs["leads_std"][index], "Std"),
+        }
+        for index, offset_s in enumerate(LEAD_OFFSETS_S)
+    ]
+    # openpilot has eight desires. This policy's distribution is over three of them: it never turns or keeps aside.
+    desires = [[none, 0, 0, left, right, 0, 0, 0] for none, left, right in outputs["lane_change_probs"].tolist()]
+    return {
+        "position": plan("position") | _columns("xyz", outputs["plan_position_std"], "Std"),
+        "velocity": plan("velocity"),
+        "acceleration": plan("acceleration"),
+        "orientation": plan("orientation"),
+        "orientationRate": plan("orientation_rate"),
+        "laneLines": lines("lane_lines"),
+        "laneLineProbs": outputs["lane_line_probs"].tolist(),
+        "laneLineStds": outputs["lane_lines_std"][:, 0, 0].tolist(),
+        "roadEdges": lines("road_edges"),
+        "roadEdgeStds": outputs["road_edges_std"][:, 0, 0].tolist(),
+        "leadsV3": leads,
+        "action": {},
+        "meta": {"desireState": desires[0], "desirePrediction": np.ravel(desires).tolist(), **_unlearned_meta()},
+    }
+
+
+def _summary(outputs: Outputs) -> Fields:
+    left_y, right_y = outputs["lane_lines"][1:3, 0, 0].tolist()
+    left_prob, right_prob = outputs["lane_line_probs"][1:3].tolist()
+    return {
+        "laneLineMeta": {"leftY": left_y, "rightY": right_y, "leftProb": left_prob, "rightProb": right_prob},
+        "path": _columns("xyz", outputs["path_coefficients"], "Coefficients"),
+        "action": {},
+        "meta": {},
+    }
+
+
+def _odometry(outputs: Outputs) -> Fields:
+    return {
+        "trans": outputs["translation_mps"].tolist(),
+        "transStd": outputs["translation_mps_std"].tolist(),
+        "rot": outputs["rotation_rps"].tolist(),
+        "rotStd": outputs["rotation_rps_std"].tolist(),
+        "wideFromDeviceEuler": outputs["wide_from_device_rad"].tolist(),
+        "wideFromDeviceEulerStd": outputs["wide_from_device_rad_std"].tolist(),
+        # The road's origin is by definition straight below the camera.
+        "roadTransformTrans": [0.0, 0.0, *outputs["camera_height_m"].tolist()],
+        "roadTransformTransStd": outputs["camera_height_m_std"].tolist() * 3,
+    }

@@ -1,0 +1,86 @@
+"""The frozen extractor's features for every frame, computed once so that later stages never touch pixels.
+
+Each drive is seen twice, plain and mirrored. Each clip of each view has one look throughout, as one camera would.
+"""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
+from selfdrive_e2e.trainer.data.looks import Cameras, plain_looks, random_looks
+from selfdrive_e2e.trainer.data.non_pictures import non_picture_clip
+
+RECIPE = 1  # part of every file name: raise it when the looks change, so that old features are not reused
+PLAIN, MIRRORED = 0, 1
+BLANK_CLIP_SHARE = 0.02
+GOES_BLANK_SHARE = 0.02  # the camera fails part-way, and what is in memory must not keep the road alive
+_NON_PICTURE_MOMENTS = 6
+_BATCH_SIZE = 32
+
+Encoder = Callable[[Mapping[str, Array]], Array]
+
+
+class FeatureCache:
+    """`folder` must belong to one extractor. A drive's file appears whole, so an interrupted pass resumes."""
+
+    def __init__(self, folder: Path, encode: Encoder, cameras: Cameras, width: int) -> None:
+        self._folder, self._encode, self._cameras = folder, encode, cameras
+        self.entry_type = np.dtype([("features", np.float16, (width,)), ("blank", np.bool_)])
+
+    def entries(self, drive: Drive, fingerprint: str, augment: bool) -> Array:
+        """(view, frame) records: `features`, without bottleneck noise, and whether the frame was a non-picture."""
+        path = self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{RECIPE}.npy"
+        try:
+            entries = np.array(np.lib.format.open_memmap(path, mode="r"))
+            if entries.dtype == self.entry_type and entries.shape == (2, len(drive)):
+                return entries
+        except (OSError, ValueError, EOFError):
+            pass  # absent or damaged: either way it is computed again
+        rng = np.random.default_rng(int(fingerprint, 16)) if augment else None
+        entries = np.stack([self._compute(drive, view, rng) for view in (PLAIN, MIRRORED)])
+        self._folder.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{os.getpid()}.partial.npy")
+        try:
+            np.save(partial, entries)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+        return entries
+
+    def _compute(self, drive: Drive, view: int, rng: np.random.Generator | None) -> Array:
+        past, pictures = earlier_frames(drive), Pictures(drive, self._cameras)
+        frames = np.flatnonzero(past >= 0)  # like the runtime, keep no features of a frame that has no past
+        _, starts, clip, lengths = np.unique(drive.arrays["clip"], True, True, True)
+        looks = (
+            plain_looks(len(starts), self._cameras) if rng is None else random_looks(rng, len(starts), self._cameras)
+        )
+        looks["mirror"] = view == MIRRORED
+        looks["tone"][:, :, 1] = looks["tone"][:, :, 0]  # a frame looks the same as the past as it did as the present
+
+        entries = np.zeros(len(drive), self.entry_type)
+        stand_ins = {}
+        if rng is not None:
+            for index in np.flatnonzero(rng.random(len(starts)) < BLANK_CLIP_SHARE + GOES_BLANK_SHARE):
+                whole = rng.random() < BLANK_CLIP_SHARE / (BLANK_CLIP_SHARE + GOES_BLANK_SHARE)
+                first = starts[index] + (0 if whole else rng.integers(lengths[index]))
+                entries["blank"][first : starts[index] + lengths[index]] = True
+                camera = self._cameras[0]
+                stand_ins[index] = non_picture_clip(rng, _NON_PICTURE_MOMENTS, camera.width, camera.height)
+
+        for start in range(0, len(frames), _BATCH_SIZE):
+            batch = frames[start : start + _BATCH_SIZE]
+            moments = np.stack([batch, past[batch]], 1)
+            pairs = [pictures.pair(present, before) for present, before in moments.tolist()]
+            for sample, moment in np.argwhere(entries["blank"][moments]):
+                frame = moments[sample, moment]
+                pairs[sample][moment], pairs[sample][2 + moment] = stand_ins[clip[frame]][
+                    :, frame % _NON_PICTURE_MOMENTS
+                ]
+            batch_looks = looks[clip[batch]]
+            batch_looks["noise_seed"] = batch_looks["noise_seed"][:, :, :1] + moments[:, None, :].astype(np.uint32)
+            entries["features"][batch] = self._encode(pack_pairs(pairs, batch_looks))
+        return entries

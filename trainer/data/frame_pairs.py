@@ -1,0 +1,115 @@
+"""The frames of many drives as one table, each with the frame 0.2 s before it, read in the model's layout."""
+
+import contextlib
+import resource
+from collections.abc import Sequence
+
+import numpy as np
+
+from selfdrive_e2e.csrc.augment import pack_frames
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.frames import Frame
+from selfdrive_e2e.geometry import rotation_from_euler
+from selfdrive_e2e.preprocess import Warper
+from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, SURFACE_STRIDE_PX, Array, Drive, Surface
+from selfdrive_e2e.trainer.data.looks import Cameras
+
+GAP_S = 0.2
+GAP_TOLERANCE_S = 0.026  # just over half a frame at 20 Hz
+_CAR_STATE = ("speed_mps", "left_hand_traffic")
+_OPEN_FILES_A_DRIVE = 3
+
+
+def earlier_frames(drive: Drive) -> Array:
+    """For each frame, the index of the frame 0.2 s before it in the same clip, or -1."""
+    time_s = drive.arrays["time_s"]
+    earlier = np.full(len(drive), -1)
+    for frames in np.split(np.arange(len(drive)), np.flatnonzero(np.diff(drive.arrays["clip"])) + 1):
+        times = time_s[frames]
+        nearest = np.searchsorted((times[1:] + times[:-1]) / 2, times - GAP_S)
+        earlier[frames] = np.where(np.abs(times - times[nearest] - GAP_S) <= GAP_TOLERANCE_S, frames[nearest], -1)
+    return earlier
+
+
+class FrameTable:
+    """Car state and labels of every frame of some drives, in memory (4 kB a frame). Absent labels are NaN."""
+
+    def __init__(self, drives: Sequence[Drive]) -> None:
+        self.starts = np.cumsum([0, *map(len, drives)])
+        self._labels = {
+            name: np.full((len(self), *shape), np.nan, np.float32)
+            for name, shape in (LABEL_SHAPES | dict.fromkeys(_CAR_STATE, ())).items()
+        }
+        self.earlier = np.empty(len(self), np.int64)  # row of the frame 0.2 s before, or -1
+        for drive, start, end in zip(drives, self.starts, self.starts[1:], strict=False):
+            earlier = earlier_frames(drive)
+            self.earlier[start:end] = np.where(earlier < 0, -1, earlier + start)
+            for name in self._labels.keys() & drive.arrays.keys():
+                self._labels[name][start:end] = drive.arrays[name]
+        self.paired = np.flatnonzero(self.earlier >= 0)
+        if len(self.paired) == 0:
+            raise InputError(f"no clip of {drives[0].path} or the drives with it holds two frames {GAP_S} s apart")
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def labels(self, rows: Array) -> dict[str, Array]:
+        """Copies, which the caller may change."""
+        return {name: values[rows] for name, values in self._labels.items()}
+
+    def locate(self, rows: Array) -> list[tuple[int, int]]:
+        """Each row's drive, and its frame within that drive."""
+        drives = np.searchsorted(self.starts, rows, side="right") - 1
+        return list(zip(drives.tolist(), (rows - self.starts[drives]).tolist(), strict=True))
+
+
+class Pictures:
+    """One drive's frames as the model's cameras would see them."""
+
+    def __init__(self, drive: Drive, cameras: Cameras) -> None:
+        self._source_cameras, self._cameras = drive.cameras, cameras
+        self._frames = drive.arrays["narrow"], drive.arrays["wide"]
+        self._calibration_rpy = np.array(drive.arrays["calibration_rpy"])
+        self._needs_warp = drive.cameras != cameras or bool(self._calibration_rpy.any())
+        self._warpers = [Warper(camera) for camera in cameras] if self._needs_warp else []
+        self._surface = None if self._needs_warp else drive.arrays.get("surface")
+
+    def pair(self, present: int, past: int) -> list[Array]:
+        """Four I420 frames: narrow, narrow past, wide, wide past."""
+        if self._needs_warp:
+            return [self._warp(camera, frame) for camera in (0, 1) for frame in (present, past)]
+        return [frames[frame] for frames in self._frames for frame in (present, past)]
+
+    def surface(self, frame: int) -> Array:
+        """Unknown where the drive has none, or has it for other cameras than the model's."""
+        if self._surface is not None:
+            return np.asarray(self._surface[frame])
+        camera = self._cameras[0]
+        shape = (2, camera.height // SURFACE_STRIDE_PX, camera.width // SURFACE_STRIDE_PX)
+        return np.full(shape, Surface.UNKNOWN, np.uint8)
+
+    def _warp(self, camera: int, frame: int) -> Array:
+        width, height = self._cameras[camera].width, self._cameras[camera].height
+        packed = np.empty((6, height // 2, width // 2), np.uint8)
+        source = Frame.from_i420(self._frames[camera][frame], self._source_cameras[camera])
+        self._warpers[camera].warp(source, rotation_from_euler(self._calibration_rpy[frame]), packed)
+        luma = packed[:4].reshape(2, 2, height // 2, width // 2).transpose(2, 1, 3, 0)
+        return np.concatenate([luma.reshape(height, width), packed[4:].reshape(height // 2, width)])
+
+
+def map_pictures(drives: Sequence[Drive], cameras: Cameras) -> list[Pictures]:
+    """Map many drives at once. Each map holds a file open, so this lifts the usual limit of 1,024 where it may."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = soft + _OPEN_FILES_A_DRIVE * len(drives)
+    with contextlib.suppress(ValueError, OSError):  # if refused, mapping names the file that was one too many
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+    return [Pictures(drive, cameras) for drive in drives]
+
+
+def pack_pairs(pairs: Sequence[Sequence[Array]], looks: Array) -> dict[str, Array]:
+    """The model's four image inputs, from each sample's four I420 frames and its (camera, moment) looks."""
+    rows, width = pairs[0][0].shape
+    packed = np.empty((4, len(pairs), 6, rows // 3, width // 2), np.uint8)
+    frames = [pair[slot] for slot in range(4) for pair in pairs]
+    pack_frames(frames, looks.reshape(-1, 4).T.reshape(-1), packed.reshape(-1, *packed.shape[2:]))
+    return dict(zip(("narrow", "narrow_past", "wide", "wide_past"), packed, strict=True))

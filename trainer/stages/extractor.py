@@ -1,0 +1,41 @@
+"""The first stage: teach the extractor what two moments from two cameras show."""
+
+from collections.abc import Iterator, Mapping
+
+from torch import Tensor, nn
+
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.losses import extractor_loss
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Settings
+
+DEFAULTS = Settings(steps=30_000, batch_size=64, lr=2e-3)
+HELD_OUT_SAMPLES = 2048
+IMAGES = ("narrow", "narrow_past", "wide", "wide_past")
+
+
+class ExtractorStage:
+    def __init__(self, extractor: Extractor, drives: Selection, settings: Settings) -> None:
+        cameras = (extractor.config.narrow, extractor.config.wide)
+        self.model: nn.Module = nn.ModuleDict({"extractor": extractor})  # named as in a policy's checkpoint
+        self._settings = settings
+        self._train = ExtractorBatches(list(drives.train.values()), cameras)
+        self._held_out = ExtractorBatches(list(drives.held_out.values()), cameras)
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
+        return self._train.augmented(samples, step_rng(self._settings.seed, step))
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 64))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        outputs = model.get_submodule("extractor")(*(batch[name] for name in IMAGES))
+        loss, metrics = extractor_loss(outputs, {name: batch[name] for name in batch if name not in IMAGES})
+        return {"total": loss, **metrics}
+
+    metrics = losses

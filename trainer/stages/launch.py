@@ -1,0 +1,107 @@
+"""From a request to a running stage: where its weights start, which drives it sees, and what gets recorded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_extractor, load_policy, read_info
+from selfdrive_e2e.trainer.data.selection import Selection, select_drives
+from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.presets import preset
+from selfdrive_e2e.trainer.stages import extractor, temporal
+from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.run import Run, claim_folder
+
+DEFAULT_PRESET = "small"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The flags of `selfdrive-e2e train`. `settings` holds fields of `run.Settings`, where None means not given."""
+
+    out: Path
+    data: Sequence[Path]
+    val: Sequence[Path] = ()
+    init: Path | None = None
+    preset: str | None = None
+    max_drives: int | None = None
+    cache: Path | None = None
+    device: str = "cpu"
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+def train_extractor(request: Request) -> int:
+    """Write `extractor.safetensors`. Returns an exit status."""
+    drives = select_drives(request.data, request.val, request.max_drives)
+    with claim_folder(request.out):
+        weights_path = request.out / "extractor.safetensors"
+        run = Run("extractor", weights_path, extractor.DEFAULTS, request.settings, request.device)
+        config, init = _begin(run, request, drives)
+        model = load_extractor(request.init) if init and request.init else Extractor(config)
+        return train(extractor.ExtractorStage(model, drives, run.settings), run)
+
+
+def train_temporal(request: Request) -> int:
+    """Write `policy.safetensors`. `init` is an extractor, or a policy to train further. Returns an exit status."""
+    drives = select_drives(request.data, request.val, request.max_drives)
+    with claim_folder(request.out):
+        run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
+        config, init = _begin(run, request, drives)
+        policy = Policy(config)
+        if run.resumed:
+            policy.load_state_dict(run.saved["model"])
+            if request.init and _differs(load_extractor(request.init), policy.extractor):
+                raise InputError(f"{request.out} began from another extractor than {request.init}: choose a new --out")
+        elif init is None or request.init is None:
+            raise InputError("the temporal stage starts from a trained extractor: give its checkpoint with --init")
+        elif init.stage == "extractor":
+            policy.extractor = load_extractor(request.init)
+            policy.temporal.start_from(policy.extractor)
+        else:
+            policy = load_policy(request.init)
+        return train(temporal.TemporalStage(policy, drives, run, request.cache or request.out / "features"), run)
+
+
+def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig, CheckpointInfo | None]:
+    """Settle the model's config and record the run. A resumed run takes nothing from `init`."""
+    init = read_info(request.init) if request.init and not run.resumed else None
+    source = run.resumed or init
+    config = source.config if source else preset(request.preset or DEFAULT_PRESET)
+    if request.preset not in (None, config.name):
+        raise InputError(f"--preset is {request.preset}, but the weights to start from are of the {config.name} preset")
+    data = drives.describe()
+    run.describe(config, _command(run, request, config), data, init)
+    torch.manual_seed(run.settings.seed)
+    print(
+        f"{run.stage}, {config.name} preset, steps {run.step} to {run.settings.steps}: {data['train']['frames']} frames "
+        f"of {len(drives.train)} drives, and {len(drives.held_out)} held out",
+        flush=True,
+    )
+    return config, init
+
+
+def _differs(first: Extractor, second: Extractor) -> bool:
+    return temporal.extractor_checksum(first) != temporal.extractor_checksum(second)
+
+
+def _command(run: Run, request: Request, config: PolicyConfig) -> list[str]:
+    """The command that repeats this run, with every setting spelled out and paths cut to their last name."""
+    words = ["selfdrive-e2e", "train", run.stage]
+    paths = {
+        "data": request.data,
+        "val": request.val,
+        "init": [request.init] if request.init else [],
+        "out": [request.out],
+    }
+    for name, given in paths.items():
+        words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
+    values = {"preset": config.name if run.stage == "extractor" else None, "max_drives": request.max_drives}
+    for name, value in (values | run.settings.model_dump() | {"threads": torch.get_num_threads()}).items():
+        words += [f"--{name.replace('_', '-')}", str(value)] if value is not None else []
+    return words

@@ -1,0 +1,182 @@
+"""The one training loop. A stage supplies a model, batches and a loss; this does the rest."""
+
+import copy
+import math
+import signal
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.sampling import step_rng
+from selfdrive_e2e.trainer.stages.optimizer import Optimizer, rate_share
+from selfdrive_e2e.trainer.stages.progress import Progress
+from selfdrive_e2e.trainer.stages.run import Run
+
+MAX_GRADIENT_NORM = 1.0
+MAX_SKIPS_IN_A_ROW = 25
+LOG_EVERY_STEPS = 20
+SAVE_EVERY_S = 120.0
+VALIDATE_EVERY_S = 300.0
+
+Batch = Mapping[str, Tensor]
+
+
+class Stage(Protocol):
+    model: nn.Module  # all of it is saved; the parameters that require gradients are trained
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        """Called on another thread, one step ahead. It must depend only on the seed and the step."""
+
+    def held_out_batches(self) -> Iterable[Mapping[str, Array]]: ...
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        """Named scalars. The one called `total` is minimised, and all are logged."""
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        """Named values, of any shape, to be averaged over the held-out batches. NaN is left out."""
+
+
+def train(stage: Stage, run: Run) -> int:
+    """Train until the run's last step and return 0, or save on SIGINT or SIGTERM and return 128 + the signal."""
+    settings, learner = run.settings, _Learner(stage, run)
+    progress = Progress(f"{run.stage} step", run.step, settings.steps, "samples", settings.batch_size)
+    recent: dict[str, list[float]] = defaultdict(list)
+    saved_at = validated_at = time.monotonic()
+    with (
+        SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as log,  # type: ignore[no-untyped-call]
+        ThreadPoolExecutor(1, "batches") as loader,
+        _deferred_signals() as signals,
+    ):
+
+        def report() -> dict[str, float]:
+            metrics = learner.validate()
+            for name, value in metrics.items():
+                log.add_scalar(f"held_out/{name}", value, run.step)
+            progress.say(
+                f"held out at step {run.step}: " + "  ".join(f"{k} {v:.4g}" for k, v in metrics.items() if "/" not in k)
+            )
+            return metrics
+
+        upcoming = loader.submit(stage.batch, run.step)
+        while run.step < settings.steps and not signals:
+            batch, upcoming = upcoming.result(), loader.submit(stage.batch, run.step + 1)
+            for name, value in learner.step(batch).items():
+                if math.isfinite(value):
+                    recent[name].append(value)
+            run.step += 1
+            totals = recent["total"]
+            progress.update(run.step, f"loss {sum(totals) / len(totals):.4f}" if totals else "skipped: not finite")
+            if run.step % LOG_EVERY_STEPS == 0 or run.step == settings.steps:
+                for name, values in recent.items():
+                    if values:
+                        log.add_scalar(f"train/{name}", sum(values) / len(values), run.step)
+                recent.clear()
+            if time.monotonic() - validated_at > VALIDATE_EVERY_S and run.step < settings.steps:
+                learner.save(report())
+                saved_at = validated_at = time.monotonic()
+            elif time.monotonic() - saved_at > SAVE_EVERY_S:
+                learner.save({})
+                saved_at = time.monotonic()
+
+        if run.step < settings.steps:
+            learner.save({})
+            progress.say(f"stopped and saved at step {run.step}; run the same command to go on")
+            return 128 + signals[0]
+        learner.save({})  # first, so that nothing is lost if validation is cut short
+        learner.save(report())
+    progress.say(f"wrote {run.weights_path}")
+    return 0
+
+
+class _Learner:
+    """The model, its optimiser and its optional moving average."""
+
+    def __init__(self, stage: Stage, run: Run) -> None:
+        self._stage, self._run = stage, run
+        self._model = stage.model.to(run.device).train()
+        self._optimizer = Optimizer(self._model)
+        self._buffers = list(self._model.buffers())
+        self._skips_in_a_row = 0
+        if run.saved:
+            self._model.load_state_dict(run.saved["model"])
+            self._optimizer.load_state(run.saved["optimizer"])
+        self._shipped = copy.deepcopy(self._model) if run.settings.ema else self._model
+        if run.settings.ema and "average" in run.saved:
+            self._shipped.load_state_dict(run.saved["average"])
+
+    def step(self, arrays: Mapping[str, Array]) -> dict[str, float]:
+        run = self._run
+        self._seed_torch(run.step)
+        buffers_before = [buffer.clone() for buffer in self._buffers]
+        self._model.zero_grad()
+        losses = self._stage.losses(self._model, self._tensors(arrays))
+        losses["total"].backward()  # type: ignore[no-untyped-call]
+        norm = float(nn.utils.clip_grad_norm_(self._optimizer.parameters.values(), MAX_GRADIENT_NORM, foreach=True))
+        values = {name: loss.item() for name, loss in losses.items()}
+        if not math.isfinite(norm + values["total"]):
+            for buffer, before in zip(self._buffers, buffers_before, strict=True):
+                buffer.copy_(before)  # the forward pass has already mixed the bad batch into running statistics
+            self._skips_in_a_row += 1
+            if self._skips_in_a_row >= min(MAX_SKIPS_IN_A_ROW, run.settings.steps):
+                raise InputError(
+                    f"{self._skips_in_a_row} losses in a row were not finite: lower --lr, or check the data"
+                )
+            return {"skipped": 1.0}
+        self._skips_in_a_row = 0
+        rate = run.settings.lr * rate_share(run.step, run.settings.steps)
+        self._optimizer.step(rate)
+        if run.settings.ema:
+            self._update_average(min(run.settings.ema, (1 + run.step) / (10 + run.step)))
+        return values | {"gradient_norm": norm, "learning_rate": rate, "skipped": 0.0}
+
+    @torch.no_grad()
+    def validate(self) -> dict[str, float]:
+        self._seed_torch(0)
+        self._shipped.eval()
+        found: dict[str, list[Tensor]] = defaultdict(list)
+        for arrays in self._stage.held_out_batches():
+            for name, values in self._stage.metrics(self._shipped, self._tensors(arrays)).items():
+                found[name].append(values.flatten())
+        self._model.train()
+        means = {name: float(torch.cat(values).nanmean()) for name, values in found.items()}
+        return {name: mean for name, mean in means.items() if math.isfinite(mean)}
+
+    def save(self, metrics: dict[str, float]) -> None:
+        state = {"model": self._model.state_dict(), "optimizer": self._optimizer.state()}
+        if self._shipped is not self._model:
+            state["average"] = self._shipped.state_dict()
+        self._run.save(self._shipped.state_dict(), state, metrics)
+
+    def _update_average(self, decay: float) -> None:
+        for average, value in zip(self._shipped.state_dict().values(), self._model.state_dict().values(), strict=True):
+            if average.is_floating_point():
+                average.lerp_(value, 1 - decay)
+
+    def _seed_torch(self, step: int) -> None:
+        torch.manual_seed(int(step_rng(self._run.settings.seed, step).spawn(1)[0].integers(1 << 62)))
+
+    def _tensors(self, arrays: Mapping[str, Array]) -> Batch:
+        return {name: torch.from_numpy(array).to(self._run.device) for name, array in arrays.items()}
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect SIGINT and SIGTERM instead of dying of them, so that the step in hand can finish."""
+    received: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, lambda got, _: received.append(got)) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

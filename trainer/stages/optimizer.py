@@ -1,0 +1,97 @@
+"""Muon for hidden matrices and AdamW for the rest, under one learning rate and its schedule."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+WARMUP_STEPS = 150
+DECAY_SHARE = 0.4
+WEIGHT_DECAY = 0.05
+MOMENTUM = 0.95
+_MIN_MATRIX_SIDE = 16  # thinner ones, such as depthwise kernels, have too few directions to even out
+_ADAMW_RMS = 0.2  # the usual size of an AdamW update, which Muon's is scaled to match
+
+
+def rate_share(step: int, steps: int) -> float:
+    """Warm up, hold, then fall linearly to zero. While the rate holds, a run can be lengthened at no cost."""
+    return min((step + 1) / min(WARMUP_STEPS, 1 + steps / 10), 1.0, (steps - step) / (DECAY_SHARE * steps))
+
+
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Push every singular value of (count, rows, columns), rows <= columns, near 1 by Newton-Schulz iteration."""
+    x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    if x.is_cuda or torch.cpu._is_avx512_bf16_supported():  # elsewhere bfloat16 is emulated, and far slower
+        x = x.bfloat16()
+    for _ in range(5):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x.to(matrices.dtype)
+
+
+class Optimizer:
+    """Trains the parameters of `model` that require gradients.
+
+    torch.optim.Muon takes no convolution kernels, insists on bfloat16 and handles one matrix at a time.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.parameters = {name: value for name, value in model.named_parameters() if value.requires_grad}
+        self._momenta: dict[str, Tensor] = {}
+        self._same_shape: dict[torch.Size, list[str]] = defaultdict(list)
+        for prefix, module in model.named_modules():
+            for name, value in module.named_parameters(prefix, recurse=False):
+                if value.requires_grad and _is_matrix(module, value):
+                    self._momenta[name] = torch.zeros_like(value)
+                    self._same_shape[value.shape].append(name)
+        others = {name: value for name, value in self.parameters.items() if name not in self._momenta}
+        decayed = {name: value for name, value in others.items() if value.ndim > 1 and name.endswith("weight")}
+        groups = [
+            {"params": list(decayed.values()), "weight_decay": WEIGHT_DECAY},
+            {"params": [value for name, value in others.items() if name not in decayed], "weight_decay": 0.0},
+        ]
+        self._adamw = torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        for group in self._adamw.param_groups:
+            group["lr"] = rate
+        self._adamw.step()
+        for names in self._same_shape.values():
+            weights, directions = [], []
+            for name in names:
+                weight = self.parameters[name]
+                if weight.grad is not None:
+                    momentum = self._momenta[name].lerp_(weight.grad, 1 - MOMENTUM)
+                    weights.append(weight)
+                    directions.append(weight.grad.lerp(momentum, MOMENTUM).flatten(1))  # Nesterov's look-ahead
+            if weights:
+                stack = torch.stack(directions)
+                updates = orthogonalise(stack.mT).mT if stack.shape[1] > stack.shape[2] else orthogonalise(stack)
+                size = rate * _ADAMW_RMS * max(stack.shape[1:]) ** 0.5
+                for weight, update in zip(weights, updates, strict=True):
+                    weight.mul_(1 - rate * WEIGHT_DECAY).sub_(update.reshape(weight.shape), alpha=size)
+
+    def state(self) -> dict[str, Tensor]:
+        """Flat, and keyed by parameter name, so that safetensors can hold it."""
+        state = {f"{name}/momentum": momentum for name, momentum in self._momenta.items()}
+        for name, value in self.parameters.items():
+            state |= {f"{name}/{key}": tensor for key, tensor in self._adamw.state.get(value, {}).items()}
+        return state
+
+    def load_state(self, state: Mapping[str, Tensor]) -> None:
+        for full_key, tensor in state.items():
+            name, key = full_key.split("/")
+            value = self.parameters[name]
+            if key == "momentum":
+                self._momenta[name].copy_(tensor)
+            else:  # the fused step walks raw memory, so moments must be laid out like their parameter
+                moment = tensor.to(value.device, copy=True) if key == "step" else torch.empty_like(value).copy_(tensor)
+                self._adamw.state[value][key] = moment
+
+
+def _is_matrix(module: nn.Module, value: Tensor) -> bool:
+    if not isinstance(module, nn.Linear | nn.Conv2d) or value.ndim < 2 or getattr(module, "groups", 1) > 1:
+        return False
+    return min(value.flatten(1).shape) >= _MIN_MATRIX_SIDE

@@ -1,0 +1,121 @@
+"""A run's folder: its settings, how far it has come, and the record of everything that went into it."""
+
+import fcntl
+import shlex
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from torch import Tensor
+
+from selfdrive_e2e import __version__
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
+from selfdrive_e2e.trainer.models.config import PolicyConfig
+
+RESUME_NAME = "resume.safetensors"
+
+
+class Settings(BaseModel):
+    """Named after their flags."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    steps: int = Field(ge=1, le=10**9)
+    batch_size: int = Field(ge=2, le=8192)  # batch normalisation needs two samples
+    lr: float = Field(gt=0, le=1)
+    seed: int = Field(default=0, ge=0, lt=1 << 63)
+    ema: float = Field(default=0.0, ge=0, lt=1)
+
+
+class Run:
+    """Resumes whatever `folder` holds. A setting is what was asked for, else what was saved, else the default."""
+
+    def __init__(
+        self, stage: str, weights_path: Path, defaults: Settings, asked: Mapping[str, Any], device: str = "cpu"
+    ) -> None:
+        self.stage, self.weights_path, self.folder = stage, weights_path, weights_path.parent
+        self.device = _usable_device(device)
+        self.resumed: CheckpointInfo | None = None
+        self.saved: dict[str, dict[str, Tensor]] = defaultdict(dict)
+        chosen = defaults.model_dump()
+        if (self.folder / RESUME_NAME).exists():
+            self.resumed, tensors = read_checkpoint(self.folder / RESUME_NAME)
+            if self.resumed.stage != stage:
+                raise InputError(f"{self.folder} holds a run of the {self.resumed.stage} stage: choose another --out")
+            for key, tensor in tensors.items():
+                part, _, name = key.partition(":")
+                self.saved[part][name] = tensor
+            if "model" not in self.saved or not self.resumed.provenance.get("runs"):
+                raise InputError(f"{self.folder / RESUME_NAME} holds only weights: start from it with --init")
+            chosen |= self.resumed.provenance["runs"][-1]["settings"]
+        elif weights_path.exists():
+            raise InputError(
+                f"{weights_path} exists and cannot be resumed: choose another --out, with --init to use it"
+            )
+        try:
+            self.settings = Settings(**chosen | {name: value for name, value in asked.items() if value is not None})
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg'].lower()}") from error
+        self.step = self._first_step = self.resumed.step if self.resumed else 0
+        if self.step > self.settings.steps:
+            raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.settings.steps}")
+
+    def describe(
+        self, config: PolicyConfig, command: list[str], data: dict[str, Any], init: CheckpointInfo | None
+    ) -> None:
+        """Say what is being trained, and from what. Call this before `save`."""
+        self._config = config
+        self._provenance = self.resumed.provenance if self.resumed else {"runs": []}
+        if init is not None and not self.resumed:
+            self._provenance["init"] = init.model_dump(mode="json", exclude={"config"})
+        self._record = {
+            "command": shlex.join(command),
+            "settings": self.settings.model_dump(),
+            "data": data,
+            "versions": {"selfdrive-e2e": __version__, "torch": str(torch.__version__)},
+        }
+
+    def save(
+        self, weights: Mapping[str, Tensor], state: Mapping[str, Mapping[str, Tensor]], metrics: dict[str, float]
+    ) -> None:
+        runs = list(self._provenance["runs"])
+        if self.step > self._first_step or not runs:
+            runs.append(self._record | {"from_step": self._first_step, "to_step": self.step})
+        info = CheckpointInfo(
+            stage=self.stage,
+            preset=self._config.name,
+            config=self._config,
+            step=self.step,
+            provenance=self._provenance | {"runs": runs},
+            metrics=metrics,
+        )
+        flat = {f"{part}:{name}": tensor for part, tensors in state.items() for name, tensor in tensors.items()}
+        write_checkpoint(self.folder / RESUME_NAME, info, flat)
+        write_checkpoint(self.weights_path, info, weights)
+
+
+@contextmanager
+def claim_folder(folder: Path) -> Iterator[None]:
+    """Keep two trainings from overwriting each other. The lock dies with the process."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise InputError(f"another training is writing to {folder}") from error
+        yield
+
+
+def _usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
+    return device

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from onnx import helper
+from onnx import TensorProto, helper
 
 from selfdrive_e2e.bundle import load_bundle, write_bundle
 from selfdrive_e2e.driver import Driver
@@ -227,3 +227,34 @@ def test_a_clock_feeds_the_timing_and_nothing_else(make_bundle):
     for one, other in zip(drive(timed, range(10)), drive(Driver(bundle), range(10)), strict=True):
         np.testing.assert_equal(vars(one), vars(other))
     assert (timed.timing.preprocess_ns, timed.timing.inference_ns) == (7, 7)
+
+
+def test_rolling_backwards_is_a_standstill_to_the_model(driver):
+    prediction = drive(driver, range(5), VehicleState(speed_mps=-0.4))[-1]
+    assert (prediction.valid, prediction.outputs["echo_speed_mps"], prediction.should_stop) == (True, 0.0, True)
+
+
+def test_the_speed_estimate_allows_for_an_older_past_frame(driver):
+    prediction = drive(driver, [0, 5], VehicleState())[-1]
+    assert prediction.outputs["echo_speed_mps"] == 20.0 * 0.2 / 0.25
+
+
+def test_a_model_that_has_lost_its_past_cannot_end_a_lane_change(driver):
+    drive(driver, range(10))
+    driver.request_lane_change(LaneChangeDirection.LEFT)
+    drive(driver, range(10, 18))
+    turned = replace(CRUISING, calibration=Calibration(rpy_rad=(0.0, 0.0, 0.1)))
+    assert drive(driver, range(18, 22), turned)[-1].lane_change_state == LaneChangeState.STARTING
+
+
+def test_a_graph_that_fails_while_driving_is_invalid(tmp_path):
+    manifest, model = build_graph()
+    (node,) = (node for node in model.graph.node if node.output == ["road_prob"])
+    model.graph.node.remove(node)
+    model.graph.node.append(helper.make_node("Cast", ["speed_mps"], ["index"], to=TensorProto.INT64))
+    model.graph.node.append(helper.make_node("GatherElements", ["road_prob.value", "index"], ["road_prob"]))
+    driver = Driver(write_bundle(tmp_path / "fragile.bundle", manifest, model.SerializeToString()))
+    assert drive(driver, range(5), VehicleState(speed_mps=0.0))[-1].valid
+    (prediction,) = drive(driver, [5])
+    assert (prediction.valid, prediction.outputs) == (False, {})
+    assert "failed to run" in prediction.reason

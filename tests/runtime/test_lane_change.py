@@ -100,3 +100,10 @@ def test_a_refused_request_is_dropped_and_not_saved_for_later(car, obstacle):
     car.lane_change.request(Direction.RIGHT)
     assert car.drive(1, **obstacle) == State.OFF
     assert car.drive(1) == State.OFF
+
+
+def test_a_request_cannot_reverse_a_lane_change_under_way(car):
+    car.drive(10, **LEFT)
+    car.lane_change.request(Direction.RIGHT)
+    car.drive(1)
+    assert car.impulses() == [[37, 0]]

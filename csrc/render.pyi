@@ -1,0 +1,20 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+MAX_SIDE_PX: int
+
+class Renderer:
+    def __init__(
+        self,
+        stations: ArrayLike,
+        tracks: ArrayLike,
+        marks: ArrayLike,
+        ribbons: ArrayLike,
+        props: ArrayLike,
+        look: dict[str, Any],
+    ) -> None: ...
+    def render(
+        self, view: dict[str, Any], sensor: dict[str, Any], vehicles: ArrayLike
+    ) -> tuple[NDArray[np.uint8], NDArray[np.float32], NDArray[np.uint8]]: ...

@@ -1,0 +1,13 @@
+// Turns the scene's rows into triangles.
+#pragma once
+
+#include "raster.h"
+
+namespace render {
+
+void draw_ground(Raster& raster, const Road& road);
+void draw_ribbon(Raster& raster, const Road& road, const Ribbon& ribbon, const Look& look);
+// `vehicle` is its index among the moving vehicles, or kParked.
+void draw_prop(Raster& raster, const Road& road, const Prop& prop, const Look& look, int vehicle);
+
+}  // namespace render

@@ -1,0 +1,39 @@
+"""`selfdrive-e2e data`."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+from selfdrive_e2e.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    summary = "film random roads as drives; run it again to continue a stopped run"
+    generate = actions.add_parser("generate", help=summary, description=summary, allow_abbrev=False)
+    generate.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder that receives the drives")
+    generate.add_argument("--drives", type=int, default=10, help="how many (default: %(default)s)")
+    generate.add_argument("--clips", type=int, default=100, help="scenes in each drive (default: %(default)s)")
+    generate.add_argument("--clip-frames", type=int, default=12, help="5 Hz frames a scene (default: %(default)s)")
+    generate.add_argument("--seed", type=int, default=0, help="different seeds share no scene (default: %(default)s)")
+    generate.add_argument("--preset", default="small", help="whose cameras film it (default: %(default)s)")
+    generate.add_argument("--no-depth", action="store_true", help="leave out depth, which is over half the size")
+    generate.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)")
+
+
+def run(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.trainer.data.generate import Recipe, generate_drives
+    from selfdrive_e2e.trainer.presets import preset
+
+    for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000, "workers": 1024}.items():
+        if not 1 <= getattr(args, flag) <= most:
+            raise InputError(f"--{flag.replace('_', '-')} must be from 1 to {most}, not {getattr(args, flag)}")
+    config = preset(args.preset)
+    recipe = Recipe((config.narrow, config.wide), args.seed, args.clips, args.clip_frames, not args.no_depth)
+    args.out.mkdir(parents=True, exist_ok=True)
+    start_s = time.monotonic()
+    for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers), 1):
+        left_s = (time.monotonic() - start_s) / done * (args.drives - done)
+        print(f"{done}/{args.drives} {path}, about {left_s:.0f} s left", flush=True)
+    return 0

@@ -1,0 +1,96 @@
+"""Film random episodes and store them as drives."""
+
+import multiprocessing
+import signal
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.data.drive import Array, open_drive, write_drive
+from selfdrive_e2e.trainer.world.dice import Dice
+from selfdrive_e2e.trainer.world.episode import random_episode
+from selfdrive_e2e.trainer.world.labels import Labeller
+from selfdrive_e2e.trainer.world.scene import Moment
+from selfdrive_e2e.trainer.world.traffic import STEP_S
+
+RATE_HZ = 5
+MAX_DRIVE_BYTES = 4 << 30  # a drive is held in memory until it is written
+_STEPS_PER_FRAME = round(1 / RATE_HZ / STEP_S)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """With its number, this decides every byte of a drive."""
+
+    cameras: tuple[Camera, Camera]
+    seed: int
+    clips: int
+    clip_frames: int
+    depth: bool
+
+    def __post_init__(self) -> None:
+        pixels = sum(camera.width * camera.height for camera in self.cameras)
+        size = self.clips * self.clip_frames * pixels * (3.5 if self.depth else 1.5)
+        if size > MAX_DRIVE_BYTES:
+            raise InputError(f"a drive would take {size / 2**30:.1f} GiB, and the limit is 4: use more, smaller drives")
+
+    def provenance(self, number: int) -> dict[str, object]:
+        settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
+        return {"source": "generated", "number": number, **settings}
+
+
+def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Array]]:
+    """The frames of one clip, each as one row of every array of a drive."""
+    episode = random_episode(Dice(f"drive {recipe.seed} {number} {clip}"), recipe.clip_frames * _STEPS_PER_FRAME)
+    scene, rig, trip, labeller = episode.scene, episode.rig, episode.trip, Labeller(episode)
+    for step in episode.filmed[::_STEPS_PER_FRAME]:
+        vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
+        moment = Moment(trip.s[step], trip.speed_mps[step], labeller.lane(step), vehicles, labeller.lead(step), step)
+        pose = episode.world_from_camera[step]
+        narrow = scene.film(recipe.cameras[0], rig.narrow, pose, moment)
+        wide = scene.film(recipe.cameras[1], rig.wide, rig.world_from_wide(pose), moment)
+        row = {
+            "narrow": narrow.i420,
+            "wide": wide.i420,
+            "surface": np.stack([narrow.surface, wide.surface]),
+            "clip": clip,
+            "time_s": (step - episode.filmed.start) * STEP_S,
+            "world_from_camera": pose,
+            "calibration_rpy": np.zeros(3),
+            "speed_mps": trip.speed_mps[step],
+            "left_hand_traffic": scene.road.left_hand_traffic,
+            **labeller.labels(step),
+        }
+        if recipe.depth:
+            row |= {"narrow_depth": narrow.depth_m.astype(np.float16), "wide_depth": wide.depth_m.astype(np.float16)}
+        yield {name: np.asarray(value) for name, value in row.items()}
+
+
+def generate_drive(out: Path, recipe: Recipe, number: int) -> Path:
+    """Write one drive under `out`, unless an earlier run already has."""
+    path = out / f"seed{recipe.seed}-{number:05d}"
+    if path.exists():
+        existing = open_drive(path)
+        if existing.provenance != recipe.provenance(number) or existing.cameras != recipe.cameras:
+            raise InputError(f"{path} was generated with other settings: choose another folder or seed")
+        return path
+    rows = [row for clip in range(recipe.clips) for row in film_clip(recipe, number, clip)]
+    arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    write_drive(path, cameras=recipe.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=recipe.provenance(number))
+    return path
+
+
+def generate_drives(out: Path, recipe: Recipe, count: int, workers: int) -> Iterator[Path]:
+    """Yield each drive as it is finished. A stopped run continues where it was."""
+    generate = partial(generate_drive, out, recipe)
+    if min(workers, count) == 1:
+        yield from map(generate, range(count))
+        return
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(min(workers, count), signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        yield from pool.imap_unordered(generate, range(count))

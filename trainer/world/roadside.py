@@ -1,0 +1,219 @@
+"""What stands beside and over the road."""
+
+import math
+
+import numpy as np
+
+from selfdrive_e2e.trainer.world.dice import Dice, scaled
+from selfdrive_e2e.trainer.world.elements import NO_TRACK, MarkKind, Prop, PropKind, Rgb, Ribbon, Scenery, band
+from selfdrive_e2e.trainer.world.look import Look
+from selfdrive_e2e.trainer.world.road import LEFT_EDGE, RIGHT_EDGE, Road, Setting
+from selfdrive_e2e.trainer.world.traffic import random_vehicle
+
+Span = tuple[float, float]
+
+_BORDERS = {
+    Setting.MOTORWAY: {"none": 2.5, "gravel": 2, "rail": 3, "barrier": 2.5, "kerb": 0.7},
+    Setting.RURAL: {"none": 5, "gravel": 3, "rail": 1.7, "barrier": 0.4, "kerb": 0.8},
+    Setting.URBAN: {"none": 0.7, "pavement": 7, "kerb": 2, "barrier": 0.3, "rail": 0.3},
+}
+_BACKDROPS = {
+    Setting.MOTORWAY: {"open": 2, "trees": 3, "wood": 2, "hill": 3, "wall": 1.3, "buildings": 0.7},
+    Setting.RURAL: {"open": 2.5, "trees": 3, "wood": 3, "hill": 2.5, "hedge": 1.5, "wall": 0.5, "buildings": 0.8},
+    Setting.URBAN: {"buildings": 7, "trees": 2, "hedge": 1, "wall": 1, "open": 0.5},
+}
+_WALLS = ((0.8, 0.78, 0.72), (0.55, 0.35, 0.28), (0.55, 0.55, 0.55), (0.72, 0.62, 0.5), (0.3, 0.3, 0.33), (0.92, 0.92, 0.9))
+_SIGNS = ((0.1, 0.42, 0.3), (0.12, 0.28, 0.62), (0.9, 0.9, 0.9), (0.92, 0.75, 0.15), (0.75, 0.15, 0.12), (0.45, 0.45, 0.45))
+
+
+def random_tree(dice: Dice, look: Look, s: float, d: float, base_m: float, height_m: float) -> Prop:
+    colour = dice.near(look.foliage if dice.chance(0.93) else (0.45, 0.35, 0.22), 0.18, 0.06)
+    return Prop(PropKind.TREE, s, d, base_m, 0, height_m * dice.uniform(0.55, 1.25), height_m, 0, *colour, dice.style())
+
+
+def random_wall_colour(dice: Dice) -> Rgb:
+    return dice.near(dice.choice(_WALLS), 0.12, 0.04) if dice.chance(0.9) else dice.any_colour()
+
+
+class Roadside:
+    """Furnishes one side of a road. Distances called `out` are measured outward from its edge."""
+
+    def __init__(self, dice: Dice, road: Road, look: Look, side: int, scenery: Scenery) -> None:
+        self._dice, self._road, self._look, self._side, self._scenery = dice, road, look, side, scenery
+        self._track = LEFT_EDGE if side < 0 else RIGHT_EDGE
+        self._edge_d: list[float] = road.edges_d[self._track].tolist()
+
+    def furnish(self, span: Span) -> None:
+        dice, road = self._dice, self._road
+        median_side = (self._side > 0) == road.left_hand_traffic and min(road.directions) > 0
+        clear_m = self._other_carriageway(span) if median_side and dice.chance(0.65) else 0.0
+        for stretch in dice.stretches(span, 50, 450):
+            border_m = self._border(stretch, dice.weighted(_BORDERS[road.setting]))
+            setback_m = dice.log_uniform(2, 14) if road.setting is Setting.MOTORWAY else dice.log_uniform(0.7, 7)
+            self._backdrop(stretch, dice.weighted(_BACKDROPS[road.setting]), max(clear_m, border_m) + setback_m)
+        self._furniture(span)
+        if self._side in road.parking_sides:
+            self._parked_cars(span, -1.05, dice.uniform(0.2, 0.95))
+        elif dice.chance(0.15):
+            self._parked_cars(span, dice.uniform(1.5, 8), dice.uniform(0.02, 0.4))
+        if road.setting is not Setting.MOTORWAY:
+            for s in dice.scatter(span, 90 if road.setting is Setting.URBAN else 400):  # side streets and drives
+                self._flat((s, s + dice.uniform(3, 12)), -0.1, 40, dice.near(self._look.road, 0.12, 0.01))
+
+    def _d(self, s: float, out_m: float) -> float:
+        return self._edge_d[min(max(int(s), 0), len(self._edge_d) - 1)] + self._side * out_m
+
+    def _flat(self, span: Span, out_m: float, width_m: float, colour: Rgb, **style: float) -> None:
+        self._scenery.marks.append(band(MarkKind.PATCH, span, self._track, self._side * (out_m + width_m / 2), width_m, colour, **style))
+
+    def _ribbon(self, span: Span, low: tuple[float, float], high: tuple[float, float], colour: Rgb, second: Rgb | None = None, **style: float) -> None:
+        section = self._side * low[0], low[1], self._side * high[0], high[1]
+        self._scenery.ribbons.append(Ribbon(*span, self._track, *section, *colour, *(second or scaled(colour, 0.85)), **style))
+
+    def _block(self, s: float, out_m: float, size: tuple[float, float, float], colour: Rgb, base_m: float = 0.0) -> None:
+        self._scenery.props.append(Prop(PropKind.BLOCK, s, self._d(s, out_m), base_m, *size, 0, *colour, self._dice.style()))
+
+    def _border(self, span: Span, kind: str) -> float:
+        """Returns the width that it takes."""
+        dice = self._dice
+        concrete = dice.near((0.62, 0.61, 0.57), 0.2, 0.02)
+        if kind == "gravel":
+            width_m = dice.uniform(0.3, 2.2)
+            self._flat(span, 0, width_m, dice.near((0.55, 0.52, 0.46), 0.22), wiggle=0.08, softness=0.15, wear=dice.uniform(0, 0.3))
+            return width_m
+        if kind in ("kerb", "pavement"):
+            height_m, width_m = dice.uniform(0.07, 0.17), dice.uniform(1.2, 4) if kind == "pavement" else 0.2
+            if dice.chance(0.4):  # a gutter
+                self._flat(span, -0.3, 0.3, scaled(concrete, dice.uniform(0.6, 1)))
+            self._ribbon(span, (0, 0), (0.04, height_m), dice.near(concrete))
+            self._ribbon(span, (0.04, height_m), (0.2, height_m), dice.near(concrete), joint_period=1.0)
+            if kind == "pavement":
+                self._ribbon(span, (0.2, height_m), (width_m, height_m), dice.near(concrete, 0.25, 0.04), joint_period=dice.sometimes(0.5, 0.5, 2))
+            return width_m
+        if kind == "barrier":
+            height_m = dice.uniform(0.75, 1.3)
+            self._ribbon(span, (0, 0), (0.2, 0.3), concrete, joint_period=dice.sometimes(0.3, 3, 6))
+            self._ribbon(span, (0.2, 0.3), (0.27, height_m), dice.near(concrete, 0.08, 0.0))
+        elif kind == "rail":
+            out_m, steel = dice.uniform(0.1, 1.0), dice.grey(0.4, 0.78)
+            self._ribbon(span, (out_m, 0.45), (out_m, 0.58), scaled(steel, 0.7))
+            self._ribbon(span, (out_m, 0.58), (out_m + 0.03, 0.77), steel)
+            for s in np.arange(*span, dice.uniform(2, 4))[:70].tolist():
+                self._block(s, out_m + 0.12, (0.12, 0.12, 0.7), scaled(steel, 0.6))
+        return 1.0
+
+    def _backdrop(self, span: Span, kind: str, out_m: float) -> None:
+        dice, look = self._dice, self._look
+        if kind == "open":
+            self._flat(span, out_m, 120, dice.near(look.verge_second, 0.2, 0.1), opacity=0.6, wear=0.3)
+            self._trees(span, out_m, 70, dice.uniform(12, 80))
+            if dice.chance(0.4):
+                for s in np.arange(*span, 5.0)[:40].tolist():
+                    self._block(s, out_m, (0.1, 0.1, 1.2), (0.35, 0.3, 0.25))
+        elif kind == "trees":
+            self._trees(span, out_m + 1, dice.uniform(2, 30), dice.uniform(4, 18))
+        elif kind == "wood":
+            self._trees(span, out_m + 1.5, 7, dice.uniform(3.5, 7))
+            self._ribbon(span, (out_m + 7, 0), (out_m + 10, dice.uniform(3, 9)), scaled(look.foliage, 0.8), scaled(look.foliage, 0.4), grain=0.3, undulation=0.2)
+        elif kind == "hill":
+            run_m, slope = dice.uniform(6, 45), dice.uniform(0.12, 0.6) if dice.chance(0.8) else dice.uniform(0.6, 1.5)
+            second = dice.choice((look.verge_second, look.foliage, (0.5, 0.46, 0.42)))
+            self._ribbon(span, (out_m, 0), (out_m + run_m, run_m * slope), look.verge, second, grain=look.verge_grain, undulation=dice.uniform(0.1, 0.3))
+            self._trees(span, out_m, run_m, dice.uniform(5, 40), 0.55 * slope)
+        elif kind == "hedge":
+            self._ribbon(span, (out_m, 0), (out_m + 0.5, dice.uniform(0.8, 2.8)), look.foliage, scaled(look.foliage, 0.6), grain=0.28, undulation=0.12)
+            self._trees(span, out_m + 1, 15, dice.uniform(8, 50))
+        elif kind == "wall":
+            self._ribbon(span, (out_m, 0), (out_m, dice.uniform(1, 5)), random_wall_colour(dice), grain=dice.uniform(0.03, 0.2), joint_period=dice.sometimes(0.7, 0.5, 5))
+            self._trees(span, out_m + 3, 12, dice.uniform(6, 40))
+        else:
+            self._buildings(span, out_m)
+
+    def _trees(self, span: Span, out_m: float, depth_m: float, gap_m: float, slope: float = 0.0) -> None:
+        dice = self._dice
+        tallest_m = dice.uniform(5, 20)
+        for s in dice.scatter(span, gap_m):
+            further_m, height_m = dice.uniform(0, depth_m), tallest_m * dice.uniform(0.15, 1)
+            clearance_m = max(0.0, 0.3 * height_m - out_m)  # crowns may overhang, but never block, the lanes
+            self._scenery.props.append(random_tree(dice, self._look, s, self._d(s, out_m + further_m + clearance_m), slope * further_m, height_m))
+
+    def _buildings(self, span: Span, out_m: float) -> None:
+        dice = self._dice
+        tallest_m, density = dice.log_uniform(5, 30), dice.uniform(0.5, 1)
+        if dice.chance(0.5):
+            self._flat(span, 0.5, out_m + 4, dice.grey(0.35, 0.7))
+        for start, end in dice.stretches(span, 8, 28):
+            if dice.chance(density):
+                s, depth_m = (start + end) / 2, dice.uniform(7, 14)
+                size = (end - start) * dice.uniform(0.7, 1), depth_m, max(3.0, tallest_m * dice.uniform(0.45, 1))
+                d = self._d(s, out_m + 1 + depth_m / 2 + dice.sometimes(0.5, 0, 4))
+                self._scenery.props.append(Prop(PropKind.BUILDING, s, d, -0.5, *size, 0, *random_wall_colour(dice), dice.style()))
+        self._trees(span, max(out_m - 2, 1), 2, dice.log_uniform(7, 100))
+
+    def _other_carriageway(self, span: Span) -> float:
+        dice = self._dice
+        median_m, lanes = dice.log_uniform(1, 14), dice.randint(2, 4)
+        self._flat(span, median_m, 3.6 * lanes + 2, dice.near(self._look.road, 0.1, 0.01))
+        for line in range(lanes + 1):
+            d, period_m = self._side * (median_m + 1 + 3.6 * line), 12.0 if 0 < line < lanes else 0.0
+            self._scenery.marks.append(band(MarkKind.PAINT, span, self._track, d, 0.14, (0.85, 0.85, 0.85), period=period_m, dash=3))
+        if median_m > 3 and dice.chance(0.5):
+            for s in dice.scatter(span, dice.uniform(3, 25)):
+                self._scenery.props.append(random_tree(dice, self._look, s, self._d(s, median_m / 2), 0, dice.uniform(0.7, 2.5)))
+        return median_m + 3.6 * lanes + 2
+
+    def _furniture(self, span: Span) -> None:
+        """Signs, marker posts, street lights and the clutter of towns."""
+        dice, steel = self._dice, self._dice.grey(0.2, 0.65)
+        town = self._road.setting is Setting.URBAN
+        for s in dice.scatter(span, dice.uniform(40, 250)):
+            width_m, base_m = dice.log_uniform(0.5, 1.0 if town else 4.5), dice.uniform(1.2, 3)
+            out_m = width_m / 2 + dice.uniform(0.5, 3)
+            self._block(s + 0.1, out_m, (0.08, 0.08, base_m), steel)
+            self._block(s, out_m, (0.05, width_m, width_m * dice.uniform(0.5, 1.2)), dice.near(dice.choice(_SIGNS)), base_m)
+        for s in dice.scatter(span, 25 if town else 150):
+            self._block(s, dice.uniform(1, 6), (dice.uniform(0.3, 1), dice.uniform(0.3, 1), dice.uniform(0.5, 1.9)), dice.any_colour(0.5))
+        if dice.chance(0.2):
+            for s in np.arange(*span, dice.uniform(8, 50)).tolist():
+                self._block(s, 0.5, (0.12, 0.12, 1.0), (0.85, 0.85, 0.85))
+        if not dice.chance(0.65 if town else 0.25):
+            return
+        height_m, out_m, arm_m = dice.uniform(6, 11), dice.uniform(0.7, 2.5), dice.uniform(0.3, 3)
+        light = dice.choice(((1.0, 0.7, 0.35), (0.9, 0.95, 1.0)))
+        for s in np.arange(span[0] + dice.uniform(0, 30), span[1], dice.uniform(25, 55)).tolist():
+            self._block(s, out_m, (0.2, 0.2, height_m), steel)
+            self._block(s, out_m - arm_m / 2, (0.12, arm_m, 0.12), steel, height_m)
+            if self._look.darkness > 0.6:
+                d = self._d(s, out_m - arm_m)
+                self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.5, 0.2, 0, *light, 0, 1.5))
+                self._scenery.marks.append(band(MarkKind.LIGHT_POOL, (s - 24, s + 24), NO_TRACK, d, 28, scaled(light, 0.55)))
+
+    def _parked_cars(self, span: Span, out_m: float, occupancy: float) -> None:
+        dice = self._dice
+        for s in np.arange(*span, 6.2).tolist():
+            if dice.chance(occupancy):
+                car = random_vehicle(dice, lorry_share=0.0)
+                yaw = dice.gauss(0, 0.03) + (math.pi if dice.chance(0.3) else 0.0)
+                self._scenery.props.append(car._replace(s=s, d=self._d(s, out_m + dice.gauss(0, 0.1)), yaw=yaw))
+
+
+def add_overhead(dice: Dice, road: Road, span: Span, scenery: Scenery) -> None:
+    """Bridges, sign gantries and short tunnels."""
+    for s in dice.scatter(span, 450 if road.setting is Setting.MOTORWAY else 1100):
+        left, right = float(road.at(road.edges_d[0], s)), float(road.at(road.edges_d[1], s))
+        middle, width_m, clearance_m = (left + right) / 2, right - left, dice.uniform(4.6, 6.5)
+        concrete = dice.grey(0.3, 0.7)
+        kind = dice.weighted({"bridge": 5, "gantry": 3, "tunnel": 1})
+        if kind == "tunnel":
+            inside, wall = (s, s + dice.uniform(30, 150)), scaled(concrete, 0.6)
+            for section in ((LEFT_EDGE, -0.5, 0, -0.5), (RIGHT_EDGE, 0.5, 0, 0.5), (LEFT_EDGE, -0.5, clearance_m, width_m + 0.5)):
+                scenery.ribbons.append(Ribbon(*inside, *section, clearance_m, *wall, *scaled(wall, 0.7), joint_period=6))
+            scenery.marks.append(band(MarkKind.SHADOW, inside, NO_TRACK, middle, width_m + 4, wall, softness=2))
+            continue
+        length_m, overhang_m, thickness_m = (dice.uniform(6, 22), 70, dice.uniform(1.2, 2.5)) if kind == "bridge" else (0.4, 4, 0.5)
+        scenery.props.append(Prop(PropKind.BLOCK, s, middle, clearance_m, length_m, width_m + overhang_m, thickness_m, 0, *concrete, dice.style()))
+        for d in (left - 1.7, right + 1.7):
+            scenery.props.append(Prop(PropKind.BLOCK, s, d, 0, 0.7 * length_m, 0.6 * thickness_m, clearance_m, 0, *concrete, dice.style()))
+        if kind == "gantry":
+            d = middle + dice.uniform(-0.3, 0.3) * width_m
+            scenery.props.append(Prop(PropKind.BLOCK, s - 0.4, d, clearance_m - 0.3, 0.1, dice.uniform(3, 7), 2.6, 0, *dice.choice(_SIGNS[:2])))

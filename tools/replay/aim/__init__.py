@@ -1,0 +1,1 @@
+"""Where the camera points, found from footage that comes with no calibration."""

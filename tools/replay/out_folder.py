@@ -1,0 +1,68 @@
+"""The output folder: it gets a whole replay or stays as it was, and never costs anyone a recording."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.replay.segments import is_segment_file
+
+PREDICTIONS, LOG, OVERLAY, SUMMARY = NAMES = ("predictions.csv", "rlog.zst", "overlay.mp4", "summary.json")
+SUMMARY_FORMAT = "selfdrive-e2e replay"
+
+
+def check_out_folder(out: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a folder where the outputs would replace, or be mistaken for, anything but an earlier replay."""
+    if not out.exists():
+        return
+    if not out.is_dir():
+        raise InputError(f"--out {out} is a file, not a folder")
+    earlier = _earlier_outputs(out)
+    for path in sorted(out.iterdir()):
+        # Even beside a lone qlog, our rlog would pass for the car's from then on.
+        if is_segment_file(path) and "--" not in path.name and path.name not in earlier:
+            raise InputError(f"--out {out} holds the recording {path.name}: choose a folder of its own")
+    existing = [out / name for name in NAMES if (out / name).exists()]
+    for path in existing:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where replay would write a file: choose another --out")
+        if any(path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is being replayed and would be overwritten: choose another --out")
+
+
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move to `out` together if the block succeeds."""
+    created = [folder for folder in (out, *out.parents) if not folder.exists()]
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=".replay-", suffix=".partial", dir=out))
+    except OSError as error:
+        raise InputError(f"cannot write to --out {out}: {error.strerror}") from None
+    try:
+        yield stage
+        earlier = _earlier_outputs(out)
+        for name in NAMES:  # The summary goes last, and vouches for the rest.
+            if (stage / name).exists():
+                os.replace(stage / name, out / name)
+            elif name in earlier:  # Another run's overlay would pass for this one's.
+                (out / name).unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+        for folder in created:
+            with suppress(OSError):  # It is not empty after a success.
+                folder.rmdir()
+
+
+def _earlier_outputs(out: Path) -> set[str]:
+    """The names in `out` that its summary vouches for, and that still have the size it gives."""
+    try:
+        summary = json.loads((out / SUMMARY).read_bytes())
+        sizes = summary["outputs"] if summary["format"] == SUMMARY_FORMAT else {}
+        return {name for name in NAMES if (out / name).exists() and (out / name).stat().st_size == sizes.get(name)}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return set()

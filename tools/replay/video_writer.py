@@ -1,0 +1,79 @@
+"""Write H.264 video that browsers play."""
+
+import os
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import av
+import cv2
+import numpy as np
+from av.video.stream import VideoStream
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.replay.picture import Bgr
+from selfdrive_e2e.replay.timing import RATE_HZ
+
+_SMPTE170M, _BT709, _LIMITED_RANGE = 6, 1, 1  # FFmpeg's numbers. Untagged, players guess colours from the size.
+
+
+class VideoWriter:
+    """`with VideoWriter(path) as video: video.write(bgr)`. The file appears only once it is complete.
+
+    The first image sets the size; any other is scaled to fit inside it.
+    """
+
+    def __init__(self, path: Path, rate_hz: int = RATE_HZ) -> None:
+        if "libx264" not in av.codecs_available:
+            raise InputError("this build of PyAV has no H.264 encoder: install its wheel from PyPI")
+        self._path, self._rate_hz = path, rate_hz
+        self._partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        # faststart moves the index to the front, so that playback starts before a download ends.
+        self._container = av.open(f"file:{self._partial}", "w", "mp4", container_options={"movflags": "+faststart"})
+        self._stream: VideoStream | None = None
+        self._count = 0
+
+    def write(self, image: Bgr) -> None:
+        stream = self._stream = self._stream or self._add_stream(image)
+        planes = cv2.cvtColor(_fitted(image, stream.width, stream.height), cv2.COLOR_BGR2YUV_I420)
+        frame = av.VideoFrame.from_ndarray(np.asarray(planes, np.uint8), format="yuv420p")
+        frame.pts = self._count
+        self._count += 1
+        self._container.mux(stream.encode(frame))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        try:
+            with self._container:
+                if error is not None or self._stream is None:
+                    return
+                self._container.mux(self._stream.encode(None))
+            self._partial.replace(self._path)
+        finally:
+            self._partial.unlink(missing_ok=True)
+
+    def _add_stream(self, image: Bgr) -> VideoStream:
+        options = {"preset": "veryfast", "crf": "21", "g": str(2 * self._rate_hz)}
+        stream = self._container.add_stream("libx264", rate=self._rate_hz, options=options)
+        assert isinstance(stream, VideoStream)
+        stream.height, stream.width = (side - side % 2 for side in image.shape[:2])  # 4:2:0 needs even sides.
+        stream.pix_fmt = "yuv420p"
+        codec = stream.codec_context
+        codec.colorspace, codec.color_range = _SMPTE170M, _LIMITED_RANGE
+        codec.color_primaries = codec.color_trc = _BT709
+        return stream
+
+
+def _fitted(image: Bgr, width: int, height: int) -> Bgr:
+    if 0 <= image.shape[0] - height <= 1 and 0 <= image.shape[1] - width <= 1:
+        return image[:height, :width]
+    scale = min(width / image.shape[1], height / image.shape[0])
+    scaled = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)[:height, :width]
+    canvas = np.zeros((height, width, 3), np.uint8)
+    top, left = (height - scaled.shape[0]) // 2, (width - scaled.shape[1]) // 2
+    canvas[top : top + scaled.shape[0], left : left + scaled.shape[1]] = scaled
+    return canvas

@@ -11,13 +11,12 @@ from typing import Any
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, EventReader, enum_name, service_of
 from selfdrive_e2e.geometry import Calibration
-from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
+from selfdrive_e2e.vehicle import MAX_DELAY_S, MAX_SPEED_MPS, VehicleState
 
 MAX_CAR_AGE_S = 0.2  # carState and carControl come at 100 Hz, and at 10 Hz in a qlog
 MAX_CALIBRATION_AGE_S = 2.5  # ten periods, after which openpilot too calls a service dead
 MAX_FRAME_LATENESS_S = 0.25  # on a device, a frame arrives some 50 ms after its timestamp
 MAX_CALIBRATION_RAD = 0.5  # locationd's own limit
-MAX_DELAY_S = 1.0
 UNESTIMATED_EXTRA_DELAY_S = 0.2  # what lagd adds to the car's nominal delay until it has measured one
 
 

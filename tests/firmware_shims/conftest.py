@@ -6,6 +6,7 @@ import capnp
 import pytest
 
 from selfdrive_e2e.firmware_shims.schema import Event
+from tests.firmware_shims.rig import write_telltale_bundle
 
 
 @pytest.fixture(scope="session")
@@ -26,3 +27,15 @@ def parked_bytes(real_data):
 @pytest.fixture(scope="session")
 def parked_events(parked_bytes):
     return list(Event.read_multiple_bytes(parked_bytes))
+
+
+@pytest.fixture(scope="session")
+def telltale_bundle(tmp_path_factory):
+    return write_telltale_bundle(tmp_path_factory.mktemp("telltale") / "telltale.bundle")
+
+
+@pytest.fixture(scope="module", params=["zmq", "msgq"])
+def transport(request):
+    if request.param == "msgq":
+        pytest.importorskip("msgq", reason="msgq runs only on Linux")
+    return request.param

@@ -25,7 +25,9 @@ class OutputBlock:
 
     def non_finite(self) -> list[str]:
         """The names of the outputs that hold NaN or infinity."""
-        if np.isfinite(self._memory).all():
+        # Both searches stop at a NaN. With the caches that inference leaves, they beat `np.isfinite(...).all()`.
+        memory = self._memory
+        if math.isfinite(memory.item(memory.argmin())) and math.isfinite(memory.item(memory.argmax())):
             return []
         return [name for name, array in self.arrays.items() if not np.isfinite(array).all()]
 

@@ -24,7 +24,9 @@ def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
     inputs = tuple(torch.from_numpy(probe[name]) for name in names)
     with torch.no_grad(), _quiet_exporter():
         outputs = {name: output_spec(name, tuple(value.shape)) for name, value in model(*inputs).items()}
-        program = torch.onnx.export(model, inputs, input_names=names, output_names=list(outputs), opset_version=OPSET, verbose=False)
+        program = torch.onnx.export(
+            model, inputs, input_names=names, output_names=list(outputs), opset_version=OPSET, verbose=False
+        )
     assert program is not None
     graph = program.model_proto
     _strip_debug_notes(graph)

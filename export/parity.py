@@ -33,5 +33,7 @@ def require_parity(policy: Policy, bundle: Bundle) -> float:
             magnitudes[name] = max(magnitudes[name], float(np.abs(expected).max()))
     worst, name = max((differences[name] / magnitudes[name], name) for name in differences)
     if worst > TOLERANCE:
-        raise InputError(f"ONNX Runtime and PyTorch disagree on {name} by {worst:.2%} of its size, over the {TOLERANCE:.1%} allowed; nothing was written")
+        raise InputError(
+            f"ONNX Runtime and PyTorch disagree on {name} by {worst:.2%} of its size, over the {TOLERANCE:.1%} allowed; nothing was written"
+        )
     return worst

@@ -43,13 +43,15 @@ def line_basis() -> Tensor:
     # Offset, heading and curvature. The last is repeated with a short reach, as a tight bend does not go on for ever.
     bend = 0.5 * x**2
     near_bend = torch.where(x < 40, bend, 40 * x - 800)
-    road_y = torch.cat([torch.stack([0.7 * one, 0.04 * x, 0.0015 * bend, 0.004 * near_bend]), splines(10) * (unit[:, 0] - 0.6)])
+    road_y = torch.cat(
+        [torch.stack([0.7 * one, 0.04 * x, 0.0015 * bend, 0.004 * near_bend]), splines(10) * (unit[:, 0] - 0.6)]
+    )
     road_z = torch.cat([torch.stack([0.2 * one, 0.02 * x]), splines(6) * (unit[:, 1] - 0.2)])
     y = [
         (together, road_y),
         (across, 0.2 * one[None]),  # lane width
         (alone * torch.tensor([0.6, 0.25, 0.25, 0.6, 2.5, 2.5]), one[None]),
-        (alone, 0.3 * splines(5) * unit[:, 0]),
+        (alone, 0.3 * splines(8) * unit[:, 0]),
     ]
     z = [(together, road_z), (across, torch.stack([0.03 * one, 0.001 * x])), (alone, 0.03 * one[None])]
     rows = [

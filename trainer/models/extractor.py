@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel, normalise_power
 from selfdrive_e2e.trainer.models.config import PolicyConfig
@@ -10,7 +11,7 @@ from selfdrive_e2e.trainer.models.heads import ActionHead, MotionHead, Outputs, 
 from selfdrive_e2e.trainer.models.reparam import RepConv
 
 
-def normalise_exposure(now: Tensor, past: Tensor) -> Tensor:
+def normalise_exposure(now: Tensor, past: Tensor, channels_last: bool = False) -> Tensor:
     """Stack two packed uint8 frames (B, 12, h, w), with the road's brightness, tint and contrast taken out.
 
     The statistics come from the lower middle of the present frame, which is road, and which even a single narrow
@@ -21,7 +22,23 @@ def normalise_exposure(now: Tensor, past: Tensor) -> Tensor:
     mean = road.mean((2, 3), keepdim=True)  # (B, 6, 1, 1)
     contrast = (road[:, :1] - mean[:, :1]).abs().mean((2, 3), keepdim=True)
     gain = 1 / (contrast + 0.25 * mean[:, :1] + 4)  # the last two terms keep flat or dark pictures from becoming noise
-    return (torch.cat([now, past], dim=1).float() - torch.cat([mean, mean], dim=1)) * gain
+    frames, mean = torch.cat([now, past], dim=1), torch.cat([mean, mean], dim=1)
+    return _normalise_channels_last(frames, mean, gain) if channels_last else (frames.float() - mean) * gain
+
+
+def _normalise_channels_last(frames: Tensor, mean: Tensor, gain: Tensor) -> Tensor:
+    """`(frames - mean) * gain`, in the layout and type that convolutions train fastest on.
+
+    Written plainly, this is a fifth of a training step on a CPU. A channel shuffle of one long pixel is a
+    transposition, and several times faster than torch's copy between layouts.
+    """
+    batch, planes, height, width = frames.shape
+    device = frames.device.type
+    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else torch.float32
+    pixel = frames.reshape(batch, 1, 1, -1).permute(0, 3, 1, 2)
+    rows = F.channel_shuffle(pixel, planes).reshape(batch, height, width * planes).to(dtype)
+    rows.sub_(mean.view(batch, 1, planes).repeat(1, 1, width).to(dtype)).mul_(gain.view(batch, 1, 1).to(dtype))
+    return rows.view(batch, height, width, planes).permute(0, 3, 1, 2)
 
 
 class Extractor(nn.Module):
@@ -35,7 +52,9 @@ class Extractor(nn.Module):
         channels, rows, columns = self.backbone.shapes[-1]
         self.reduce = RepConv(channels, config.flatten_channels, (1,))
         self.trunk = nn.Sequential(  # flattened, not pooled: pooling would forget where things are
-            nn.Linear(config.flatten_channels * rows * columns, config.trunk_width), nn.LayerNorm(config.trunk_width), nn.SiLU()
+            nn.Linear(config.flatten_channels * rows * columns, config.trunk_width),
+            nn.LayerNorm(config.trunk_width),
+            nn.SiLU(),
         )
         self.project = nn.Linear(config.trunk_width, config.feature_size)
         self.channel = GaussianChannel(config.feature_size, config.bottleneck_bits)
@@ -61,8 +80,9 @@ class Extractor(nn.Module):
         return self._summarise(self._maps(narrow, narrow_past, wide, wide_past)[-1])
 
     def _maps(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> list[Tensor]:
-        maps: list[Tensor] = self.backbone(normalise_exposure(narrow, narrow_past), normalise_exposure(wide, wide_past))
-        return maps
+        return self.backbone(
+            normalise_exposure(narrow, narrow_past, self.training), normalise_exposure(wide, wide_past, self.training)
+        )
 
     def _summarise(self, last_map: Tensor) -> Outputs:
         cells = self.reduce(last_map).flatten(1).float()

@@ -10,7 +10,7 @@ STEM_STRIDE = 4
 
 
 def _activation(config: BackboneConfig) -> nn.Module:
-    return nn.GELU() if config.activation == "gelu" else nn.ReLU()
+    return nn.GELU() if config.activation == "gelu" else nn.ReLU(inplace=True)
 
 
 def _kernels(config: BackboneConfig, main: int, extra: int) -> tuple[int, ...]:
@@ -22,13 +22,18 @@ def _stem(config: BackboneConfig, inputs: int) -> nn.Module:
     first, second = config.stem_channels
     kernels = _kernels(config, 3, 1)
     return nn.Sequential(
-        RepConv(inputs, first, kernels, stride=2), _activation(config), RepConv(first, second, kernels, stride=2), _activation(config)
+        RepConv(inputs, first, kernels, stride=2),
+        _activation(config),
+        RepConv(first, second, kernels, stride=2),
+        _activation(config),
     )
 
 
 def _patch_embedding(config: BackboneConfig, inputs: int, outputs: int) -> nn.Module:
     if config.dense_embedding:
-        return nn.Sequential(RepConv(inputs, outputs, _kernels(config, config.embed_kernel, 1), stride=2), _activation(config))
+        return nn.Sequential(
+            RepConv(inputs, outputs, _kernels(config, config.embed_kernel, 1), stride=2), _activation(config)
+        )
     return nn.Sequential(
         RepConv(inputs, inputs, _kernels(config, config.embed_kernel, 3), stride=2, groups=inputs),
         RepConv(inputs, outputs, _kernels(config, 1, 1)),
@@ -43,7 +48,10 @@ class ConvFFN(nn.Module):
         super().__init__()
         spatial = [RepConv(channels, channels, (config.ffn_kernel,), groups=channels)] if config.ffn_kernel else []
         self.layers = nn.Sequential(
-            *spatial, nn.Conv2d(channels, channels * ratio, 1), _activation(config), nn.Conv2d(channels * ratio, channels, 1)
+            *spatial,
+            nn.Conv2d(channels, channels * ratio, 1),
+            _activation(config),
+            nn.Conv2d(channels * ratio, channels, 1),
         )
 
     def forward(self, x: Tensor) -> Tensor:
@@ -108,10 +116,19 @@ class FastViT(nn.Module):
         super().__init__()
         planes, height, width = input_shape
         self.narrow_stem, self.wide_stem = _stem(config, planes), _stem(config, planes)
-        self.shapes = [(c, height // (STEM_STRIDE << i), width // (STEM_STRIDE << i)) for i, c in enumerate(config.channels)]
-        merge = nn.Sequential(RepConv(2 * config.stem_channels[1], config.channels[0], _kernels(config, 1, 1)), _activation(config))
-        embeddings = [merge, *(_patch_embedding(config, a, b) for a, b in zip(config.channels, config.channels[1:], strict=False))]
-        self.stages = nn.ModuleList(Stage(embeddings[i], shape, _blocks(config, i)) for i, shape in enumerate(self.shapes))
+        self.shapes = [
+            (c, height // (STEM_STRIDE << i), width // (STEM_STRIDE << i)) for i, c in enumerate(config.channels)
+        ]
+        merge = nn.Sequential(
+            RepConv(2 * config.stem_channels[1], config.channels[0], _kernels(config, 1, 1)), _activation(config)
+        )
+        embeddings = [
+            merge,
+            *(_patch_embedding(config, a, b) for a, b in zip(config.channels, config.channels[1:], strict=False)),
+        ]
+        self.stages = nn.ModuleList(
+            Stage(embeddings[i], shape, _blocks(config, i)) for i, shape in enumerate(self.shapes)
+        )
 
     def forward(self, narrow: Tensor, wide: Tensor) -> list[Tensor]:
         x = torch.cat([self.narrow_stem(narrow), self.wide_stem(wide)], dim=1)

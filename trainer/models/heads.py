@@ -87,8 +87,12 @@ class PlanHead(nn.Module):
     def forward(self, x: Tensor, speed_mps: Tensor) -> Outputs:
         knots = self.common(x)[..., None, :] + self.difference(self.codes(x).unflatten(-1, (HYPOTHESES, -1)))
         shape, scale = knots.unflatten(-1, (15, -1)).split([len(self.basis), len(self.scale_basis)], dim=-1)
-        plan = speed_mps[..., None, None, None] * self.per_speed + self.unit * (shape @ self.basis).transpose(-1, -2)  # (..., 5, 33, 15)
-        return laplace("plan", plan, (scale @ self.scale_basis).transpose(-1, -2), self.unit) | {"plan_logits": self.logits(x)}
+        plan = speed_mps[..., None, None, None] * self.per_speed + self.unit * (shape @ self.basis).transpose(
+            -1, -2
+        )  # (..., 5, 33, 15)
+        return laplace("plan", plan, (scale @ self.scale_basis).transpose(-1, -2), self.unit) | {
+            "plan_logits": self.logits(x)
+        }
 
 
 class LeadHead(nn.Module):
@@ -154,7 +158,9 @@ class ActionHead(nn.Module):
         v = speed_mps / TYPICAL_SPEED_MPS
         unit = 0.5 / (speed_mps * speed_mps)  # the curvature of 0.5 m/s^2
         curvature = laplace("curvature", unit * (0.5 * a0 + v * (a1 + 0.5 * v * a2)), lateral_scale, unit)
-        return curvature | laplace("acceleration", 0.7 * acceleration, acceleration_scale, torch.full_like(acceleration, 0.7))
+        return curvature | laplace(
+            "acceleration", 0.7 * acceleration, acceleration_scale, torch.full_like(acceleration, 0.7)
+        )
 
 
 class MotionHead(nn.Module):
@@ -175,7 +181,9 @@ class MotionHead(nn.Module):
     def __init__(self, inputs: int, hidden: int, prefix: str = "") -> None:
         super().__init__()
         self.prefix = prefix
-        self.offset = nn.Buffer(torch.tensor([offset for _, offset, units in self.FIELDS for _ in units]), persistent=False)
+        self.offset = nn.Buffer(
+            torch.tensor([offset for _, offset, units in self.FIELDS for _ in units]), persistent=False
+        )
         self.unit = nn.Buffer(torch.tensor([unit for _, _, units in self.FIELDS for unit in units]), persistent=False)
         self.widen = Widen(inputs, hidden)
         self.out = readout(self.widen.outputs, 2 * len(self.unit))
@@ -196,8 +204,12 @@ class SurfaceHead(nn.Module):
 
     def __init__(self, channels: tuple[int, ...]) -> None:
         super().__init__()
-        self.stages = nn.ModuleList(nn.Conv2d(c, 2 * SURFACE_CLASSES * 4**i, 1) for i, c in enumerate(channels))
+        self.stages = nn.ModuleList(nn.Linear(c, 2 * SURFACE_CLASSES * 4**i) for i, c in enumerate(channels))
 
     def forward(self, maps: list[Tensor]) -> Tensor:
-        logits = [F.pixel_shuffle(conv(x), 2**i) for i, (conv, x) in enumerate(zip(self.stages, maps, strict=True))]
-        return sum(logits[1:], logits[0]).float().unflatten(1, (2, SURFACE_CLASSES))  # (B, 2, 8, h, w)
+        batch, _, height, width = maps[0].shape
+        logits = []
+        for i, (linear, x) in enumerate(zip(self.stages, maps, strict=True)):
+            cells = linear(x.permute(0, 2, 3, 1)).unflatten(-1, (2**i, -1))  # a pixel shuffle, but with channels last
+            logits.append(cells.transpose(2, 3).reshape(batch, height, width, 2, SURFACE_CLASSES))
+        return sum(logits[1:], logits[0]).permute(0, 3, 4, 1, 2).contiguous().float()  # (B, 2, 8, h, w)

@@ -35,7 +35,9 @@ def laplace_loss(location: Tensor, scale: Tensor, unit: Tensor, label: Tensor, w
     return (loss * mask if weight is None else loss * mask * (weight / weight.mean())).mean()
 
 
-def mhp_loss(plans: Tensor, scales: Tensor, logits: Tensor, unit: Tensor, label: Tensor, weight: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def mhp_loss(
+    plans: Tensor, scales: Tensor, logits: Tensor, unit: Tensor, label: Tensor, weight: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Multi-hypothesis loss: the Laplace loss of the plan nearest in x and y, and the cross-entropy of choosing it."""
     position, mask = known(label[..., None, :, :2])
     distance = ((plans.detach()[..., :2] - position).abs() / unit[:, :2] * mask).sum((-1, -2))  # (..., hypotheses)
@@ -63,6 +65,7 @@ def surface_loss(logits: Tensor, label: Tensor, class_weight: Tensor) -> Tensor:
     A cell on a boundary learns the share of each class, which places the boundary more finely than the cell.
     """
     classes = torch.arange(SURFACE_CLASSES, device=label.device, dtype=label.dtype)[:, None, None]
-    pixels = [(label[:, :, None, row::2, column::2] == classes).float() for row in (0, 1) for column in (0, 1)]
-    share = sum(pixels[1:], pixels[0]) * (class_weight[:, None, None] / 4)
+    corners = [label[:, :, None, row::2, column::2].contiguous() for row in (0, 1) for column in (0, 1)]
+    matches = [(corner == classes).view(torch.uint8) for corner in corners]
+    share = sum(matches[1:], matches[0]).float() * (class_weight[:, None, None] / 4)
     return -(logits.log_softmax(2) * share).sum(2).mean()

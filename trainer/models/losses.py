@@ -48,7 +48,8 @@ ELEMENT_WEIGHTS = {
     "lane_line_probs": _BY_LINE.sqrt(),
     "road_edges": _ALONG_LINE,
     "plan": torch.outer(1 / (1 + (PLAN_TIMES_S / 4) ** 2), _BY_PLAN_FIELD),
-    "leads": _BY_LEAD[:, None, None] * torch.outer(1 / (1 + LEAD_TIMES_S**2) + 0.03, torch.tensor([3.0, 1.0, 1.0, 0.3])),
+    "leads": _BY_LEAD[:, None, None]
+    * torch.outer(1 / (1 + LEAD_TIMES_S**2) + 0.03, torch.tensor([3.0, 1.0, 1.0, 0.3])),
     "lead_probs": _BY_LEAD,
     "rotation_rps": torch.tensor([0.3, 0.5, 2.0]),
     "feature_rotation_rps": torch.tensor([0.1, 0.2, 2.0]),
@@ -68,7 +69,10 @@ def extractor_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, 
             targets[name] = targets[f"future_{name}"][:, ACTION_INDEX]
     if "translation_mps" in targets:
         speed, sideways = targets["translation_mps"].split([1, 2], dim=-1)
-        targets |= {"speed": speed, "direction": sideways / torch.where(speed > MIN_DIRECTION_SPEED_MPS, speed, torch.nan)}
+        targets |= {
+            "speed": speed,
+            "direction": sideways / torch.where(speed > MIN_DIRECTION_SPEED_MPS, speed, torch.nan),
+        }
     if "camera_height_m" in targets:
         targets["camera_height_m"] = targets["camera_height_m"].reshape(-1, 1)
     targets |= {f"feature_{name}": targets[name] for name, _, _ in MotionHead.FIELDS if name in targets}
@@ -101,7 +105,9 @@ def _total(outputs: Outputs, labels: Labels, weights: dict[str, float]) -> tuple
 def _terms(name: str, outputs: Outputs, label: Tensor) -> dict[str, Tensor]:
     weight = ELEMENT_WEIGHTS[name].to(label.device) if name in ELEMENT_WEIGHTS else None
     if name == "plan":
-        plan, choice = mhp_loss(outputs["plan"], outputs["plan_scale"], outputs["plan_logits"], outputs["plan_unit"], label, weight)
+        plan, choice = mhp_loss(
+            outputs["plan"], outputs["plan_scale"], outputs["plan_logits"], outputs["plan_unit"], label, weight
+        )
         return {"plan": plan, "plan_choice": choice}
     if name == "surface":
         return {name: surface_loss(outputs["surface_logits"], label, SURFACE_CLASS_WEIGHTS.to(label.device))}

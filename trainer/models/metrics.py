@@ -34,7 +34,9 @@ def physical_metrics(outputs: Outputs, labels: Mapping[str, Tensor]) -> dict[str
             near = torch.where(labels["lane_line_probs"][..., 1:3, None] > 0.5, near, torch.nan)
         metrics |= {"lane_y_near_m": _mean(near), "lane_y_0_m": _mean(near[..., 0])}
     if "lane_line_probs" in labels:
-        metrics["lane_prob_accuracy"] = _accuracy(outputs["lane_line_logits"][..., 1:3], labels["lane_line_probs"][..., 1:3])
+        metrics["lane_prob_accuracy"] = _accuracy(
+            outputs["lane_line_logits"][..., 1:3], labels["lane_line_probs"][..., 1:3]
+        )
     if "road_prob" in labels:
         metrics["road_accuracy"] = _accuracy(outputs["road_logits"], labels["road_prob"])
     if "lead_probs" in labels:

@@ -21,7 +21,9 @@ def likeliest(hypotheses: Tensor, logits: Tensor) -> Tensor:
 
 def select(hypotheses: Tensor, index: Tensor) -> Tensor:
     """Pick hypothesis `index` (...) from `hypotheses` (..., 5, 33, C)."""
-    return hypotheses.gather(-3, index[..., None, None, None].expand(*index.shape, 1, *hypotheses.shape[-2:])).squeeze(-3)
+    return hypotheses.gather(-3, index[..., None, None, None].expand(*index.shape, 1, *hypotheses.shape[-2:])).squeeze(
+        -3
+    )
 
 
 def _with_std(outputs: Outputs, name: str) -> Outputs:
@@ -33,7 +35,8 @@ def _translation(motion: Outputs) -> Outputs:
     lever = speed.abs().clamp(min=1.0)  # consumers reject a deviation near zero
     return {
         "translation_mps": torch.cat([speed, speed * motion["direction"]], dim=-1),
-        "translation_mps_std": STD_PER_SCALE * torch.cat([motion["speed_scale"], lever * motion["direction_scale"]], dim=-1),
+        "translation_mps_std": STD_PER_SCALE
+        * torch.cat([motion["speed_scale"], lever * motion["direction_scale"]], dim=-1),
     }
 
 
@@ -60,7 +63,9 @@ class Policy(nn.Module):
     ) -> Outputs:
         seen = self.extractor.encode(narrow, narrow_past, wide, wide_past)
         features = torch.cat([feature_history, seen["features"][:, None]], dim=1)  # (B, 10, D)
-        step = self.temporal(features, speed_mps, left_hand_traffic, action_delay_s[:, None], lane_change_impulses[:, None])
+        step = self.temporal(
+            features, speed_mps, left_hand_traffic, action_delay_s[:, None], lane_change_impulses[:, None]
+        )
         now = {name: value[:, 0] for name, value in step.items() if not name.endswith("_unit")}
         plan = likeliest(now["plan"], now["plan_logits"])
         return {

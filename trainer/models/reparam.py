@@ -13,14 +13,20 @@ ModuleT = TypeVar("ModuleT", bound=nn.Module)
 class RepConv(nn.Module):
     """A sum of batch-normalised convolutions, one for each kernel size, and optionally the input itself."""
 
-    def __init__(self, inputs: int, outputs: int, kernels: tuple[int, ...], stride: int = 1, groups: int = 1, skip: bool = False) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, kernels: tuple[int, ...], stride: int = 1, groups: int = 1, skip: bool = False
+    ) -> None:
         super().__init__()
         self.skip = skip
-        self.convs = nn.ModuleList(nn.Conv2d(inputs, outputs, k, stride, k // 2, groups=groups, bias=False) for k in kernels)
+        self.convs = nn.ModuleList(
+            nn.Conv2d(inputs, outputs, k, stride, k // 2, groups=groups, bias=False) for k in kernels
+        )
         self.norms = nn.ModuleList(nn.BatchNorm2d(outputs) for _ in kernels)
         if skip:
             for norm in self.norms:
-                nn.init.constant_(norm.get_parameter("weight"), 0.3 / len(kernels))  # layer scale: start near the identity
+                nn.init.constant_(
+                    norm.get_parameter("weight"), 0.3 / len(kernels)
+                )  # layer scale: start near the identity
 
     def forward(self, x: Tensor) -> Tensor:
         branches: list[Tensor] = [norm(conv(x)) for conv, norm in zip(self.convs, self.norms, strict=True)]

@@ -19,7 +19,11 @@ class Block(nn.Module):
         super().__init__()
         self.heads = heads
         self.norm = nn.LayerNorm(width)
-        self.query, self.key_value, self.out = nn.Linear(width, width), nn.Linear(width, 2 * width), readout(width, width)
+        self.query, self.key_value, self.out = (
+            nn.Linear(width, width),
+            nn.Linear(width, 2 * width),
+            readout(width, width),
+        )
         slopes = 2.0 ** -torch.arange(heads)[:, None]  # from a head that looks at the last moments to one that averages
         self.age_bias = nn.Parameter(-slopes * torch.arange(HISTORY_STEPS))
         self.mlp = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width), nn.SiLU(), readout(3 * width, width))
@@ -44,7 +48,9 @@ class Conditioning(nn.Module):
 
     def forward(self, speed_mps: Tensor, left_hand_traffic: Tensor, action_delay_s: Tensor, impulses: Tensor) -> Tensor:
         v = speed_mps / TYPICAL_SPEED_MPS
-        car = torch.stack([2 * (v - 1), 2 * torch.exp(-4 * v.abs()), left_hand_traffic.float()], dim=-1)  # a crawl differs from a stop
+        car = torch.stack(
+            [2 * (v - 1), 2 * torch.exp(-4 * v.abs()), left_hand_traffic.float()], dim=-1
+        )  # a crawl differs from a stop
         ages = (impulses.float().transpose(-1, -2) @ self.age_basis).flatten(-2)
         embedding: Tensor = self.embed(torch.cat([car, 4 * (action_delay_s - 0.4), ages], dim=-1))
         return embedding
@@ -75,7 +81,14 @@ class TemporalPolicy(nn.Module):
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""
         self.scene_heads.load_state_dict(extractor.scene_heads.state_dict())
 
-    def forward(self, features: Tensor, speed_mps: Tensor, left_hand_traffic: Tensor, action_delay_s: Tensor, lane_change_impulses: Tensor) -> Outputs:
+    def forward(
+        self,
+        features: Tensor,
+        speed_mps: Tensor,
+        left_hand_traffic: Tensor,
+        action_delay_s: Tensor,
+        lane_change_impulses: Tensor,
+    ) -> Outputs:
         """Predict from clean `features` (B, T, D), oldest first, with all-zero rows absent; training adds the noise.
 
         The others are (B, Q), (B, Q), (B, Q, 2) and (B, Q, 40, 2), and select the last Q positions: Q = T in
@@ -83,7 +96,9 @@ class TemporalPolicy(nn.Module):
         """
         steps, queries = features.shape[1], speed_mps.shape[1]
         if not queries <= steps <= HISTORY_STEPS:
-            raise ValueError(f"expected at most {HISTORY_STEPS} features and no more queries than features, got {steps} and {queries}")
+            raise ValueError(
+                f"expected at most {HISTORY_STEPS} features and no more queries than features, got {steps} and {queries}"
+            )
         with torch.autocast(features.device.type, enabled=False):
             present = features.abs().sum(-1) > 0  # (B, T)
             features = self.channel(features.float())
@@ -96,7 +111,9 @@ class TemporalPolicy(nn.Module):
             *early, last = self.blocks
             for block in early:
                 memory = block(memory, memory, age, mask)
-            x = memory[:, -queries:] + self.conditioning(speed_mps, left_hand_traffic, action_delay_s, lane_change_impulses)
+            x = memory[:, -queries:] + self.conditioning(
+                speed_mps, left_hand_traffic, action_delay_s, lane_change_impulses
+            )
             context = self.norm(last(x, memory, age[-queries:], mask[:, -queries:]))  # (B, Q, W)
 
             newest = features[:, -queries:]

@@ -1,0 +1,27 @@
+import pytest
+import torch
+from torch import nn
+
+from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.reparam import RepConv, fuse
+from selfdrive_e2e.trainer.presets import PRESETS
+from tests.trainer.models.examples import disturbed, frames
+
+
+@pytest.mark.parametrize("kernels", [(1,), (1, 1), (3, 1), (3, 7)])
+@pytest.mark.parametrize("groups", [1, 2, 8])
+@pytest.mark.parametrize(("stride", "skip"), [(1, False), (1, True), (2, False)])
+def test_one_convolution_equals_its_branches(kernels, groups, stride, skip):
+    branches = disturbed(RepConv(8, 8, kernels, stride, groups, skip)).double()
+    x = torch.randn(2, 8, 9, 12, dtype=torch.float64)
+    torch.testing.assert_close(branches.fused()(x), branches(x))
+
+
+@pytest.mark.parametrize("config", PRESETS.values(), ids=PRESETS)
+def test_fusing_removes_every_batch_norm_and_changes_no_feature(config):
+    extractor = disturbed(Extractor(config))
+    fused, pictures = fuse(extractor), frames(1, config)
+    assert not any(isinstance(module, nn.BatchNorm2d) for module in fused.modules())
+    assert any(isinstance(module, nn.BatchNorm2d) for module in extractor.modules())
+    with torch.no_grad():
+        torch.testing.assert_close(fused.encode(*pictures), extractor.encode(*pictures), atol=2e-3, rtol=2e-3)

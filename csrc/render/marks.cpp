@@ -26,7 +26,8 @@ MarkIndex::MarkIndex(const Road& road, std::vector<Mark> marks)
     };
     for (int b = bucket(mark.s0 - reach_s); b <= bucket(mark.s1 + reach_s); ++b) {
       const auto [low, high] = std::minmax({centre(b * kBucketM), centre((b + 1) * kBucketM)});
-      buckets_[b].push_back({low - reach_d, high + reach_d, index});
+      const float start = road.track(floor_int(mark.track), b * kBucketM), end = road.track(floor_int(mark.track), (b + 1) * kBucketM);
+      buckets_[b].push_back({low - reach_d, high + reach_d, start, (end - start) / kBucketM, index});
     }
   }
 }

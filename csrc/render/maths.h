@@ -45,21 +45,6 @@ T mix(T a, T b, float t) {
 // Close to exp(-x) for x >= 0, and several times cheaper.
 inline float decay(float x) { return 1.f / (1.f + x * (1.f + x * (0.48f + x * 0.235f))); }
 
-// Share of a pixel, `footprint` wide and centred on x, that lies within [low, high].
-inline float cover(float x, float footprint, float low, float high) {
-  return saturate((std::min(x + 0.5f * footprint, high) - std::max(x - 0.5f * footprint, low)) / footprint);
-}
-
-// The same for an interval [0, on] that repeats: the difference of its running integral.
-inline float cover_periodic(float x, float footprint, float period, float on) {
-  const auto integral = [=](float t) {
-    const float cycles = static_cast<float>(floor_int(t / period));
-    return cycles * on + std::min(t - cycles * period, on);
-  };
-  x -= period * static_cast<float>(floor_int(x / period));  // keeps the difference precise
-  return saturate((integral(x + 0.5f * footprint) - integral(x - 0.5f * footprint)) / footprint);
-}
-
 inline uint32_t scramble(uint32_t v) {
   v = (v ^ (v >> 16)) * 0x7feb352du;
   v = (v ^ (v >> 15)) * 0x846ca68bu;

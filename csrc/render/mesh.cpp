@@ -156,7 +156,7 @@ void draw_ribbon(Raster& raster, const Road& road, const Ribbon& ribbon, const L
     float scale = 1.f;
     if (ribbon.undulation > 0.f) {
       const float taper = smooth(std::min(at - ribbon.s0, ribbon.s1 - at) / (4.f * std::abs(ribbon.h1) + 1.f));
-      scale = taper * (1.f + ribbon.undulation * textures().clouds.sample(at * 0.6f, ribbon.s0 + (look.seed & 255), 4.f, 1.f));
+      scale = taper * (1.f + ribbon.undulation * textures().clouds.sample(at * 0.6f, ribbon.s0 + (look.seed & 255), 4.f, 1.f)[0]);
     }
     const float base = road.track(floor_int(ribbon.track), at);
     low = {section.point(section.reachable(base + ribbon.d0), ribbon.h0 * scale), at, 0.f};

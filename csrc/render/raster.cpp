@@ -25,16 +25,47 @@ Edge edge_through(Vec3 a, Vec3 b) {
   return {ay * b.z - az * b.y, az * b.x - ax * b.z, ax * b.y - ay * b.x};
 }
 
+INLINE void fill_span(Raster& raster, int row, int first, int last, const Triangle& triangle, const uint8_t* mask) {
+  float* nearest = raster.inverse_depth.data() + row * 2 * raster.view.width;
+  int32_t* seen = raster.visible.data() + row * 2 * raster.view.width;
+  const int32_t id = static_cast<int32_t>(raster.triangles.size()) - 1;
+  const float y = pixel_from_sample(row);
+  for (int i = first; i <= last; i += kLanes) {
+    const Ints samples = Ints{0, 1, 2, 3, 4, 5, 6, 7} + i;
+    const Lanes x = 0.5f * to_lanes(samples) - 0.25f, w = triangle.inverse_depth.at(x, Lanes(y));
+    Floats depths;
+    Ints ids;
+    std::memcpy(&depths, nearest + i, sizeof depths), std::memcpy(&ids, seen + i, sizeof ids);
+    Ints closer = (w.v > depths) & (samples <= last);
+    if (mask) {
+      if (!any(closer)) continue;
+      const Lanes scale = static_cast<float>(kMaskSize) / w, limit = kMaskSize - 1.f;
+      const Ints texel = floor_ints(min(max(triangle.v_by_depth.at(x, Lanes(y)) * scale, 0.f), limit)) * kMaskSize +
+                         floor_ints(min(max(triangle.u_by_depth.at(x, Lanes(y)) * scale, 0.f), limit));
+      closer &= -Ints{mask[texel[0]], mask[texel[1]], mask[texel[2]], mask[texel[3]],
+                      mask[texel[4]], mask[texel[5]], mask[texel[6]], mask[texel[7]]};
+    }
+    depths = closer ? w.v : depths, ids = closer ? id - Ints{} : ids;
+    std::memcpy(nearest + i, &depths, sizeof depths), std::memcpy(seen + i, &ids, sizeof ids);
+  }
+}
+
 }  // namespace
 
-Raster::Raster(const View& view)
+Raster::Raster(const View& view, Buffers& buffers)
     : view(view),
       eye(column(view, 3)),
       forward(column(view, 0)),
       right(column(view, 1)),
       down(column(view, 2)),
-      inverse_depth(4 * view.width * view.height, 0.f),
-      visible(inverse_depth.size(), kNothing) {}
+      surfaces(buffers.surfaces),
+      triangles(buffers.triangles),
+      inverse_depth(buffers.inverse_depth),
+      visible(buffers.visible) {
+  surfaces.clear(), triangles.clear();
+  inverse_depth.assign(4 * view.width * view.height + kLanes, 0.f);  // a span's last packet may run past the end
+  visible.assign(inverse_depth.size(), kNothing);
+}
 
 int Raster::add_surface(const Surface& surface) {
   surfaces.push_back(surface);
@@ -59,7 +90,7 @@ void Raster::draw_quad(const Vertex& a, const Vertex& b, const Vertex& c, const 
   draw_triangle({pa, pc, pd}, {a.u, c.u, d.u}, {a.v, c.v, d.v}, surface);
 }
 
-void Raster::draw_triangle(const Vec3 (&p)[3], Vec3 u, Vec3 v, int surface) {
+FOR_EACH_CPU void Raster::draw_triangle(const Vec3 (&p)[3], Vec3 u, Vec3 v, int surface) {
   const auto all = [&](auto outside) { return outside(p[0]) && outside(p[1]) && outside(p[2]); };
   if (all([](Vec3 q) { return q.z < kNearM; }) || all([](Vec3 q) { return q.x < -q.z; }) ||
       all([](Vec3 q) { return q.y < -q.z; }) || all([&](Vec3 q) { return q.x > view.width * q.z; }) ||
@@ -103,33 +134,8 @@ void Raster::draw_triangle(const Vec3 (&p)[3], Vec3 u, Vec3 v, int surface) {
       else right_end = std::min(right_end, crossing);
     }
     if (left >= right_end) continue;
-    fill_span(row, std::max(0, floor_int(sample_from_pixel(static_cast<float>(left))) + 1),
+    fill_span(*this, row, std::max(0, floor_int(sample_from_pixel(static_cast<float>(left))) + 1),
               std::min(2 * view.width - 1, floor_int(sample_from_pixel(static_cast<float>(right_end)))), triangle, mask);
-  }
-}
-
-void Raster::fill_span(int row, int first, int last, const Triangle& triangle, const uint8_t* mask) {
-  float* __restrict nearest = inverse_depth.data() + row * 2 * view.width;
-  int32_t* __restrict seen = visible.data() + row * 2 * view.width;
-  const int32_t id = static_cast<int32_t>(triangles.size()) - 1;
-  const float y = pixel_from_sample(row);
-  const float start = triangle.inverse_depth.at(pixel_from_sample(0), y), step = 0.5f * triangle.inverse_depth.per_x;
-  if (!mask) {
-    for (int i = first; i <= last; ++i) {  // branch-free, so that it vectorises
-      const float w = start + step * i, before = nearest[i];
-      const int32_t closer = -static_cast<int32_t>(w > before);
-      seen[i] = (id & closer) | (seen[i] & ~closer);
-      nearest[i] = w > before ? w : before;
-    }
-    return;
-  }
-  for (int i = first; i <= last; ++i) {
-    const float w = start + step * i;
-    if (!(w > nearest[i])) continue;
-    const float x = pixel_from_sample(i), scale = kMaskSize / w;
-    const int mask_column = static_cast<int>(bound(triangle.u_by_depth.at(x, y) * scale, 0.f, kMaskSize - 1));
-    const int mask_row = static_cast<int>(bound(triangle.v_by_depth.at(x, y) * scale, 0.f, kMaskSize - 1));
-    if (mask[mask_row * kMaskSize + mask_column]) nearest[i] = w, seen[i] = id;
   }
 }
 

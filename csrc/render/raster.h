@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "lanes.h"
 #include "scene.h"
 
 namespace render {
@@ -27,7 +28,8 @@ struct Vertex {
 
 struct Plane {  // linear in pixel coordinates
   float per_x, per_y, offset;
-  float at(float x, float y) const { return per_x * x + per_y * y + offset; }
+  template <class T>
+  INLINE T at(const T& x, const T& y) const { return per_x * x + per_y * y + offset; }
 };
 
 struct Triangle {
@@ -44,7 +46,13 @@ struct Glow {  // a light that blooms in the lens
 class Raster {
  public:
   static constexpr int kNothing = -1;
-  explicit Raster(const View& view);
+  struct Buffers {  // kept between frames: fresh pages cost as much as drawing
+    std::vector<Surface> surfaces;
+    std::vector<Triangle> triangles;
+    std::vector<float> inverse_depth;
+    std::vector<int32_t> visible;
+  };
+  Raster(const View& view, Buffers& buffers);
 
   int add_surface(const Surface& surface);
   void draw_quad(const Vertex& a, const Vertex& b, const Vertex& c, const Vertex& d, int surface);
@@ -55,15 +63,14 @@ class Raster {
 
   const View& view;
   const Vec3 eye, forward, right, down;
-  std::vector<Surface> surfaces;
-  std::vector<Triangle> triangles;
+  std::vector<Surface>& surfaces;
+  std::vector<Triangle>& triangles;
+  std::vector<float>& inverse_depth;
+  std::vector<int32_t>& visible;
   std::vector<Glow> glows;
-  std::vector<float> inverse_depth;
-  std::vector<int32_t> visible;
 
  private:
   void draw_triangle(const Vec3 (&projected)[3], Vec3 u, Vec3 v, int surface);
-  void fill_span(int row, int first, int last, const Triangle& triangle, const uint8_t* mask);
 };
 
 }  // namespace render

@@ -39,23 +39,6 @@ std::vector<Mark> with_shadows(std::vector<Mark> marks, const std::vector<Ribbon
   return marks;
 }
 
-// Each surface among a pixel's four samples is shaded once, and weighted by its share of them.
-Rgb resolve(const Raster& raster, const Shader& shader, int x, int y) {
-  int surfaces[4];
-  for (int i = 0; i < 4; ++i) {
-    const int triangle = raster.visible[raster.sample_index(x, y, i)];
-    surfaces[i] = triangle == Raster::kNothing ? triangle : raster.triangles[triangle].surface;
-  }
-  Rgb colour{};
-  for (int i = 0; i < 4; ++i) {
-    if (std::find(surfaces, surfaces + i, surfaces[i]) != surfaces + i) continue;
-    const int sample = raster.sample_index(x, y, i);
-    const float share = 0.25f * std::count(surfaces + i, surfaces + 4, surfaces[i]);
-    colour = colour + shader.shade(raster.visible[sample], x, y, raster.inverse_depth[sample]) * share;
-  }
-  return colour;
-}
-
 Class classify(const Raster& raster, const Road& road, int x, int y) {
   const int sample = raster.sample_index(x, y, 0);
   if (raster.visible[sample] == Raster::kNothing) return kBackground;
@@ -63,9 +46,10 @@ Class classify(const Raster& raster, const Road& road, int x, int y) {
   const Surface& surface = raster.surfaces[triangle.surface];
   if (surface.vehicle >= 0) return surface.vehicle == raster.view.lead ? kLead : kVehicle;
   if (surface.material != Material::Ground) return kBackground;
-  const Fragment f(triangle, x - 0.25f, y - 0.25f, 0.5f * raster.inverse_depth[sample]);
+  const float s = triangle.u_by_depth.at(x - 0.25f, y - 0.25f) / raster.inverse_depth[sample];
+  const float d = triangle.v_by_depth.at(x - 0.25f, y - 0.25f) / raster.inverse_depth[sample];
   const auto between = [&](int left, int right) {
-    return left >= 0 && right >= 0 && f.v >= road.track(left, f.u) && f.v < road.track(right, f.u);
+    return left >= 0 && right >= 0 && d >= road.track(left, s) && d < road.track(right, s);
   };
   const int* lines = raster.view.lane_tracks;
   if (between(lines[1], lines[2])) return kEgoLane;
@@ -74,10 +58,17 @@ Class classify(const Raster& raster, const Road& road, int x, int y) {
   return between(kLeftEdgeTrack, kRightEdgeTrack) ? kOtherRoad : kOffRoad;
 }
 
-float depth_at(const Raster& raster, int x, int y) {
-  const int sample = raster.sample_index(x, y, 0), triangle = raster.visible[sample];
-  if (triangle == Raster::kNothing) return std::numeric_limits<float>::infinity();
-  return 1.f / std::max(raster.triangles[triangle].inverse_depth.at(x, y), 0.5f * raster.inverse_depth[sample]);
+// Opposite samples straddle the pixel's centre. Across an object's edge their mean would lie on neither surface.
+FOR_EACH_CPU void write_depth(const Raster& raster, const Aperture& aperture, float* __restrict depth) {
+  const int width = raster.view.width;
+  for (int y = 0; y < raster.view.height; ++y) {
+    const float *upper = &raster.inverse_depth[raster.sample_index(0, y, 0)], *lower = upper + 2 * width + 1;
+    for (int x = 0; x < width; ++x) {
+      const float a = upper[2 * x], b = lower[2 * x];
+      const float metres = 1.f / (std::abs(a - b) < 0.2f * a ? 0.5f * (a + b) : a);
+      depth[y * width + x] = aperture.sees_scene(x, y) ? metres : std::numeric_limits<float>::quiet_NaN();
+    }
+  }
 }
 
 }  // namespace
@@ -94,29 +85,26 @@ Renderer::Renderer(Table stations, Table tracks, Table marks, Table ribbons, Tab
 
 void Renderer::render(const View& view, const Sensor& sensor, Table vehicle_table, uint8_t* i420, float* depth, uint8_t* classes) const {
   const std::vector<Prop> vehicles = rows_of<Prop>(vehicle_table, "vehicles");
-  Raster raster(view);
+  thread_local Raster::Buffers buffers;
+  thread_local std::vector<Rgb> image;
+  Raster raster(view, buffers);
   draw_ground(raster, road_);
   for (const Ribbon& ribbon : ribbons_) draw_ribbon(raster, road_, ribbon, look_);
   for (size_t i = 0; i < vehicles.size(); ++i) draw_prop(raster, road_, vehicles[i], look_, static_cast<int>(i));
   for (const Prop& prop : props_) draw_prop(raster, road_, prop, look_, kParked);
 
   const MarkIndex moving(road_, with_shadows({}, {}, vehicles, look_));
-  const Shader shader(raster, road_, look_, marks_, moving, view.speed_mps * sensor.exposure_s);
-  std::vector<Rgb> image(view.width * view.height);
-  for (int y = 0; y < view.height; ++y) {
-    for (int x = 0; x < view.width; ++x) {
-      image[y * view.width + x] = resolve(raster, shader, x, y);
-      depth[y * view.width + x] = obstructed(view, sensor, x, y) ? std::numeric_limits<float>::quiet_NaN() : depth_at(raster, x, y);
-    }
-  }
+  shade(raster, road_, look_, marks_, moving, view.speed_mps * sensor.exposure_s, image);
+  const Aperture aperture(view, sensor);
+  write_depth(raster, aperture, depth);
   for (int row = 0; row < view.height / 4; ++row) {
     for (int column = 0; column < view.width / 4; ++column) {
       const int x = 4 * column + 2, y = 4 * row + 2;
-      *classes++ = obstructed(view, sensor, x, y) ? kUnknown : classify(raster, road_, x, y);
+      *classes++ = aperture.sees_scene(x, y) ? classify(raster, road_, x, y) : kUnknown;
     }
   }
   add_glows(raster, look_, image);
-  record(view, sensor, look_, image, i420);
+  record(view, sensor, aperture, look_, image, i420);
 }
 
 }  // namespace render

@@ -1,7 +1,5 @@
 #include "sensor.h"
 
-#include <array>
-
 #include "textures.h"
 
 namespace render {
@@ -9,10 +7,18 @@ namespace {
 
 float tan_x(const View& view, int x) { return (x - view.cx) / view.focal_px; }
 float tan_y(const View& view, int y) { return (y - view.cy) / view.focal_px; }
-float bonnet_line(const Sensor& sensor, float across) { return sensor.bonnet_tan + sensor.bonnet_curve * across * across; }
 
-bool out_of_view(const View& view, const Sensor& sensor, int x, int y) {
-  return std::abs(tan_x(view, x)) > sensor.half_width_tan || tan_y(view, y) < -sensor.up_tan || tan_y(view, y) > sensor.down_tan;
+// Calls `touch(x, y, noise)` from `first_row` down, with a smooth pattern that is fixed to the car.
+template <class Touch>
+INLINE void for_pattern(const View& view, int first_row, float across, float up, int seed, Touch touch) {
+  const Texture& clouds = textures().clouds;
+  for (int y = std::max(first_row, 0); y < view.height; ++y) {
+    for (int x = 0; x < view.width; x += kLanes) {
+      const Lanes columns = to_lanes(Ints{0, 1, 2, 3, 4, 5, 6, 7} + x) - view.cx;
+      const Lanes noise = clouds.sample(columns * (across / view.focal_px) + static_cast<float>(seed & 255), tan_y(view, y) * up, 3.f, 3.f);
+      for (int lane = 0; lane < std::min(kLanes, view.width - x); ++lane) touch(x + lane, y, noise[lane]);
+    }
+  }
 }
 
 // Calls `touch(pixel, r2)` inside an ellipse, where r2 runs from 0 at its centre to 1 at its rim.
@@ -26,29 +32,22 @@ void for_ellipse(const View& view, float cx, float cy, float radius_x, float rad
   }
 }
 
-void add_bonnet(const View& view, const Sensor& sensor, const Look& look, std::vector<Rgb>& image) {
+FOR_EACH_CPU void add_bonnet(const View& view, const Sensor& sensor, const Aperture& aperture, const Look& look, std::vector<Rgb>& image) {
   const Rgb paint = vec(sensor.bonnet_colour) * (vec(look.ambient) + vec(look.sunlight));
-  for (int x = 0; x < view.width; ++x) {
-    const float rim = view.cy + view.focal_px * bonnet_line(sensor, tan_x(view, x));
-    for (int y = std::max(0, floor_int(rim)); y < view.height; ++y) {
-      const float ripple = textures().clouds.sample(tan_x(view, x) * 90.f + (sensor.seed & 255), tan_y(view, y) * 500.f, 2.f, 2.f);
-      const int mirrored = static_cast<int>(bound(rim - (y - rim) * 3.f - view.focal_px * (0.1f + 0.02f * ripple), 0.f, y));
-      const Rgb bonnet = mix(paint * (1.f + 0.08f * ripple), image[mirrored * view.width + x], sensor.bonnet_gloss);
-      image[y * view.width + x] = mix(image[y * view.width + x], bonnet, saturate(y - rim));
-    }
-  }
+  const int top = floor_int(*std::min_element(aperture.bonnet_rows.begin(), aperture.bonnet_rows.end()));
+  for_pattern(view, top, 90.f, 500.f, sensor.seed, [&](int x, int y, float ripple) {
+    const float rim = aperture.bonnet_rows[x];
+    const int mirrored = static_cast<int>(bound(rim - (y - rim) * 3.f - view.focal_px * (0.1f + 0.02f * ripple), 0.f, y));
+    const Rgb bonnet = mix(paint * (1.f + 0.08f * ripple), image[mirrored * view.width + x], sensor.bonnet_gloss);
+    image[y * view.width + x] = mix(image[y * view.width + x], bonnet, saturate(y - rim));
+  });
 }
 
-void add_windscreen(const View& view, const Sensor& sensor, const Look& look, std::vector<Rgb>& image) {
+FOR_EACH_CPU void add_windscreen(const View& view, const Sensor& sensor, const Look& look, std::vector<Rgb>& image) {
   if (sensor.reflection > 0.f) {  // the dashboard, mirrored in the glass
     const Rgb tint = (vec(look.ambient) + vec(look.sunlight)) * sensor.reflection;
-    const float across = 20.f + 90.f * chance(sensor.seed, 1), up = 80.f + 300.f * chance(sensor.seed, 2);
-    for (int y = 0; y < view.height; ++y) {
-      for (int x = 0; x < view.width; ++x) {
-        const float shape = textures().clouds.sample(tan_x(view, x) * across + (sensor.seed & 255), tan_y(view, y) * up, 4.f, 4.f);
-        image[y * view.width + x] = image[y * view.width + x] + tint * smooth(shape);
-      }
-    }
+    for_pattern(view, 0, 20.f + 90.f * chance(sensor.seed, 1), 80.f + 300.f * chance(sensor.seed, 2), sensor.seed,
+                [&](int x, int y, float shape) { image[y * view.width + x] = image[y * view.width + x] + tint * smooth(shape); });
   }
   for (int drop = 0; drop < static_cast<int>(bound(sensor.raindrops, 0.f, 500.f)); ++drop) {
     const int id = (sensor.seed & 0xffff) * 64 + (((view.frame & 0xffff) + drop) / 4 & 63);  // each lasts a few frames
@@ -61,10 +60,12 @@ void add_windscreen(const View& view, const Sensor& sensor, const Look& look, st
 }
 
 // A three-tap filter along each axis, repeated to reach the variance. A negative blur sharpens, as many cameras do.
-void blur(std::vector<float>& plane, int width, int height, float blur_px) {
+FOR_EACH_CPU void blur(std::vector<float>& plane, int width, int height, float blur_px) {
   const float variance = bound(blur_px * std::abs(blur_px), -0.5f, 8.f);
   const int passes = static_cast<int>(std::ceil(std::abs(variance) / 0.5f));
-  std::vector<float> across(plane.size());
+  thread_local std::vector<float> scratch;
+  scratch.resize(std::max(scratch.size(), plane.size()));
+  float* across = scratch.data();
   for (int pass = 0; pass < passes; ++pass) {
     const float side = 0.5f * variance / passes, centre = 1.f - 2.f * side;
     for (int y = 0; y < height; ++y) {
@@ -80,50 +81,83 @@ void blur(std::vector<float>& plane, int width, int height, float blur_px) {
   }
 }
 
+// out = matrix * block, transposed: twice over, it transforms along both axes.
+INLINE void transform(const float (&matrix)[8][8], Floats (&block)[8]) {
+  Floats rows[8] = {};
+  for (int i = 0; i < 8; ++i)
+    for (int k = 0; k < 8; ++k) rows[i] += matrix[i][k] * block[k];
+  for (int i = 0; i < 8; ++i) block[i] = Floats{rows[0][i], rows[1][i], rows[2][i], rows[3][i], rows[4][i], rows[5][i], rows[6][i], rows[7][i]};
+}
+
 // Quantises 8x8 cosine blocks, more coarsely at high frequencies, as video codecs do.
-void compress(std::vector<float>& plane, int width, int height, float quantiser) {
-  using Block = std::array<float, 64>;
-  Block basis, transposed;
-  for (int i = 0; i < 64; ++i) {
-    basis[i] = transposed[i % 8 * 8 + i / 8] = (i < 8 ? std::sqrt(0.125f) : 0.5f) * std::cos((i % 8 + 0.5f) * (i / 8) * kPi / 8.f);
-  }
-  const auto product = [](const Block& a, const Block& b) {
-    Block c{};
-    for (int i = 0; i < 8; ++i)
-      for (int k = 0; k < 8; ++k)
-        for (int j = 0; j < 8; ++j) c[i * 8 + j] += a[i * 8 + k] * b[k * 8 + j];
-    return c;
-  };
+FOR_EACH_CPU void compress(std::vector<float>& plane, int width, int height, float quantiser) {
+  float forward[8][8], inverse[8][8];
+  for (int i = 0; i < 8; ++i)
+    for (int k = 0; k < 8; ++k) forward[i][k] = inverse[k][i] = (i ? 0.5f : std::sqrt(0.125f)) * std::cos((k + 0.5f) * i * kPi / 8.f);
   for (int top = 0; top + 8 <= height; top += 8) {
     for (int left = 0; left + 8 <= width; left += 8) {
-      Block block;
-      for (int i = 0; i < 64; ++i) block[i] = plane[(top + i / 8) * width + left + i % 8];
-      block = product(product(basis, block), transposed);
-      for (int i = 0; i < 64; ++i) {
-        const float step = quantiser * (1.f + 0.25f * (i / 8 + i % 8));
-        block[i] = step * floor_int(block[i] / step + 0.5f);
+      Floats block[8];
+      for (int i = 0; i < 8; ++i) std::memcpy(&block[i], &plane[(top + i) * width + left], sizeof(Floats));
+      transform(forward, block), transform(forward, block);
+      for (int i = 0; i < 8; ++i) {
+        const Lanes step = quantiser * (1.f + 0.25f * to_lanes(Ints{0, 1, 2, 3, 4, 5, 6, 7} + i));
+        block[i] = (step * floor(Lanes(block[i]) / step + 0.5f)).v;
       }
-      block = product(product(transposed, block), basis);
-      for (int i = 0; i < 64; ++i) plane[(top + i / 8) * width + left + i % 8] = block[i];
+      transform(inverse, block), transform(inverse, block);
+      for (int i = 0; i < 8; ++i) std::memcpy(&plane[(top + i) * width + left], &block[i], sizeof(Floats));
     }
   }
 }
 
 // `step` is 1 for luma and 2 for chroma; `blank` fills what the camera does not see.
-void store(const View& view, const Sensor& sensor, std::vector<float>& plane, int step, uint8_t blank, uint32_t seed, uint8_t* out) {
+FOR_EACH_CPU void store(const View& view, const Sensor& sensor, const Aperture& aperture, std::vector<float>& plane, int step,
+                        uint8_t blank, uint32_t seed, uint8_t* __restrict out) {
   const int width = view.width / step, height = view.height / step;
   blur(plane, width, height, sensor.blur_px / step);
   const float amplitude = sensor.noise / step / 104.5f;  // the deviation of a difference of two bytes
-  for (size_t i = 0; i < plane.size(); ++i) {
+  float* values = plane.data();
+  for (int i = 0; i < width * height; ++i) {
     const uint32_t bits = scramble(seed + static_cast<uint32_t>(i));
-    plane[i] += amplitude * (static_cast<int>(bits & 255) - static_cast<int>(bits >> 24));
+    values[i] += amplitude * (static_cast<int>(bits & 255) - static_cast<int>(bits >> 24));
   }
   if (sensor.quantiser > 0.f) compress(plane, width, height, sensor.quantiser);
   for (int y = 0; y < height; ++y) {
     for (int x = 0; x < width; ++x) {
-      const bool unseen = out_of_view(view, sensor, x * step, y * step);
-      out[y * width + x] = unseen ? blank : static_cast<uint8_t>(bound(plane[y * width + x] + 0.5f, 0.f, 255.f));
+      const int level = static_cast<int>(bound(values[y * width + x] + 0.5f, 0.f, 255.f));
+      out[y * width + x] = static_cast<uint8_t>(aperture.covers(x * step, y * step) ? level : blank);
     }
+  }
+}
+
+// Exposure, vignette and tone curve, then BT.601. Chroma is added to the planes, a quarter from each pixel.
+FOR_EACH_CPU void develop(const View& view, const Sensor& sensor, const Rgb* image, float* luma, float* blue, float* red) {
+  constexpr int kSteps = 1024;
+  constexpr float kWhite = 1.4f, kKnee = 0.8f;  // highlights roll off from the knee, and clip near the table's end
+  float tone[kSteps];
+  for (int i = 0; i < kSteps; ++i) {
+    const float level = std::pow((i + 0.5f) * kWhite / kSteps, sensor.gamma);
+    const float rolled = level < kKnee ? level : 1.f - (1.f - kKnee) * decay((level - kKnee) / (1.f - kKnee));
+    tone[i] = 255.f * mix(sensor.black_level, 1.01f, rolled);
+  }
+  const int width = view.width;
+  const Rgb gain = vec(sensor.gain) * (kSteps / kWhite);
+  const float falloff = sensor.vignette / square(view.focal_px), cx = view.cx, chroma = 0.25f * sensor.saturation;
+  std::vector<int> steps(3 * width);
+  std::vector<float> toned(3 * width);
+  for (int y = 0; y < view.height; ++y, image += width, luma += width) {
+    const float row_light = 1.f - falloff * square(y - view.cy);
+    for (int x = 0; x < width; ++x) {
+      const Rgb lit = image[x] * gain * (row_light - falloff * square(x - cx));
+      steps[x] = static_cast<int>(bound(lit.x, 0.f, kSteps - 1));
+      steps[width + x] = static_cast<int>(bound(lit.y, 0.f, kSteps - 1));
+      steps[2 * width + x] = static_cast<int>(bound(lit.z, 0.f, kSteps - 1));
+    }
+    for (int i = 0; i < 3 * width; ++i) toned[i] = tone[steps[i]];
+    const float *r = toned.data(), *g = r + width, *b = g + width;
+    for (int x = 0; x < width; ++x) luma[x] = 0.299f * r[x] + 0.587f * g[x] + 0.114f * b[x];
+    float *blue_row = blue + y / 2 * (width / 2), *red_row = red + y / 2 * (width / 2);
+    for (int x = 0; x < width / 2; ++x) blue_row[x] += 0.564f * chroma * (b[2 * x] + b[2 * x + 1] - luma[2 * x] - luma[2 * x + 1]);
+    for (int x = 0; x < width / 2; ++x) red_row[x] += 0.713f * chroma * (r[2 * x] + r[2 * x + 1] - luma[2 * x] - luma[2 * x + 1]);
   }
 }
 
@@ -147,43 +181,31 @@ void add_glows(const Raster& raster, const Look& look, std::vector<Rgb>& image) 
   }
 }
 
-bool obstructed(const View& view, const Sensor& sensor, int x, int y) {
-  return out_of_view(view, sensor, x, y) || tan_y(view, y) > bonnet_line(sensor, tan_x(view, x));
+Aperture::Aperture(const View& view, const Sensor& sensor)
+    : left(-floor_int(view.focal_px * sensor.half_width_tan - view.cx)),
+      right(floor_int(view.cx + view.focal_px * sensor.half_width_tan)),
+      top(-floor_int(view.focal_px * sensor.up_tan - view.cy)),
+      bottom(floor_int(view.cy + view.focal_px * sensor.down_tan)),
+      bonnet_rows(view.width) {
+  for (int x = 0; x < view.width; ++x) {
+    bonnet_rows[x] = view.cy + view.focal_px * (sensor.bonnet_tan + sensor.bonnet_curve * square(tan_x(view, x)));
+  }
 }
 
-void record(const View& view, const Sensor& sensor, const Look& look, std::vector<Rgb>& image, uint8_t* i420) {
-  add_bonnet(view, sensor, look, image);
+void record(const View& view, const Sensor& sensor, const Aperture& aperture, const Look& look, std::vector<Rgb>& image, uint8_t* i420) {
+  add_bonnet(view, sensor, aperture, look, image);
   add_windscreen(view, sensor, look, image);
-
-  constexpr int kSteps = 1024;
-  constexpr float kWhite = 1.4f, kKnee = 0.8f;  // highlights roll off from the knee, and clip near the table's end
-  std::array<float, kSteps> tone;
-  for (int i = 0; i < kSteps; ++i) {
-    const float level = std::pow((i + 0.5f) * kWhite / kSteps, sensor.gamma);
-    const float rolled = level < kKnee ? level : 1.f - (1.f - kKnee) * decay((level - kKnee) / (1.f - kKnee));
-    tone[i] = 255.f * mix(sensor.black_level, 1.01f, rolled);
-  }
-  const auto toned = [&](float level) { return tone[static_cast<int>(bound(level, 0.f, kSteps - 1))]; };
-
   const int pixels = view.width * view.height;
-  std::vector<float> luma(pixels), blue(pixels / 4, 128.f), red(pixels / 4, 128.f);
-  const Rgb gain = vec(sensor.gain) * (kSteps / kWhite);
-  for (int y = 0; y < view.height; ++y) {
-    for (int x = 0; x < view.width; ++x) {
-      const Rgb lit = image[y * view.width + x] * gain * (1.f - sensor.vignette * (square(tan_x(view, x)) + square(tan_y(view, y))));
-      const Rgb c{toned(lit.x), toned(lit.y), toned(lit.z)};
-      const float level = luma[y * view.width + x] = dot(c, {0.299f, 0.587f, 0.114f});
-      const int chroma = y / 2 * (view.width / 2) + x / 2;
-      blue[chroma] += 0.25f * 0.564f * sensor.saturation * (c.z - level);
-      red[chroma] += 0.25f * 0.713f * sensor.saturation * (c.x - level);
-    }
-  }
+  thread_local std::vector<float> luma, blue, red;
+  luma.resize(pixels), blue.assign(pixels / 4, 128.f), red.assign(pixels / 4, 128.f);
+  develop(view, sensor, image.data(), luma.data(), blue.data(), red.data());
+
   const uint32_t seed = scramble(static_cast<uint32_t>(sensor.seed) * 7919u + static_cast<uint32_t>(view.frame));
-  store(view, sensor, luma, 1, 0, seed, i420);
+  store(view, sensor, aperture, luma, 1, 0, seed, i420);
   Sensor chroma_sensor = sensor;
   if (sensor.saturation <= 0.f) chroma_sensor.noise = 0.f;  // a grey camera has no colour noise
-  store(view, chroma_sensor, blue, 2, 128, scramble(seed + 1), i420 + pixels);
-  store(view, chroma_sensor, red, 2, 128, scramble(seed + 2), i420 + pixels + pixels / 4);
+  store(view, chroma_sensor, aperture, blue, 2, 128, scramble(seed + 1), i420 + pixels);
+  store(view, chroma_sensor, aperture, red, 2, 128, scramble(seed + 2), i420 + pixels + pixels / 4);
 }
 
 }  // namespace render

@@ -5,6 +5,8 @@ namespace {
 
 constexpr int kSize = Texture::kSize;
 
+int origin(int level) { return 2 * (kSize - (kSize >> level)); }
+
 // Octaves of tiling value noise; each finer octave is `persistence` times as strong.
 std::vector<float> fractal(int seed, float persistence) {
   std::vector<float> texels(kSize * kSize, 0.f);
@@ -73,10 +75,14 @@ Texture::Texture(const std::vector<float>& texels) : atlas_(4 * kSize * kSize) {
       const int size_v = kSize >> level_v;
       std::vector<float> sums((kSize >> level_u) * size_v, 0.f);
       for (int i = 0; i < kSize * kSize; ++i) sums[(i / kSize >> level_u) * size_v + (i % kSize >> level_v)] += texels[i];
+      const auto byte = [&](int u, int v) {
+        const float mean = sums[u % (kSize >> level_u) * size_v + v % size_v] / (1 << (level_u + level_v));
+        return static_cast<uint32_t>(bound(mean * kUnit + 128.5f, 0.f, 255.f));
+      };
       for (int i = 0; i < static_cast<int>(sums.size()); ++i) {
-        const float mean = sums[i] / (1 << (level_u + level_v));
-        atlas_[(origin(level_u) + i / size_v) * 2 * kSize + origin(level_v) + i % size_v] =
-            static_cast<int8_t>(std::lround(bound(mean * kUnit, -127.f, 127.f)));
+        const int u = i / size_v, v = i % size_v;
+        const uint32_t corners = byte(u, v) | byte(u, v + 1) << 8 | byte(u + 1, v) << 16 | byte(u + 1, v + 1) << 24;
+        atlas_[(origin(level_u) + u) * 2 * kSize + origin(level_v) + v] = static_cast<int32_t>(corners);
       }
     }
   }

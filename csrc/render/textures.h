@@ -1,10 +1,9 @@
 // Procedural textures. Nothing is loaded: each is computed once, from fixed seeds.
 #pragma once
 
-#include <cstring>
 #include <vector>
 
-#include "maths.h"
+#include "lanes.h"
 
 namespace render {
 
@@ -15,30 +14,34 @@ class Texture {
   explicit Texture(const std::vector<float>& texels);
 
   // Position and footprint in texels.
-  float sample(float u, float v, float footprint_u, float footprint_v) const {
-    const int level_u = level(footprint_u), level_v = level(footprint_v);
-    const int size_u = kSize >> level_u, size_v = kSize >> level_v;
-    u = u * (size_u * (1.f / kSize)) - 0.5f;
-    v = v * (size_v * (1.f / kSize)) - 0.5f;
-    const int iu = floor_int(u), iv = floor_int(v);
-    const int8_t* base = atlas_.data() + origin(level_u) * 2 * kSize + origin(level_v);
-    const int8_t* row0 = base + (iu & (size_u - 1)) * 2 * kSize;
-    const int8_t* row1 = base + ((iu + 1) & (size_u - 1)) * 2 * kSize;
-    const int v0 = iv & (size_v - 1), v1 = (iv + 1) & (size_v - 1);
-    const float tv = v - iv;
-    return mix(mix<float>(row0[v0], row0[v1], tv), mix<float>(row1[v0], row1[v1], tv), u - iu) * (1.f / kUnit);
+  INLINE Lanes sample(const Lanes& u, const Lanes& v, const Lanes& footprint_u, const Lanes& footprint_v) const {
+    const Axis along(u, footprint_u), across(v, footprint_v);
+    const Ints index = along.texel * (2 * kSize) + across.texel;
+    const int32_t* atlas = atlas_.data();
+    const Ints corners{atlas[index[0]], atlas[index[1]], atlas[index[2]], atlas[index[3]],
+                       atlas[index[4]], atlas[index[5]], atlas[index[6]], atlas[index[7]]};
+    const Lanes first = mix(to_lanes(corners & 255), to_lanes(corners >> 8 & 255), across.fraction);
+    const Lanes second = mix(to_lanes(corners >> 16 & 255), to_lanes(corners >> 24 & 255), across.fraction);
+    return (mix(first, second, along.fraction) - 128.f) * (1.f / kUnit);
   }
 
  private:
   static constexpr float kUnit = 36.f;
-  static int origin(int level) { return 2 * kSize - (2 * kSize >> level); }
-  static int level(float footprint) {
-    const float scaled = footprint * 1.2f;
-    uint32_t bits;
-    std::memcpy(&bits, &scaled, sizeof bits);
-    return std::clamp(static_cast<int>(bits >> 23 & 255) - 127, 0, kLevels);
-  }
-  std::vector<int8_t> atlas_;
+
+  struct Axis {  // levels lie one after another along it, each half as long as the last
+    Ints texel;
+    Lanes fraction;
+    INLINE Axis(const Lanes& position, const Lanes& footprint) {
+      const Ints exponent = reinterpret_cast<Ints>(min(max(footprint * 1.2f, 1.f), static_cast<float>(kSize)).v) & 0x7f800000;
+      const Lanes shrink = reinterpret_cast<Floats>(0x7f000000 - exponent);  // two to the power of minus the level
+      const Lanes scaled = position * shrink - 0.5f;
+      const Ints size = __builtin_convertvector((shrink * static_cast<float>(kSize)).v, Ints), whole = floor_ints(scaled);
+      texel = 2 * (kSize - size) + (whole & (size - 1));
+      fraction = scaled - to_lanes(whole);
+    }
+  };
+
+  std::vector<int32_t> atlas_;  // each entry packs a texel with its three neighbours: one load interpolates
 };
 
 constexpr int kMaskSize = 128, kTreeMasks = 48, kDiscMask = kTreeMasks;

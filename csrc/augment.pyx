@@ -1,4 +1,4 @@
-# cython: language_level=3
+# cython: boundscheck=False
 """Pack and augment a batch of I420 training frames in one call, without the GIL."""
 
 from libc.stdint cimport int32_t, uint8_t, uint32_t

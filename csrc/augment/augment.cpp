@@ -1,4 +1,4 @@
-// Every pass is a short 16-bit loop over one row, which compilers vectorise for SSE2 and NEON alike.
+// Nearly every pass is a short 16-bit loop over one row, which compilers vectorise for SSE2 and NEON alike.
 #include "augment.h"
 
 #include <sys/mman.h>
@@ -7,6 +7,10 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
 
 namespace augment {
 namespace {
@@ -37,7 +41,9 @@ int16_t fixed(float value, float low, float high, int scale) {
   return static_cast<int16_t>(std::lround(std::clamp(value, low, high) * scale));
 }
 
-inline uint8_t saturate(int16_t value) { return static_cast<uint8_t>(std::min<int16_t>(std::max<int16_t>(value, 0), 255)); }
+inline uint8_t saturate(int16_t value) {
+  return static_cast<uint8_t>(std::min<int16_t>(std::max<int16_t>(value, 0), 255));
+}
 
 // a * b / 2^17, rounded to nearest so that no pass shifts the mean.
 inline int16_t scaled(int16_t a, int16_t b) {
@@ -116,20 +122,51 @@ void pack_luma(const uint8_t* luma, int width, int height, const Look& look, uin
       sharpen_row(y > 0 ? row - width : row, row, y + 1 < height ? row + width : row, width, amount, filtered);
       row = filtered;
     }
-    uint8_t* __restrict even = out + (y & 1) * plane + (y / 2) * half;
-    uint8_t* __restrict odd = even + 2 * plane;
-    if (look.mirror) {
-      for (int x = 0; x < half; ++x) {
-        even[x] = look.tone[row[width - 1 - 2 * x]];
-        odd[x] = look.tone[row[width - 2 - 2 * x]];
-      }
-    } else {
-      for (int x = 0; x < half; ++x) {
-        even[x] = look.tone[row[2 * x]];
-        odd[x] = look.tone[row[2 * x + 1]];
-      }
+    uint8_t* even = out + (y & 1) * plane + (y / 2) * half;
+    uint8_t* odd = even + 2 * plane;
+    if (look.mirror) std::swap(even, odd);  // the rows are reversed later
+    for (int x = 0; x < half; ++x) {
+      even[x] = row[2 * x];
+      odd[x] = row[2 * x + 1];
     }
   }
+}
+
+#if defined(__x86_64__)
+// Compilers do not vectorise a table look-up, and done a byte at a time it is half of the work.
+__attribute__((target("avx512bw,avx512vbmi"))) int look_up_blocks(const uint8_t* table, uint8_t* data, int count) {
+  const __m512i a = _mm512_loadu_si512(table), b = _mm512_loadu_si512(table + 64);
+  const __m512i c = _mm512_loadu_si512(table + 128), d = _mm512_loadu_si512(table + 192);
+  int done = 0;
+  for (; done + 64 <= count; done += 64) {
+    const __m512i index = _mm512_loadu_si512(data + done);
+    const __m512i low = _mm512_permutex2var_epi8(a, index, b), high = _mm512_permutex2var_epi8(c, index, d);
+    _mm512_storeu_si512(data + done, _mm512_mask_blend_epi8(_mm512_movepi8_mask(index), low, high));
+  }
+  return done;
+}
+#endif
+
+void look_up(const uint8_t* __restrict table, uint8_t* __restrict data, int count) {
+  int done = 0;
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512vbmi")) done = look_up_blocks(table, data, count);
+#endif
+  for (; done < count; ++done) data[done] = table[data[done]];
+}
+
+void reverse_row(uint8_t* row, int count) {
+  uint8_t *left = row, *right = row + count;
+  for (; right - left >= 16; left += 8, right -= 8) {
+    uint64_t first, last;
+    std::memcpy(&first, left, 8);
+    std::memcpy(&last, right - 8, 8);
+    first = __builtin_bswap64(first);
+    last = __builtin_bswap64(last);
+    std::memcpy(left, &last, 8);
+    std::memcpy(right - 8, &first, 8);
+  }
+  std::reverse(left, right);
 }
 
 void mix_chroma(const uint8_t* u, const uint8_t* v, int count, const float* weights, uint8_t* __restrict out) {
@@ -147,6 +184,7 @@ void mix_chroma(const uint8_t* u, const uint8_t* v, int count, const float* weig
 void pack(const uint8_t* i420, int width, int height, const Look& look, uint8_t* out) {
   const int half_width = width / 2, half_height = height / 2, size = half_width * half_height;
   pack_luma(i420, width, height, look, out);
+  look_up(look.tone, out, 4 * size);
   const uint8_t* u = i420 + 4 * size;
   mix_chroma(u, u + size, size, look.chroma, out + 4 * size);
   mix_chroma(u, u + size, size, look.chroma + 3, out + 5 * size);
@@ -156,8 +194,8 @@ void pack(const uint8_t* i420, int width, int height, const Look& look, uint8_t*
     const bool luma = index < 4;
     const float dx = luma ? index / 2 : 0.5f, dy = luma ? index % 2 : 0.5f;
     const Plane plane{out + index * size, half_width, half_height, dx, dy, luma};
-    if (look.mirror && !luma) {
-      for (int y = 0; y < half_height; ++y) std::reverse(plane.data + y * half_width, plane.data + (y + 1) * half_width);
+    if (look.mirror) {
+      for (int y = 0; y < half_height; ++y) reverse_row(plane.data + y * half_width, half_width);
     }
     for (int i = 0; i < kSmudges; ++i) plane.smudge(look.smudges + 6 * i);
     const int16_t gain = noise_gain(luma ? look.luma_noise : look.chroma_noise);

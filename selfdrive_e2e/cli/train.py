@@ -43,9 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import torch
 
+    from selfdrive_e2e.trainer.stages.hardware import keep_freed_memory
     from selfdrive_e2e.trainer.stages.launch import Request, train_extractor, train_temporal
     from selfdrive_e2e.trainer.stages.run import Settings
 
+    keep_freed_memory()
+    torch.set_flush_denormal(True)  # arithmetic on them is slow, and decaying moments get there
     if args.threads:
         torch.set_num_threads(min(args.threads, _MAX_THREADS))
     request = Request(

@@ -14,10 +14,8 @@ _LEAD = np.array([1, -1, 1, 1], np.float32)  # x, y, v, a
 
 
 def _swap(values: Array, first: int, second: int) -> Array:
-    swapped = values.copy()
-    swapped[values == first] = second
-    swapped[values == second] = first
-    return swapped
+    step = values.dtype.type(second - first)
+    return np.asarray(values + step * (values == first) - step * (values == second))
 
 
 def _same(values: Array) -> Array:
@@ -39,7 +37,7 @@ _RULES: dict[str, Callable[[Array], Array]] = {
     "impulse_side": lambda side: _swap(side, 1, 2),
     "future_curvature": np.negative,
     "left_hand_traffic": lambda left: 1 - left,
-    "surface": lambda surface: _swap(surface[..., ::-1], Surface.LEFT_LANE, Surface.RIGHT_LANE),
+    "surface": lambda surface: _swap(surface, Surface.LEFT_LANE.value, Surface.RIGHT_LANE.value)[..., ::-1],
     **dict.fromkeys(
         ("lead_probs", "camera_height_m", "impulse_age_s", "road_prob", "future_acceleration", "speed_mps"), _same
     ),

@@ -53,7 +53,7 @@ def select_drives(data: Sequence[Path], val: Sequence[Path], max_drives: int | N
 
 
 def _open_all(folders: Sequence[Path]) -> dict[str, Drive]:
-    drives = {}
+    drives: dict[str, Drive] = {}
     for folder in folders:
         if not (paths := find_drives(folder)):
             raise InputError(f"{folder} holds no drives; `selfdrive-e2e data generate` makes some")
@@ -62,10 +62,11 @@ def _open_all(folders: Sequence[Path]) -> dict[str, Drive]:
 
 
 def _describe(drives: dict[str, Drive]) -> dict[str, Any]:
-    values: dict[str, dict[str, Any]] = {}  # each provenance field's distinct values, such as the generator's seeds
-    for drive in drives.values():
-        for field, value in drive.provenance.items():
-            values.setdefault(field, {})[json.dumps(value, sort_keys=True)] = value
+    # Each provenance field's distinct values, such as the generator's seeds. None stands for drives that lack it.
+    values: dict[str, dict[str, Any]] = {field: {} for drive in drives.values() for field in drive.provenance}
+    for field, distinct in values.items():
+        for value in (drive.provenance.get(field) for drive in drives.values()):
+            distinct[json.dumps(value, sort_keys=True)] = value
     return {
         "drives": len(drives),
         "frames": sum(map(len, drives.values())),

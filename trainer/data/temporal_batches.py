@@ -61,7 +61,7 @@ class TemporalBatches:
         return self._read(samples, np.full(count, HISTORY_STEPS), np.tile(HELD_OUT_DELAY_S, (count, 1, 1)))
 
     def augmented(self, samples: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """`features` is (count, 10, D), with zero rows absent. All else is (count, 4, ...), for the newest positions."""
+        """`features` is (count, 10, D), with zero rows absent. The rest is (count, 4, ...), for the newest four."""
         count, shape = len(samples), (len(samples), LABELLED_POSITIONS)
         lengths = np.where(
             rng.random(count) < SHORT_HISTORY_SHARE, rng.integers(1, HISTORY_STEPS, count), HISTORY_STEPS

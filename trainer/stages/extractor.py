@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.data.drive import Array
@@ -10,6 +11,7 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_s
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.losses import extractor_loss
+from selfdrive_e2e.trainer.stages.hardware import mixed_precision
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 
@@ -21,6 +23,7 @@ IMAGES = ("narrow", "narrow_past", "wide", "wide_past")
 class ExtractorStage:
     def __init__(self, extractor: Extractor, drives: Selection, settings: Settings) -> None:
         cameras = (extractor.config.narrow, extractor.config.wide)
+        extractor.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.model: nn.Module = nn.ModuleDict({"extractor": extractor})  # named as in a policy's checkpoint
         self._settings = settings
         self._train = ExtractorBatches(list(drives.train.values()), cameras)
@@ -34,7 +37,8 @@ class ExtractorStage:
         return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 64))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        outputs = model.get_submodule("extractor")(*(batch[name] for name in IMAGES))
+        with mixed_precision(batch["narrow"].device):
+            outputs = model.get_submodule("extractor")(*(batch[name] for name in IMAGES))
         loss, metrics = extractor_loss(outputs, {name: batch[name] for name in batch if name not in IMAGES})
         return {"total": loss, **metrics}
 

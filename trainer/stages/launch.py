@@ -79,8 +79,8 @@ def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig,
     run.describe(config, _command(run, request, config), data, init)
     torch.manual_seed(run.settings.seed)
     print(
-        f"{run.stage}, {config.name} preset, steps {run.step} to {run.settings.steps}: {data['train']['frames']} frames "
-        f"of {len(drives.train)} drives, and {len(drives.held_out)} held out",
+        f"{run.stage}, {config.name} preset, steps {run.step} to {run.settings.steps}: "
+        f"{data['train']['frames']} frames of {len(drives.train)} drives, and {len(drives.held_out)} held out",
         flush=True,
     )
     return config, init

@@ -53,7 +53,7 @@ def train(stage: Stage, run: Run) -> int:
     recent: dict[str, list[float]] = defaultdict(list)
     saved_at = validated_at = time.monotonic()
     with (
-        SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as log,  # type: ignore[no-untyped-call]
+        SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as log,
         ThreadPoolExecutor(1, "batches") as loader,
         _deferred_signals() as signals,
     ):
@@ -120,7 +120,7 @@ class _Learner:
         buffers_before = [buffer.clone() for buffer in self._buffers]
         self._model.zero_grad()
         losses = self._stage.losses(self._model, self._tensors(arrays))
-        losses["total"].backward()  # type: ignore[no-untyped-call]
+        losses["total"].backward()
         norm = float(nn.utils.clip_grad_norm_(self._optimizer.parameters.values(), MAX_GRADIENT_NORM, foreach=True))
         values = {name: loss.item() for name, loss in losses.items()}
         if not math.isfinite(norm + values["total"]):

@@ -6,11 +6,16 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from selfdrive_e2e.trainer.stages.hardware import has_fast_bfloat16
+
 WARMUP_STEPS = 150
 DECAY_SHARE = 0.4
 WEIGHT_DECAY = 0.05
 MOMENTUM = 0.95
+_BLOCK_SIDE = 128  # the cost of orthogonalising grows with the shorter side, so large matrices go in blocks
 _MIN_MATRIX_SIDE = 16  # thinner ones, such as depthwise kernels, have too few directions to even out
+# Three quintics, fitted so that together they take singular values from 0.015 to 1 to within 20% of 1.
+_POLYNOMIALS = ((6.93, -18.461, 12.903), (3.701, -3.199, 0.744), (2.4, -1.706, 0.399))
 _ADAMW_RMS = 0.2  # the usual size of an AdamW update, which Muon's is scaled to match
 
 
@@ -22,18 +27,26 @@ def rate_share(step: int, steps: int) -> float:
 def orthogonalise(matrices: Tensor) -> Tensor:
     """Push every singular value of (count, rows, columns), rows <= columns, near 1 by Newton-Schulz iteration."""
     x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    if x.is_cuda or torch.cpu._is_avx512_bf16_supported():  # elsewhere bfloat16 is emulated, and far slower
+    if has_fast_bfloat16(x.device):
         x = x.bfloat16()
-    for _ in range(5):
+    for a, b, c in _POLYNOMIALS:
         gram = x @ x.mT
-        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
     return x.to(matrices.dtype)
 
 
-class Optimizer:
-    """Trains the parameters of `model` that require gradients.
+def _even_out(matrices: Tensor) -> Tensor:
+    _, rows, columns = matrices.shape
+    if rows > columns:
+        return _even_out(matrices.mT).mT
+    block = _BLOCK_SIDE if rows % _BLOCK_SIDE == 0 else rows
+    return orthogonalise(matrices.reshape(-1, block, columns)).reshape(matrices.shape)
 
-    torch.optim.Muon takes no convolution kernels, insists on bfloat16 and handles one matrix at a time.
+
+class Optimizer:
+    """Trains the parameters of `model` that require gradients. Output heads stay with AdamW.
+
+    torch.optim.Muon takes no convolution kernels, insists on bfloat16, and on a CPU costs a large part of a step.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -42,7 +55,7 @@ class Optimizer:
         self._same_shape: dict[torch.Size, list[str]] = defaultdict(list)
         for prefix, module in model.named_modules():
             for name, value in module.named_parameters(prefix, recurse=False):
-                if value.requires_grad and _is_matrix(module, value):
+                if value.requires_grad and "head" not in name and _is_matrix(module, value):
                     self._momenta[name] = torch.zeros_like(value)
                     self._same_shape[value.shape].append(name)
         others = {name: value for name, value in self.parameters.items() if name not in self._momenta}
@@ -67,10 +80,8 @@ class Optimizer:
                     weights.append(weight)
                     directions.append(weight.grad.lerp(momentum, MOMENTUM).flatten(1))  # Nesterov's look-ahead
             if weights:
-                stack = torch.stack(directions)
-                updates = orthogonalise(stack.mT).mT if stack.shape[1] > stack.shape[2] else orthogonalise(stack)
-                size = rate * _ADAMW_RMS * max(stack.shape[1:]) ** 0.5
-                for weight, update in zip(weights, updates, strict=True):
+                size = rate * _ADAMW_RMS * max(directions[0].shape) ** 0.5
+                for weight, update in zip(weights, _even_out(torch.stack(directions)), strict=True):
                     weight.mul_(1 - rate * WEIGHT_DECAY).sub_(update.reshape(weight.shape), alpha=size)
 
     def state(self) -> dict[str, Tensor]:

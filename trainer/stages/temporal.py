@@ -21,6 +21,7 @@ from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
 from selfdrive_e2e.trainer.models.reparam import fuse
 from selfdrive_e2e.trainer.stages.extractor import IMAGES
+from selfdrive_e2e.trainer.stages.hardware import mixed_precision
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
@@ -76,11 +77,13 @@ def _predict(policy: nn.Module, batch: Batch) -> Outputs:
 
 
 def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
-    fused, config = fuse(extractor).to(device), extractor.config
+    config = extractor.config
+    fused = fuse(extractor).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @torch.inference_mode()
     def encode(images: Mapping[str, Array]) -> Array:
-        features = fused.encode(*(torch.from_numpy(images[name]).to(device) for name in IMAGES))["features"]
+        with mixed_precision(device):
+            features = fused.encode(*(torch.from_numpy(images[name]).to(device) for name in IMAGES))["features"]
         if not features.isfinite().all():
             raise InputError("the extractor gives features that are not finite")
         return features.cpu().numpy()

@@ -80,7 +80,7 @@ class Pairer:
         # Three each lets one camera's frames arrive up to two periods behind the other's.
         self._narrow: deque[Exposure] = deque(maxlen=3)
         self._wide: deque[Exposure] = deque(maxlen=3)
-        self._arrivals: deque[bool] = deque(maxlen=4)  # since the last pair, whether each was the wide camera's
+        self._arrivals: deque[bool] = deque(maxlen=4)  # for frames after the last pair, whether each was wide
 
     def add(self, exposure: Exposure, *, wide: bool) -> None:
         (self._wide if wide else self._narrow).append(exposure)
@@ -104,6 +104,7 @@ class Pairer:
                     while queue.popleft() is not taken:
                         pass
                 self._arrivals.clear()
+                self._arrivals.extend([False] * len(self._narrow) + [True] * len(self._wide))
                 return capture
         return None
 

@@ -26,6 +26,7 @@ def test_the_newest_match_wins_and_older_ones_are_never_handed_out():
     pairer = pairer_with([0, 50, 100], [1, 51])
     assert [take_ms(pairer), take_ms(pairer)] == [(50, 51), None]
     assert pairer.waits_for_wide
+    assert pairer.silence() == "no frames from the wide camera"
     assert take_ms(pairer_with([], [101], pairer)) == (100, 101)
 
 

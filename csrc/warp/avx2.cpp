@@ -30,6 +30,11 @@ struct Avx2 {
   static Float to_float(Int value) { return __builtin_convertvector(value, Float); }
   static Words subtract_or_zero(Words a, Words b) { return Words(_mm256_subs_epu16(__m256i(a), __m256i(b))); }
 
+  static Words add_neighbours(Words words) {
+    const __m128i swap = _mm_setr_epi8(2, 3, 0, 1, 6, 7, 4, 5, 10, 11, 8, 9, 14, 15, 12, 13);
+    return words + Words(_mm256_shuffle_epi8(__m256i(words), _mm256_broadcastsi128_si256(swap)));
+  }
+
   // Broadcasts and blends, because gather instructions are slower on AMD and on Intel with current microcode.
   static __m256i load_four(const uint8_t* a, const uint8_t* b, const uint8_t* c, const uint8_t* d) {
     return _mm256_blend_epi32(_mm256_blend_epi32(broadcast(a), broadcast(b), 0x0c),

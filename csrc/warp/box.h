@@ -48,10 +48,22 @@ struct Sides {
   typename Isa::Float width, height;
 };
 
-// Never empty and always inside the plane, even where the sample is not visible.
+constexpr int kStepBits = kPixelBits - 1;
+constexpr int kSteps = 1 << kStepBits;  // in a pixel
+constexpr int kSteadyBoxPx = 4;         // from here up, a box wobbles by less than 1% of its width
+
+// A box along one axis, as two copies that lie a little apart. Their ends are in steps of 1/32 px, and a pixel weighs
+// as many steps as the two cover of it. Never empty and always inside the plane, even for a sample that is not visible.
+template <class T>
+struct Extent {
+  T begin[2], end[2];
+  T weight() const { return (end[0] - begin[0]) + (end[1] - begin[1]); }
+};
+
 template <class Isa>
 struct Box {
-  typename Isa::Int left, right, top, bottom, visible;
+  Extent<typename Isa::Int> across, down;
+  typename Isa::Int total_weight;  // zero where the sample is not visible
 };
 
 template <class Isa>
@@ -73,30 +85,43 @@ inline Sides<Isa> find_sides(const Row& row, const Centre<Isa>& centre) {
 }
 
 // A box is at least one pixel wide. There an area average is bilinear interpolation, so the same filter also enlarges.
+//
+// Unless a box is a whole number of pixels wide, its centre of weight wobbles as it slides over the pixels, by up to
+// 0.05 px at a width of 2.5. Moving two copies apart cancels most of that. Neighbouring boxes still share their ends,
+// so every source pixel keeps the same total weight.
+template <class Isa, class Float, class Int>
+inline void find_extent(Float centre, Float side, std::ptrdiff_t plane_px, Extent<Int>& extent) {
+  const int limit = static_cast<int>(plane_px) * kPixel;
+  const auto reach = product(at_most(at_least(side, float{kPixel}), float{kMaxBoxPx * kPixel}), 0.5f);
+  const auto begin = at_least(Isa::truncate(centre + kRound - reach), 0);
+  const auto end = at_most(Isa::truncate(centre + kRound + reach), limit);
+  const auto from_whole = at_most((end - begin) & (kPixel - 1), (begin - end) & (kPixel - 1));
+  const auto shift = end - begin < kSteadyBoxPx * kPixel ? (from_whole * 3) >> 3 : Int{};
+  extent.begin[0] = (begin - at_most(shift, begin)) >> 1;
+  extent.begin[1] = begin - extent.begin[0];
+  extent.end[0] = (end - at_most(shift, limit - end)) >> 1;
+  extent.end[1] = end - extent.end[0];
+}
+
 template <class Isa>
-inline Box<Isa> find_box(const Source& source, const Centre<Isa>& centre, const Sides<Isa>& sides) {
+inline void find_box(const Source& source, const Centre<Isa>& centre, const Sides<Isa>& sides, Box<Isa>& box) {
   using Float = typename Isa::Float;
+  using Int = typename Isa::Int;
   // Rays at right angles to the lens give infinities and NaNs, which fail these comparisons.
   const auto visible = (centre.scale > 0.0f) & (centre.x >= 0.0f) & (centre.x < source.view_width) &
                        (centre.y >= 0.0f) & (centre.y < source.view_height);
-  const auto reach = [&](Float side) {
-    return product(at_most(at_least(visible ? side : Float{}, float{kPixel}), float{kMaxBoxPx * kPixel}), 0.5f);
-  };
-  const Float x = (visible ? centre.x : Float{}) + kRound, reach_x = reach(sides.width);
-  const Float y = (visible ? centre.y : Float{}) + kRound, reach_y = reach(sides.height);
-  const int width = static_cast<int>(source.planes[0].width) * kPixel;
-  const int height = static_cast<int>(source.planes[0].height) * kPixel;
-  return {at_least(Isa::truncate(x - reach_x), 0), at_most(Isa::truncate(x + reach_x), width),
-          at_least(Isa::truncate(y - reach_y), 0), at_most(Isa::truncate(y + reach_y), height), visible};
+  const auto if_visible = [&](Float value) { return visible ? value : Float{}; };
+  find_extent<Isa>(if_visible(centre.x), if_visible(sides.width), source.planes[0].width, box.across);
+  find_extent<Isa>(if_visible(centre.y), if_visible(sides.height), source.planes[0].height, box.down);
+  box.total_weight = visible ? box.across.weight() * box.down.weight() : Int{};
 }
 
-// `sum` weighs each pixel by the area of it that the box covers.
 template <class Isa>
-inline typename Isa::Int level(const Source& source, const Box<Isa>& box, typename Isa::Int sum) {
+inline typename Isa::Int level(const Source& source, const Box<Isa>& box, typename Isa::Int weighted_sum) {
   using Int = typename Isa::Int;
-  const auto mean = Isa::to_float(sum) / Isa::to_float((box.right - box.left) * (box.bottom - box.top));
+  const auto mean = Isa::to_float(weighted_sum) / Isa::to_float(at_least(box.total_weight, 1));
   const Int value = at_most(at_least(Isa::truncate(product(mean, source.gain) + source.bias), 0), 255);
-  return box.visible != 0 ? value : Int{} + source.fill;
+  return box.total_weight != 0 ? value : Int{} + source.fill;
 }
 
 }  // namespace

@@ -6,6 +6,7 @@
 // Besides what box.h asks for, `Isa` supplies:
 //   kLanes, Words     the lane count, and the vector seen as 16-bit words
 //   subtract_or_zero  saturating subtraction of Words
+//   add_neighbours    the sum of a lane's two words, in both
 //   load              eight bytes for each lane, as two quads: the first four and the last four, or evens and odds
 //   add_weighted      sum + (quad . column_weights) * row_weight, with the row's weight in both words of its lane
 //   store             each lane's low byte
@@ -34,22 +35,30 @@ struct Sums {
   typename Isa::Int channels[2];
 };
 
-// A box's extent along one axis, from the window's edge, in both words of each lane.
+// An extent measured from the window's edge, with one of its copies in each word of a lane.
 template <class Isa>
 struct Span {
   using Int = typename Isa::Int;
   using Words = typename Isa::Words;
   Words begin, end;
 
-  static Span of(Int from, Int to) { return {Words(from | from << 16), Words(to | to << 16)}; }
+  static Span of(const Extent<Int>& extent, Int first_pixel) {
+    const Int edge = first_pixel * kSteps;
+    return {Words((extent.begin[0] - edge) | (extent.begin[1] - edge) << 16),
+            Words((extent.end[0] - edge) | (extent.end[1] - edge) << 16)};
+  }
 
-  // How much of the pixel that starts at `edge` is covered.
-  Words overlap(Words edge) const { return Isa::subtract_or_zero(at_most(end, edge + kPixel), at_least(begin, edge)); }
+  // How much each copy covers of the pixel that starts at `edge`.
+  Words overlaps(Words edge) const { return Isa::subtract_or_zero(at_most(end, edge + kSteps), at_least(begin, edge)); }
 
-  // The overlaps of four pixels in a row, a byte each.
-  Int quad_weights(int first_pixel) const {
-    const Words even_edges = Words(Int{} + (2 * kPixel << 16)) + static_cast<uint16_t>(first_pixel * kPixel);
-    return Int(overlap(even_edges) | overlap(even_edges + kPixel) << 8);
+  // That pixel's weight, in both words.
+  Words weight(Words edge) const { return Isa::add_neighbours(overlaps(edge)); }
+
+  // The weights of four pixels in a row, a byte each.
+  Int quad_weights(Words edge) const {
+    const Words low = Isa::add_neighbours(overlaps(edge) | overlaps(edge + kSteps) << 8);
+    const Words high = Isa::add_neighbours(overlaps(edge + 2 * kSteps) | overlaps(edge + 3 * kSteps) << 8);
+    return Int(low) >> 16 | Int(high) << 16;
   }
 };
 
@@ -69,10 +78,9 @@ struct Window {
 
 template <class Isa>
 inline Window<Isa> place_window(const Plane& plane, const Box<Isa>& box, int columns, int rows) {
-  const auto x = at_most(box.left >> kPixelBits, static_cast<int>(plane.width) - columns);
-  const auto y = at_most(box.top >> kPixelBits, static_cast<int>(plane.height) - rows);
-  return {Span<Isa>::of(box.left - x * kPixel, box.right - x * kPixel),
-          Span<Isa>::of(box.top - y * kPixel, box.bottom - y * kPixel),
+  const auto x = at_most(box.across.begin[0] >> kStepBits, static_cast<int>(plane.width) - columns);
+  const auto y = at_most(box.down.begin[0] >> kStepBits, static_cast<int>(plane.height) - rows);
+  return {Span<Isa>::of(box.across, x), Span<Isa>::of(box.down, y),
           y * static_cast<int>(plane.row_stride) + x * static_cast<int>(plane.column_stride)};
 }
 
@@ -83,15 +91,16 @@ inline void add_strip(const Source& source, const Window<Isa>& window, int colum
   const std::ptrdiff_t stride = source.planes[0].row_stride;
   std::ptrdiff_t offsets[Isa::kLanes];
   for (int lane = 0; lane < Isa::kLanes; ++lane) offsets[lane] = window.offsets[lane];
-  const auto first_weights = window.across.quad_weights(column);
-  const auto second_weights = kInterleaved ? first_weights : window.across.quad_weights(column + 4);
+  const auto left = typename Isa::Words{} + static_cast<uint16_t>(column * kSteps);
+  const auto first_weights = window.across.quad_weights(left);
+  const auto second_weights = kInterleaved ? first_weights : window.across.quad_weights(left + 4 * kSteps);
 
   for (int channel = 0; channel < (kLayout == Layout::kPlanarChroma ? 2 : 1); ++channel) {
     const uint8_t* data = source.planes[channel].data + column * (kInterleaved ? 2 : 1);
     auto first = sums.channels[channel], second = kInterleaved ? sums.channels[1] : typename Isa::Int{};
     typename Isa::Words edge = {};
-    for (int row = 0; row < rows; ++row, edge += kPixel) {
-      const auto row_weight = window.down.overlap(edge);
+    for (int row = 0; row < rows; ++row, edge += kSteps) {
+      const auto row_weight = window.down.weight(edge);
       const auto quads = Isa::template load<kInterleaved>(data + row * stride, offsets);
       first = Isa::add_weighted(first, quads.first, first_weights, row_weight);
       second = Isa::add_weighted(second, quads.second, second_weights, row_weight);
@@ -133,11 +142,12 @@ void filter_batch(const Source& shared_source, const Row& shared_row) {
   Box<Isa> boxes[kVectors];
   Int widest = {}, tallest = {};
   for (int i = 0; i < vectors; ++i) {
-    const Box<Isa>& box = boxes[i] = find_box(source, centres[i], sides[i]);
-    widest = at_least(widest, box.right - (box.left & -kPixel));
-    tallest = at_least(tallest, box.bottom - (box.top & -kPixel));
+    Box<Isa>& box = boxes[i];  // filled in place: GCC copies a returned struct of vectors piecemeal
+    find_box(source, centres[i], sides[i], box);
+    widest = at_least(widest, box.across.end[1] - (box.across.begin[0] & -kSteps));
+    tallest = at_least(tallest, box.down.end[1] - (box.down.begin[0] & -kSteps));
   }
-  const int columns = divide_up(largest<Isa>(widest), kPixel), rows = divide_up(largest<Isa>(tallest), kPixel);
+  const int columns = divide_up(largest<Isa>(widest), kSteps), rows = divide_up(largest<Isa>(tallest), kSteps);
   const int loaded_columns = divide_up(columns, kColumnsPerLoad) * kColumnsPerLoad;
   if (loaded_columns > source.planes[0].width) return filter_row_scalar(source, row);
 

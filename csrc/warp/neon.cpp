@@ -20,6 +20,7 @@ struct Neon {
   static Int truncate(Float value) { return __builtin_convertvector(value, Int); }
   static Float to_float(Int value) { return __builtin_convertvector(value, Float); }
   static Words subtract_or_zero(Words a, Words b) { return Words(vqsubq_u16(uint16x8_t(a), uint16x8_t(b))); }
+  static Words add_neighbours(Words words) { return words + Words(vrev32q_u16(uint16x8_t(words))); }
 
   template <bool kInterleaved>
   static Quads<Neon> load(const uint8_t* data, const std::ptrdiff_t* at) {

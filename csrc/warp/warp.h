@@ -20,7 +20,7 @@ struct Picture {
   bool full_range;
 };
 
-// Six contiguous planes, each half the model frame's size: Y[0::2,0::2], Y[1::2,0::2], Y[0::2,1::2], Y[1::2,1::2], U, V.
+// Six contiguous planes of this size: Y[0::2,0::2], Y[1::2,0::2], Y[0::2,1::2], Y[1::2,1::2], U, V.
 struct Packed {
   uint8_t* data;
   std::ptrdiff_t width, height;

@@ -48,7 +48,7 @@ def test_the_identity_only_packs(path):
 
 
 @every_path
-@pytest.mark.parametrize("size", [(64, 32), (80, 40), (186, 94), (372, 128), (560, 280), (1408, 704)])
+@pytest.mark.parametrize("size", [(64, 32), (96, 48), (186, 94), (372, 128), (560, 280), (1408, 704)])
 def test_shrinking_is_an_area_average(path, size):
     planes = noise(*size)
     expected = [
@@ -56,6 +56,16 @@ def test_shrinking_is_an_area_average(path, size):
         for p, s in zip(planes, [(32, 16), (16, 8), (16, 8)], strict=True)
     ]
     assert_close(warp(planes, zoom(size[0] / 32, size[1] / 16), 32, 16, path), expected, 1)
+
+
+@every_path
+@pytest.mark.parametrize("factor", [1.3, 1.5, 2.49])
+def test_narrow_boxes_do_not_wobble_as_they_slide_over_the_pixels(path, factor):
+    """On a slope of 50 levels a pixel, a plain area average is out by up to 4 levels."""
+    ramp = np.tile(np.arange(-6, 10).clip(0, 5).astype(np.uint8) * 50, (16, 1))
+    for centre in np.linspace(8, 9, 17):
+        y, _, _ = warp([ramp, *noise(16, 16)[1:]], [[factor, 0, centre], [0, 1, 4], [0, 0, 1]], 2, 2, path)
+        assert abs(y[0, 0] - 50 * (centre - 6)) < 2
 
 
 @every_path

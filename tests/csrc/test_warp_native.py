@@ -72,7 +72,7 @@ def test_a_cpu_without_avx2_runs_the_scalar_path(native, expected):
 
 def test_the_kernel_links_to_no_allocator(tmp_path):
     library = tmp_path / "kernel.so"
-    run(tool("g++", "g++"), *FLAGS, "-O1", "-shared", "-fPIC", *SOURCES[1:], "-o", library)
+    run(tool("g++", "g++"), *FLAGS, "-O0", "-shared", "-fPIC", *SOURCES[1:], "-o", library)
     symbols = run(tool("nm", "binutils"), "--demangle", "--dynamic", library)
     assert "warp::warp_picture" in symbols
     assert not [word for word in ("alloc", "operator new", "memalign", "mmap") if word in symbols]

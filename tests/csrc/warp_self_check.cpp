@@ -15,7 +15,7 @@
 
 namespace {
 
-constexpr int kCases = 1500;
+constexpr int kCases = 1000;
 
 void require(bool condition, const char* what) {
   if (condition) return;

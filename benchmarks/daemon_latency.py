@@ -1,0 +1,129 @@
+"""Frame in to messages out, and peak memory: the daemon's own loop, in a fresh process that holds nothing else.
+
+The process feeds the loop from the frame pool and plays the car's end of private msgq rings between steps.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from selfdrive_e2e.benchmarks.frame_pool import CALIBRATION, PAIR_SHAPE, FramePool
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.car_side import vehicle_events
+from selfdrive_e2e.firmware_shims.link import Bus, OpenpilotLink
+from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus, ring_folder
+from selfdrive_e2e.firmware_shims.schema import decode_event
+from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED
+from selfdrive_e2e.frames import Plane
+from selfdrive_e2e.loop import run_loop
+from selfdrive_e2e.transport import Capture, Exposure
+from selfdrive_e2e.vehicle import VehicleState
+
+_WARM_UP_STEPS = 50  # the feature history is full after 2 s
+_FAST_SERVICES, _FAST_MESSAGES_A_STEP = ("carState", "carControl"), 5  # 100 Hz
+_STEPS_A_CALIBRATION = 5  # 4 Hz
+_PAIR_FILE, _RESULT_FILE = "pair.nv12", "result.json"
+
+
+def measure_daemon(model: Path, pair: Plane, steps: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory(prefix="sde2e-bench") as name:
+        folder = Path(name)
+        pair.tofile(folder / _PAIR_FILE)
+        try:
+            command = [sys.executable, "-m", __name__, str(model), str(folder), str(steps)]
+            child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        finally:
+            shutil.rmtree(ring_folder(folder.name), ignore_errors=True)
+        if child.returncode:
+            last_words = child.stderr.strip().rpartition("\n")[2]
+            raise InputError(f"the daemon's loop ended with status {child.returncode}: {last_words}")
+        figures: dict[str, float] = json.loads((folder / _RESULT_FILE).read_text())
+        return figures
+
+
+class _TimedCar:
+    """A frame source. The clock runs from when a frame is handed over until the loop next asks whether to stop."""
+
+    def __init__(self, pool: FramePool, bus: Bus, driver: Driver, steps: int) -> None:
+        self._pool, self._bus, self._driver, self._steps = pool, bus, driver, steps
+        self._frame_id = self._start_ns = 0
+        self.times_ns: list[tuple[int, int, int]] = []  # whole, preprocessing, inference
+
+    def receive(self, timeout_s: float) -> Capture:
+        self._frame_id += 1
+        self._send_car_state()
+        self._start_ns = time.perf_counter_ns()
+        frames = self._pool.next_frames(self._frame_id)
+        return Capture(*(Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide) if frame))
+
+    def stopped(self) -> bool:
+        whole_ns = time.perf_counter_ns() - self._start_ns
+        valid = [service for service, data in self._bus.receive() if decode_event(data)[1].valid]
+        if self._frame_id > _WARM_UP_STEPS:
+            if sorted(valid) != sorted(PUBLISHED):  # an invalid step may have skipped its work
+                raise InputError(f"frame {self._frame_id} was not answered with valid messages")
+            self.times_ns.append((whole_ns, self._driver.timing.preprocess_ns, self._driver.timing.inference_ns))
+        return len(self.times_ns) >= self._steps
+
+    def silence(self) -> str:
+        return "no frames"
+
+    def now_ns(self) -> int:
+        return self._pool.time_ns(self._frame_id)
+
+    def _send_car_state(self) -> None:
+        roll, pitch, yaw = CALIBRATION.rpy_rad
+        drift_rad = 1e-6 * (self._frame_id // _STEPS_A_CALIBRATION)
+        vehicle = VehicleState(20.0, replace(CALIBRATION, rpy_rad=(roll, pitch + drift_rad, yaw)))
+        for service, data in vehicle_events(vehicle, self.now_ns()).items():
+            for _ in range(_FAST_MESSAGES_A_STEP if service in _FAST_SERVICES else 1):
+                self._bus.send(service, data)
+
+
+def _peak_resident_bytes() -> int:
+    """Not `getrusage`, whose peak starts from the parent's."""
+    fields = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(fields["VmHWM"].split()[0]) * 1024
+
+
+def _run_child(model: Path, folder: Path, steps: int) -> None:
+    os.environ["OPENPILOT_PREFIX"] = folder.name  # on the default rings, we would displace a running modeld
+    bundle = load_bundle(model)
+    # The pool is resident before the model loads, so it is part of every peak and can be subtracted.
+    pool = FramePool(np.fromfile(folder / _PAIR_FILE, np.uint8).reshape(PAIR_SHAPE), bundle.manifest)
+    driver = Driver(bundle, clock=time.perf_counter_ns)
+    car = _TimedCar(pool, MsgqBus(SUBSCRIBED, PUBLISHED), driver, steps)
+    link = OpenpilotLink(MsgqBus(PUBLISHED, SUBSCRIBED))
+    run_loop(driver, car, link, link, camera_timeout_s=1.0, stopped=car.stopped)
+    if "torch" in sys.modules:
+        raise InputError("the runtime imported torch")
+
+    whole_ms, preprocess_ms, inference_ms = np.array(car.times_ns).T / 1e6
+    overhead_ms = whole_ms - preprocess_ms - inference_ms
+    figures = {
+        "inference_ms": np.median(inference_ms),
+        "overhead_ms": np.median(overhead_ms),
+        "overhead_p99_ms": np.percentile(overhead_ms, 99),
+        "step_p50_ms": np.median(whole_ms),
+        "step_p99_ms": np.percentile(whole_ms, 99),
+        "step_max_ms": whole_ms.max(),
+        "rss_mb": (_peak_resident_bytes() - pool.nbytes) / 1e6,
+    }
+    (folder / _RESULT_FILE).write_text(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    try:
+        _run_child(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
+    except InputError as error:
+        sys.exit(str(error))

@@ -1,0 +1,112 @@
+"""The benchmark measures the right things and says when it cannot. Nothing here asserts a speed."""
+
+import json
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+
+from selfdrive_e2e.benchmarks import frame_pool, suite
+from selfdrive_e2e.benchmarks.targets import TARGETS, format_results
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.errors import InputError
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the daemon's figures need msgq")
+
+
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch, tmp_path):
+    monkeypatch.setattr(suite, "run_suite", partial(suite.run_suite, turns=1, steps=10))
+    monkeypatch.chdir(tmp_path)  # away from the default checkpoint
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """A bundle, the checkpoint it came from, and a checkpoint with other weights."""
+    torch = pytest.importorskip("torch")
+    from selfdrive_e2e.export.bundling import export_policy
+    from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, write_checkpoint
+    from selfdrive_e2e.trainer.models.policy import Policy
+    from selfdrive_e2e.trainer.presets import preset
+
+    folder, config = tmp_path_factory.mktemp("exported"), preset("tiny")
+    torch.manual_seed(0)
+    for name in ("other", "same"):
+        policy = Policy(config).eval()
+        write_checkpoint(
+            folder / name, CheckpointInfo(stage="temporal", preset="tiny", config=config, step=0), policy.state_dict()
+        )
+    return export_policy(policy, folder / "tiny.bundle"), folder / "same", folder / "other"
+
+
+def test_one_run_reports_every_target(exported, tmp_path, capsys):
+    bundle, checkpoint, _ = exported
+    assert main(["bench", "--model", str(bundle.path), "--checkpoint", str(checkpoint), "--json", "new/out.json"]) == 0
+    results = json.loads((tmp_path / "new" / "out.json").read_text())
+    assert results["skipped"] == {}
+    assert results["met"].keys() == TARGETS.keys()
+    assert results["step_speedup"] == pytest.approx(results["baseline_step_ms"] / results["step_ms"], rel=0.01)
+    assert results["preprocess_speedup"] == pytest.approx(results["opencv_ms"] / results["preprocess_ms"], rel=0.01)
+    assert 20 < results["rss_mb"] < 200  # neither the pool nor this process's torch is counted
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in TARGETS)
+
+
+def test_without_torch_the_baseline_is_skipped_with_the_reason(make_bundle, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    results = suite.run_suite(load_bundle(make_bundle()), None)
+    assert results["step_speedup"] is None
+    assert results["met"].keys() == TARGETS.keys() - {"step_speedup"}
+    assert "skipped: the baseline needs torch" in format_results(results)
+
+
+def test_a_default_checkpoint_with_other_weights_is_not_raced(exported):
+    bundle, _, other = exported
+    suite.DEFAULT_CHECKPOINT.parent.mkdir(parents=True)
+    suite.DEFAULT_CHECKPOINT.write_bytes(other.read_bytes())
+    assert "does not hold the weights" in suite.run_suite(bundle, None)["skipped"]["step_speedup"]
+
+
+def test_a_named_checkpoint_with_other_weights_is_an_error(exported):
+    bundle, _, other = exported
+    with pytest.raises(InputError, match="does not hold the weights"):
+        suite.run_suite(bundle, other)
+
+
+def test_steps_that_are_not_valid_are_not_timed(make_bundle):
+    from selfdrive_e2e.benchmarks.daemon_latency import measure_daemon
+
+    with pytest.raises(InputError, match="not answered with valid messages"):
+        measure_daemon(make_bundle(curvature=np.nan), np.zeros(frame_pool.PAIR_SHAPE, np.uint8), 10)
+
+
+def test_a_frame_returns_only_after_twice_the_cache_has_been_read(make_bundle, monkeypatch):
+    monkeypatch.setattr(frame_pool, "cache_bytes", lambda: 8 << 20)
+    manifest = load_bundle(make_bundle()).manifest
+    pool = frame_pool.FramePool(np.zeros(frame_pool.PAIR_SHAPE, np.uint8), manifest)
+    addresses = [pool.next_buffers().ctypes.data for _ in range(100)]
+    read_bytes = 1.5 * 256 * 128 * ((2648 / 455) ** 2 + (567 / 227.5) ** 2)
+    assert addresses.index(addresses[0], 1) * read_bytes >= 16 << 20
+
+
+def test_a_figure_on_the_wrong_side_of_its_target_is_marked():
+    assert [TARGETS["preprocess_speedup"].is_met(value) for value in (3.9, 4, np.nan)] == [False, True, False]
+    assert [TARGETS["step_p99_ms"].is_met(value) for value in (9.9, 10, np.nan)] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--json", "."], "not a regular file"),
+        (["--json", "model", "--model", "model"], "overwrite an input"),
+        (["--checkpoint", "absent"], "not a file"),
+        (["--json", "out.json", "--model", "model"], "not a bundle"),
+    ],
+)
+def test_bad_flags_fail_at_once_and_write_nothing(arguments, message, tmp_path, capsys):
+    (tmp_path / "model").write_text("mine")
+    assert main(["bench", *arguments]) == 1
+    assert message in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"model": "mine"}

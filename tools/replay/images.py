@@ -1,6 +1,7 @@
 """Read one image, or a folder of them, as footage."""
 
 import re
+import struct
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from selfdrive_e2e.replay.video import Warn
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".tif", ".tiff", ".webp", ".avif", ".pgm", ".ppm"}
 MAX_IMAGE_BYTES = 256 * 2**20
 STILL_S = 2.0  # A lone image is held for as long as the policy remembers.
+_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 
 
 class ImageSequence:
@@ -67,9 +69,12 @@ def _loaded(picture: Picture) -> Callable[[], Picture]:
 def _read(path: Path) -> Picture | None:
     if path.stat().st_size > MAX_IMAGE_BYTES:
         raise InputError(f"{path} is larger than the {MAX_IMAGE_BYTES >> 20} MiB that an image may be")
+    data = path.read_bytes()
+    if data.startswith(_PNG_START) and len(data) >= 24:  # A small PNG can unpack to gigabytes.
+        check_size(path, *struct.unpack_from(">II", data, len(_PNG_START)))
     try:
         # This applies the EXIF orientation, and brings grey, alpha and 16-bit images to 8-bit BGR.
-        image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR)
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
     except cv2.error:
         return None
     if image is None:

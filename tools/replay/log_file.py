@@ -1,6 +1,7 @@
 """Split an openpilot log into its messages, without holding it in memory."""
 
 import bz2
+import io
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -23,6 +24,30 @@ class _Readable(Protocol):
     def read(self, size: int, /) -> bytes: ...
 
 
+class _ZstdStream:
+    """Unlike zstandard's own reader, this raises EOFError when the file stops in the middle of a frame."""
+
+    _CHUNK_BYTES = 1024  # These can expand to 32 MiB at most.
+
+    def __init__(self, file: _Readable) -> None:
+        self._file, self._context = file, zstandard.ZstdDecompressor()
+        self._frame = self._context.decompressobj()
+        self._ready = io.BytesIO()
+
+    def read(self, size: int, /) -> bytes:
+        while not (data := self._ready.read(size)):
+            between_frames = self._frame.eof
+            chunk = (between_frames and self._frame.unused_data) or self._file.read(self._CHUNK_BYTES)
+            if not chunk:
+                if between_frames:
+                    break
+                raise EOFError
+            if between_frames:
+                self._frame = self._context.decompressobj()
+            self._ready = io.BytesIO(self._frame.decompress(chunk))
+        return data
+
+
 def read_messages(path: Path, warn: Warn) -> Iterator[bytes]:
     """Yield each whole Cap'n Proto message of a plain, bz2 or zstd log, whatever the file is called."""
     with ExitStack() as stack:
@@ -30,7 +55,7 @@ def read_messages(path: Path, warn: Warn) -> Iterator[bytes]:
         magic = file.peek(4)[:4]
         stream: _Readable = file
         if magic == _ZSTD_MAGIC:
-            stream = stack.enter_context(zstandard.ZstdDecompressor().stream_reader(file, read_across_frames=True))
+            stream = _ZstdStream(file)
         elif magic.startswith(_BZ2_MAGIC):
             stream = stack.enter_context(bz2.BZ2File(file))
         count = size = 0

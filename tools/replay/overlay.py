@@ -24,6 +24,7 @@ MIN_LINE_PROB = 0.2
 MIN_PROB = 0.5  # Of a lead, and of there being a road to put a path and edges on.
 LANE_COLOUR: Colour = (255, 200, 40)  # No road paint is this blue, so a miss shows.
 _SUBPIXEL_BITS = 4
+_BAND_PX = 48
 
 
 def draw_overlay(
@@ -76,9 +77,14 @@ class _Canvas:
         cover = np.zeros(region.shape[:2], np.uint8)
         corners = np.round((outline - [left, top]) * 2**_SUBPIXEL_BITS).astype(np.int32)
         cv2.fillPoly(cover, [corners], (255,), cv2.LINE_AA, _SUBPIXEL_BITS)
-        alpha = cover * np.linspace(top_opacity / 255, opacity / 255, len(cover), dtype=np.float32)[:, None]
-        paint = cv2.merge([np.full(cover.shape, channel, np.uint8) for channel in colour])
-        region[:] = cv2.blendLinear(paint, region, alpha, 1 - alpha)
+        fade = np.linspace(top_opacity / 255, opacity / 255, len(cover), dtype=np.float32)[:, None]
+        for row in range(0, len(cover), _BAND_PX):  # A slanted line covers little of its bounding box.
+            x, _, width, height = cv2.boundingRect(cover[row : row + _BAND_PX])
+            if height:
+                band = np.s_[row : row + _BAND_PX, x : x + width]
+                alpha = cover[band] * fade[band[0]]
+                paint = cv2.merge([np.full(alpha.shape, channel, np.uint8) for channel in colour])
+                region[band] = cv2.blendLinear(paint, region[band], alpha, 1 - alpha)
 
 
 def _draw_road(canvas: _Canvas, outputs: Outputs, height_m: float, valid: bool) -> None:

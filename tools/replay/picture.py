@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import av
 import cv2
@@ -51,7 +51,7 @@ class Picture:
         if name not in ("yuv420p", "yuvj420p") or width != frame.width:
             levels = "JPEG" if full_range else "MPEG"
             frame = frame.reformat(width, frame.height, "yuv420p", src_color_range=levels, dst_color_range=levels)
-        y, u, v = (np.frombuffer(p, np.uint8).reshape(-1, p.line_size)[: p.height, : p.width] for p in frame.planes)
+        y, u, v = (_view(plane) for plane in frame.planes)
         if primaries is not None:
             y, u, v = _to_bt601(y, u, v, primaries, full_range)
         return cls(turn_upright(y), turn_upright(u), turn_upright(v), full_range)
@@ -96,6 +96,11 @@ def check_same_shape(name: object, size: tuple[int, int], first_size: tuple[int,
             f"{name} is {size[0]}x{size[1]}, but the footage began as {first_size[0]}x{first_size[1]}: "
             "replay one camera at a time"
         )
+
+
+def _view(plane: Any) -> Plane:
+    """PyAV's stubs do not declare that a plane is a buffer."""
+    return np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[: plane.height, : plane.width]
 
 
 def _resized(image: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:

@@ -22,16 +22,21 @@ def open_footage(path: str | os.PathLike[str], hints: Hints | None = None, warn:
     Footage with no calibration is measured here, which takes a few seconds unless `hints` gives both angles.
     """
     path, hints = Path(path), hints or Hints()
-    if segments := find_segments(path):
-        return Route(segments, hints, warn)
-    if path.is_dir():
+    segments = find_segments(path)
+    only_logs = all(segment.files.keys() <= {"rlog", "qlog"} for segment in segments)
+    # A log among images is an earlier replay's output.
+    if path.is_dir() and (not segments or (only_logs and list_images(path))):
         return _open_folder(path, hints, warn)
+    if segments:
+        return Route(segments, hints, warn)
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if not path.is_file():
         raise InputError(f"{path} is not a regular file: footage is read more than once, so save it first")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty")
+    if path.suffix.lower() in (".bz2", ".zst"):
+        raise InputError(f"{path} is compressed. If it is a log, name it rlog or qlog and put it beside its video")
     source = ImageSequence([path], warn, hints.fps) if is_image(path) else VideoFile(path, warn, hints.fps)
     return Clip(source, [path], hints, warn)
 

@@ -15,6 +15,7 @@ from selfdrive_e2e.replay.timing import MAX_FPS, MIN_FPS, RATE_HZ, Shot
 
 Warn = Callable[[str], None]
 
+_NO_TIMESTAMPS = 0x80  # FFmpeg's AVFMT_NOTIMESTAMPS: a bare stream, whose frame rate is a guess.
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}  # FFmpeg would render a text file as a video.
 
 
@@ -24,7 +25,7 @@ class VideoFile:
     def __init__(self, path: Path, warn: Warn, fps: float | None = None) -> None:
         self.path, self._warn = path, warn
         with self._open() as (container, stream):
-            bare = bool(container.format.flags & av.format.Flags.no_timestamps.value)
+            bare = bool(container.format.flags & _NO_TIMESTAMPS)
             rate = float(stream.average_rate or stream.guessed_rate or 0)
             self.timestamped = fps is None and not bare
             self.fps = fps or (rate if not bare and MIN_FPS <= rate <= MAX_FPS else float(RATE_HZ))
@@ -93,9 +94,7 @@ class VideoFile:
                 f"file:{self.path}", container_options={"protocol_whitelist": "file"}, metadata_errors="replace"
             )
         except av.FFmpegError as error:
-            raise InputError(
-                f"{self.path} is not a readable video, image or openpilot log ({error.strerror})"
-            ) from None
+            raise InputError(f"{self.path} is not a readable video ({error.strerror})") from None
         with container:
             for stream in container.streams.video:
                 codec = stream.codec_context

@@ -17,7 +17,8 @@ def require_parity(policy: Policy, bundle: Bundle) -> float:
     """Compare every output with `policy`, unfused and in evaluation mode. Returns the worst relative difference."""
     backend = OnnxRuntimeBackend(bundle)
     differences = dict.fromkeys(bundle.manifest.outputs, 0.0)
-    magnitudes = dict.fromkeys(bundle.manifest.outputs, 1e-6)
+    # A trained model sees no road in the probes, and a sigmoid's far tail is only accurate in absolute terms.
+    magnitudes = {name: 1.0 if spec.unit == "probability" else 1e-3 for name, spec in bundle.manifest.outputs.items()}
     for index in range(PROBES):
         inputs = probe_inputs(policy.config, index)
         for name, array in inputs.items():

@@ -12,7 +12,7 @@ def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValu
     """The checkpoint's own record, and a one-line answer to "what has this model seen?"."""
     sources = sorted(set(_sources(info.provenance)))
     return {
-        "trained_on": "simulation only" if sources == ["simulation"] else ", ".join(sources),
+        "trained_on": "simulation only" if sources == ["generated"] else ", ".join(sources),
         "checkpoint_sha256": checkpoint_sha256,
         "stage": info.stage,
         "step": info.step,

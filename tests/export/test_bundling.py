@@ -1,0 +1,143 @@
+import hashlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.export.bundling import export_policy
+from selfdrive_e2e.export.interface import probe_inputs
+from selfdrive_e2e.export.parity import require_parity
+from selfdrive_e2e.export.provenance import describe
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, write_checkpoint
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.presets import PRESETS, TINY
+from tests.trainer.models.examples import disturbed
+
+
+def trained_on(*sources):
+    return {"runs": [{"data": {"train": {"provenance": {"source": list(sources)}}}}]}
+
+
+def info(provenance, stage="temporal"):
+    return CheckpointInfo(stage=stage, preset="tiny", config=TINY, step=7, provenance=provenance, metrics={"a": 0.5})
+
+
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    torch.manual_seed(0)
+    path = tmp_path_factory.mktemp("export") / "policy.safetensors"
+    weights = disturbed(Policy(TINY)).state_dict()
+    weights["temporal.scene_heads.classes.bias"][:8] = -16  # as sure as a trained model that noise shows no road
+    write_checkpoint(path, info(trained_on("generated")), weights)
+    return path
+
+
+@pytest.fixture(scope="module")
+def bundle(checkpoint):
+    path = checkpoint.with_name("tiny.bundle")
+    assert main(["export", str(checkpoint), "--out", str(path)]) == 0
+    return load_bundle(path)
+
+
+def test_the_bundle_computes_what_the_training_passes_do(checkpoint, bundle):
+    policy, backend, arrays = load_policy(checkpoint), OnnxRuntimeBackend(bundle), probe_inputs(TINY, 13)
+    for name, array in arrays.items():
+        backend.inputs[name][...] = array[0]
+    backend.run()
+    *pictures, history, impulses, speed, side, delay = map(torch.from_numpy, arrays.values())
+    with torch.no_grad():
+        seen = policy.extractor(*pictures)
+        features = torch.cat([history, seen["features"][:, None]], dim=1)
+        steps = policy.temporal(
+            features, speed.repeat(1, 10), side.repeat(1, 10), delay.repeat(1, 10, 1), impulses.repeat(1, 10, 1, 1)
+        )
+    plan = steps["plan"][0, -1, steps["plan_logits"][0, -1].argmax()]
+    expected = {
+        "features": seen["features"][0],
+        "translation_mps": seen["speed"][0] * torch.tensor([1, *seen["direction"][0]]),
+        "curvature": steps["curvature"][0, -1:],
+        "curvature_std": torch.distributions.Laplace(0, steps["curvature_scale"][0, -1:]).stddev,
+        "lane_lines": steps["lane_lines"][0, -1],
+        "plan_position": plan[:, :3],
+        "plan_orientation": plan[:, 9:12],
+    }
+    for name, value in expected.items():
+        np.testing.assert_allclose(
+            backend.outputs.arrays[name], value, atol=1e-4 * float(value.abs().max()), err_msg=name
+        )
+
+
+def test_the_manifest_says_where_the_weights_came_from(checkpoint, bundle):
+    provenance = bundle.manifest.provenance
+    assert provenance["trained_on"] == "simulation only"
+    assert provenance["checkpoint_sha256"] == hashlib.sha256(checkpoint.read_bytes()).hexdigest()
+    assert bundle.manifest.scores["held_out"] == {"a": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("provenance", "expected"),
+    [
+        (trained_on("generated") | {"init": {"provenance": trained_on("generated")}}, "simulation only"),
+        (trained_on("generated") | {"init": {"provenance": trained_on("fleet")}}, "fleet, generated"),
+        (trained_on("generated", None), "generated, unknown"),
+        ({"runs": [3]}, "unknown"),
+        ({}, "unknown"),
+    ],
+)
+def test_simulation_only_is_claimed_only_when_every_run_says_so(provenance, expected):
+    assert describe(info(provenance), "")["trained_on"] == expected
+
+
+def test_the_graph_is_fused_and_holds_no_noise_or_local_paths(bundle):
+    operators = {node.op_type for node in onnx.load_from_string(bundle.model).graph.node}
+    assert not any(name.startswith(("Random", "BatchNorm")) for name in operators)
+    for text in (sys.prefix, str(Path(__file__).parents[2]), "site-packages", "stack_trace"):
+        assert text.encode() not in bundle.model
+
+
+def test_parity_notices_a_small_steering_difference(checkpoint, bundle):
+    policy = load_policy(checkpoint)
+    with torch.no_grad():
+        policy.temporal.action_head.out.bias[0] += 0.05
+    with pytest.raises(InputError, match="disagree on curvature"):
+        require_parity(policy, bundle)
+
+
+def test_a_failed_check_leaves_the_old_bundle_and_the_policy_alone(checkpoint, tmp_path):
+    policy, path = load_policy(checkpoint).train(), tmp_path / "old.bundle"
+    path.write_bytes(b"old")
+    with torch.no_grad():
+        policy.temporal.action_head.out.bias[0] = torch.nan
+    with pytest.raises(InputError, match="curvature is not finite"):
+        export_policy(policy, path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+    assert policy.training
+
+
+def test_bad_arguments_are_named_and_write_nothing(checkpoint, tmp_path, capsys):
+    extractor, out = tmp_path / "extractor.safetensors", tmp_path / "out.bundle"
+    write_checkpoint(extractor, info({}, "extractor"), {"extractor.x": torch.zeros(1)})
+    for source, target, message in [
+        (tmp_path / "absent", out, "is not a file"),
+        (__file__, out, "cannot be read as safetensors"),
+        (extractor, out, "only an extractor"),
+        (checkpoint, extractor, "must end in .bundle"),
+    ]:
+        assert main(["export", str(source), "--out", str(target)]) == 1
+        assert message in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [extractor]
+
+
+@pytest.mark.parametrize("config", PRESETS.values(), ids=PRESETS)
+def test_every_preset_runs_a_step_with_positive_deviations(config):
+    with torch.no_grad():
+        outputs = Policy(config).eval()(**{name: torch.from_numpy(x) for name, x in probe_inputs(config, 5).items()})
+    assert all((value > 0).all() for name, value in outputs.items() if name.endswith("_std"))
+    assert outputs["plan_position"][0, -1, 0].abs() < 20  # this probe stands still

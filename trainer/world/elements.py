@@ -52,7 +52,9 @@ class Mark(NamedTuple):
     skew: float = 0.0  # shift in s for each metre of d
 
 
-def band(kind: MarkKind, span: tuple[float, float], track: int, d: float, width: float, colour: Rgb, **style: float) -> Mark:
+def band(
+    kind: MarkKind, span: tuple[float, float], track: int, d: float, width: float, colour: Rgb, **style: float
+) -> Mark:
     """A mark of constant width, parallel to its track."""
     return Mark(kind, *span, track, d, d, width, width, *colour, **style)
 

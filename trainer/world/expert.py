@@ -1,4 +1,4 @@
-"""The driver of the generated drives. Like a person, it wanders, cuts corners a little, and sometimes drifts and recovers."""
+"""The driver of generated drives. Like a person, it wanders, cuts corners a little, and drifts and recovers."""
 
 import math
 from dataclasses import dataclass

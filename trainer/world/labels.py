@@ -40,7 +40,11 @@ class Labeller:
         lane, nearest_m, lead = self.lane(step), MAX_LEAD_DISTANCE_M, None
         for index, vehicle in enumerate(self._episode.vehicles):
             gap_m = vehicle.s[step] - vehicle.body.length / 2 - self._trip.s[step]
-            if not vehicle.oncoming and 0 < gap_m < nearest_m and self._road.lane_at(vehicle.s[step], vehicle.d[step]) == lane:
+            if (
+                not vehicle.oncoming
+                and 0 < gap_m < nearest_m
+                and self._road.lane_at(vehicle.s[step], vehicle.d[step]) == lane
+            ):
                 nearest_m, lead = gap_m, index
         return lead
 
@@ -59,7 +63,11 @@ class Labeller:
             known |= {"camera_height_m": rig.height_m, **self._lines(step, lane)}
             if step >= trip.attentive_from:
                 future = step + np.array(_steps(FUTURE_TIMES_S))
-                known |= {"plan": self._plan(step), "future_curvature": trip.curvature[future], "future_acceleration": trip.accel_mps2[future]}
+                known |= {
+                    "plan": self._plan(step),
+                    "future_curvature": trip.curvature[future],
+                    "future_acceleration": trip.accel_mps2[future],
+                }
         return {name: np.broadcast_to(known.get(name, np.nan), shape) for name, shape in LABEL_SHAPES.items()}
 
     def _in_camera(self, step: int, world: Floats) -> Floats:
@@ -112,7 +120,9 @@ class Labeller:
                 vehicle = self._episode.vehicles[index]
                 rear = self._in_camera(step, self._road.point(vehicle.rear_s[future], vehicle.d[future]))
                 speed = vehicle.speed_mps
-                leads[slot] = np.column_stack([rear[:, :2], speed[future], (speed[future + 1] - speed[future]) / STEP_S])
+                leads[slot] = np.column_stack(
+                    [rear[:, :2], speed[future], (speed[future + 1] - speed[future]) / STEP_S]
+                )
                 probs[slot] = 1.0
         return {"leads": leads, "lead_probs": probs}
 

@@ -69,7 +69,9 @@ def random_look(dice: Dice, heading_rad: float, weather: str | None = None) -> L
     )
     if weather == "rain":
         wet_road = scaled(look.road, 0.75)
-        return replace(look, road=wet_road, wetness=dice.uniform(0.4, 0.95), visibility_m=dice.log_uniform(150, 1200), darkness=0.3)
+        return replace(
+            look, road=wet_road, wetness=dice.uniform(0.4, 0.95), visibility_m=dice.log_uniform(150, 1200), darkness=0.3
+        )
     if weather == "fog":
         return replace(look, sky_top=sky, visibility_m=dice.log_uniform(35, 250), darkness=0.3)
     return look
@@ -85,7 +87,9 @@ def _sunny(dice: Dice, heading_rad: float, low_sun: bool) -> Look:
     shade = dice.uniform(0.25, 0.65)
     verge = dice.near(dice.weighted(_LAND), 0.17, 0.06) if dice.chance(0.94) else dice.any_colour(0.6)
     return Look(
-        road=dice.near((road[0] * (1 - blueness / 2), road[1] * (1 - blueness / 2), road[2] * (1 + blueness)), 0, 0.012),
+        road=dice.near(
+            (road[0] * (1 - blueness / 2), road[1] * (1 - blueness / 2), road[2] * (1 + blueness)), 0, 0.012
+        ),
         verge=verge,
         verge_second=dice.near(dice.weighted(_LAND) if dice.chance(0.5) else verge, 0.2, 0.06),
         foliage=dice.near((0.25, 0.32, 0.18), 0.22, 0.1),
@@ -104,7 +108,11 @@ def _sunny(dice: Dice, heading_rad: float, low_sun: bool) -> Look:
         visibility_m=dice.log_uniform(900, 9000),
         sunlight=scaled(dice.near((1.05, 1.0, 0.86), 0.1, 0.02), 1 - shade),
         ambient=scaled(dice.near((0.94, 1.0, 1.12), 0.05, 0.02), shade),
-        sun_direction=(math.cos(azimuth) * math.cos(elevation), math.sin(azimuth) * math.cos(elevation), -math.sin(elevation)),
+        sun_direction=(
+            math.cos(azimuth) * math.cos(elevation),
+            math.sin(azimuth) * math.cos(elevation),
+            -math.sin(elevation),
+        ),
         shadow_ds=-math.cos(bearing) * shadow_length,
         shadow_dd=-math.sin(bearing) * shadow_length,
         shadow_softness_m=dice.log_uniform(0.03, 0.4),

@@ -25,7 +25,11 @@ def roadless_scene(dice: Dice, look: Look, last_s: float) -> Scene:
     if place == "wall":
         kind, distance_m = dice.choice((PropKind.BLOCK, PropKind.BUILDING)), dice.log_uniform(2, 14)
         size = 2.0, dice.uniform(10, 50), dice.uniform(2, 12)
-        props.append(Prop(kind, last_s + distance_m + 1, 0, 0, *size, dice.gauss(0, 0.25), *random_wall_colour(dice), dice.style()))
+        props.append(
+            Prop(
+                kind, last_s + distance_m + 1, 0, 0, *size, dice.gauss(0, 0.25), *random_wall_colour(dice), dice.style()
+            )
+        )
     for _ in range(int(dice.log_uniform(1, 90))):
         ahead_m = dice.log_uniform(5, 120)
         s, d, yaw = last_s + ahead_m, ahead_m * dice.uniform(-0.7, 0.7), dice.uniform(0, math.tau)
@@ -34,6 +38,21 @@ def roadless_scene(dice: Dice, look: Look, last_s: float) -> Scene:
         elif abs(d) > 3 and dice.chance(0.5):
             props.append(random_vehicle(dice)._replace(s=s + 3, d=d, yaw=yaw))
         else:
-            size = (dice.log_uniform(0.1, 1 + ahead_m / 3), dice.log_uniform(0.1, 1 + ahead_m / 3), dice.log_uniform(0.4, 8))
-            props.append(Prop(dice.choice((PropKind.BLOCK, PropKind.BUILDING)), s, d, 0, *size, yaw, *random_wall_colour(dice), dice.style()))
+            size = (
+                dice.log_uniform(0.1, 1 + ahead_m / 3),
+                dice.log_uniform(0.1, 1 + ahead_m / 3),
+                dice.log_uniform(0.4, 8),
+            )
+            props.append(
+                Prop(
+                    dice.choice((PropKind.BLOCK, PropKind.BUILDING)),
+                    s,
+                    d,
+                    0,
+                    *size,
+                    yaw,
+                    *random_wall_colour(dice),
+                    dice.style(),
+                )
+            )
     return Scene(road, look, Scenery(props=props), np.zeros(lines_d.shape, np.bool_))

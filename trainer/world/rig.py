@@ -50,7 +50,9 @@ class Rig:
 
     def world_from_camera(self, road: Road, s: ArrayLike, d: ArrayLike, body_rpy_rad: ArrayLike) -> Floats:
         """Poses (..., 4, 4) of the narrow camera, on a car turned by `body_rpy_rad` from the road's own axes."""
-        road_rpy = np.stack([np.arctan(road.at(road.bank, s)), -np.arctan(road.at(road.grade, s)), road.at(road.heading, s)], -1)
+        road_rpy = np.stack(
+            [np.arctan(road.at(road.bank, s)), -np.arctan(road.at(road.grade, s)), road.at(road.heading, s)], -1
+        )
         pose = np.zeros((*np.shape(s), 4, 4))
         world_from_body = rotation_from_euler(road_rpy) @ rotation_from_euler(body_rpy_rad)
         pose[..., :3, :3] = world_from_body @ rotation_from_euler(self.misalignment_rad).T
@@ -106,7 +108,12 @@ def random_rig(dice: Dice, look: Look) -> Rig:
     if dice.chance(0.45):  # one camera feeds both inputs, and may not fill the wide one
         if dice.chance(0.3):
             half_width = math.tan(math.radians(dice.uniform(18, 32)))
-            narrow = replace(narrow, half_width_tan=half_width, up_tan=half_width * dice.uniform(0.4, 0.8), down_tan=half_width * dice.uniform(0.4, 0.8))
+            narrow = replace(
+                narrow,
+                half_width_tan=half_width,
+                up_tan=half_width * dice.uniform(0.4, 0.8),
+                down_tan=half_width * dice.uniform(0.4, 0.8),
+            )
         wide = replace(narrow, blur_px=narrow.blur_px / 2, noise=narrow.noise / 2, quantiser=narrow.quantiser / 2)
         return Rig(height_m, misalignment, (0.0, 0.0, 0.0), narrow, wide)
     wide = replace(narrow, gain=dice.near(narrow.gain, 0.12, 0.02), blur_px=dice.uniform(0, 0.8), seed=dice.style())

@@ -105,6 +105,14 @@ class Road:
         return np.asarray(np.interp(self.stations_s, self.stations_s[::10], 0.9 / sharpest))
 
 
+def even_road(curvature: Floats, lanes: int, lane_width_m: float) -> Road:
+    """A level motorway whose lanes never change."""
+    level = np.zeros_like(curvature)
+    lines_d = (np.arange(lanes + 1)[:, None] - lanes / 2) * lane_width_m + level
+    edges_d = lines_d[[0, -1]] + np.array([[-1.5], [1.5]])
+    return Road(Setting.MOTORWAY, curvature, level, level, lines_d, edges_d, (1,) * lanes)
+
+
 def smoothstep(t: ArrayLike) -> Floats:
     clipped = np.clip(np.asarray(t, dtype=np.float64), 0, 1)
     return np.asarray(clipped * clipped * (3 - 2 * clipped))
@@ -135,7 +143,9 @@ def _random_directions(dice: Dice, setting: Setting) -> tuple[int, ...]:
     """Left to right, for right-hand traffic."""
     if setting is Setting.MOTORWAY:
         return (1,) * dice.weighted({1: 0.06, 2: 0.3, 3: 0.3, 4: 0.2, 5: 0.14})
-    oncoming, own = dice.weighted({(1, 1): 5, (0, 1): 1.3, (0, 2): 1, (1, 2): 0.7, (2, 2): 1.2, (0, 3): 0.7, (2, 3): 0.3})
+    oncoming, own = dice.weighted(
+        {(1, 1): 5, (0, 1): 1.3, (0, 2): 1, (1, 2): 0.7, (2, 2): 1.2, (0, 3): 0.7, (2, 3): 0.3}
+    )
     return (-1,) * oncoming + (1,) * own
 
 
@@ -143,7 +153,9 @@ def _random_ramp(dice: Dice, s: Floats, side: int, near_s: float, lane_width_m: 
     """An exit, or the same shape reversed: a merge."""
     direction, start = dice.sign(), near_s + dice.uniform(-30, 110)
     along, taper_m, parallel_m = direction * (s - start), dice.uniform(40, 110), dice.uniform(10, 150)
-    width = lane_width_m * smoothstep(along / taper_m) + dice.uniform(0, 5) * smoothstep((along - taper_m - parallel_m) / 90)
+    width = lane_width_m * smoothstep(along / taper_m) + dice.uniform(0, 5) * smoothstep(
+        (along - taper_m - parallel_m) / 90
+    )
     ends = start, start + direction * (taper_m + parallel_m)
     return Ramp(side, width, (min(ends), max(ends)))
 
@@ -170,7 +182,11 @@ def random_road(dice: Dice, setting: Setting, speed_mps: float, length_m: float,
     left_hand_traffic = dice.chance(0.3)
     kerb_side = -1 if left_hand_traffic else 1
     has_ramp = dice.chance(0.22 if motorway else 0.07)
-    ramp = _random_ramp(dice, s, kerb_side if dice.chance(0.85) else -kerb_side, filmed_s, lane_width_m) if has_ramp else None
+    ramp = (
+        _random_ramp(dice, s, kerb_side if dice.chance(0.85) else -kerb_side, filmed_s, lane_width_m)
+        if has_ramp
+        else None
+    )
     parking_sides = tuple(side for side in (-1, 1) if setting is Setting.URBAN and not ramp and dice.chance(0.4))
     edges = []
     for side, line in ((-1, lines_d[0]), (1, lines_d[-1])):
@@ -179,4 +195,6 @@ def random_road(dice: Dice, setting: Setting, speed_mps: float, length_m: float,
             shoulder_m = dice.uniform(2.1, 2.7)
         edges.append(line + side * (shoulder_m + (ramp.width_m if ramp and ramp.side == side else 0.0)))
     directions = directions[::kerb_side]
-    return Road(setting, curvature, grade, bank, lines_d, np.array(edges), directions, left_hand_traffic, ramp, parking_sides)
+    return Road(
+        setting, curvature, grade, bank, lines_d, np.array(edges), directions, left_hand_traffic, ramp, parking_sides
+    )

@@ -22,8 +22,22 @@ _BACKDROPS = {
     Setting.RURAL: {"open": 2.5, "trees": 3, "wood": 3, "hill": 2.5, "hedge": 1.5, "wall": 0.5, "buildings": 0.8},
     Setting.URBAN: {"buildings": 7, "trees": 2, "hedge": 1, "wall": 1, "open": 0.5},
 }
-_WALLS = ((0.8, 0.78, 0.72), (0.55, 0.35, 0.28), (0.55, 0.55, 0.55), (0.72, 0.62, 0.5), (0.3, 0.3, 0.33), (0.92, 0.92, 0.9))
-_SIGNS = ((0.1, 0.42, 0.3), (0.12, 0.28, 0.62), (0.9, 0.9, 0.9), (0.92, 0.75, 0.15), (0.75, 0.15, 0.12), (0.45, 0.45, 0.45))
+_WALLS = (
+    (0.8, 0.78, 0.72),
+    (0.55, 0.35, 0.28),
+    (0.55, 0.55, 0.55),
+    (0.72, 0.62, 0.5),
+    (0.3, 0.3, 0.33),
+    (0.92, 0.92, 0.9),
+)
+_SIGNS = (
+    (0.1, 0.42, 0.3),
+    (0.12, 0.28, 0.62),
+    (0.9, 0.9, 0.9),
+    (0.92, 0.75, 0.15),
+    (0.75, 0.15, 0.12),
+    (0.45, 0.45, 0.45),
+)
 
 
 def random_tree(dice: Dice, look: Look, s: float, d: float, base_m: float, height_m: float) -> Prop:
@@ -64,14 +78,30 @@ class Roadside:
         return self._edge_d[min(max(int(s), 0), len(self._edge_d) - 1)] + self._side * out_m
 
     def _flat(self, span: Span, out_m: float, width_m: float, colour: Rgb, **style: float) -> None:
-        self._scenery.marks.append(band(MarkKind.PATCH, span, self._track, self._side * (out_m + width_m / 2), width_m, colour, **style))
+        self._scenery.marks.append(
+            band(MarkKind.PATCH, span, self._track, self._side * (out_m + width_m / 2), width_m, colour, **style)
+        )
 
-    def _ribbon(self, span: Span, low: tuple[float, float], high: tuple[float, float], colour: Rgb, second: Rgb | None = None, **style: float) -> None:
+    def _ribbon(
+        self,
+        span: Span,
+        low: tuple[float, float],
+        high: tuple[float, float],
+        colour: Rgb,
+        second: Rgb | None = None,
+        **style: float,
+    ) -> None:
         section = self._side * low[0], low[1], self._side * high[0], high[1]
-        self._scenery.ribbons.append(Ribbon(*span, self._track, *section, *colour, *(second or scaled(colour, 0.85)), **style))
+        self._scenery.ribbons.append(
+            Ribbon(*span, self._track, *section, *colour, *(second or scaled(colour, 0.85)), **style)
+        )
 
-    def _block(self, s: float, out_m: float, size: tuple[float, float, float], colour: Rgb, base_m: float = 0.0) -> None:
-        self._scenery.props.append(Prop(PropKind.BLOCK, s, self._d(s, out_m), base_m, *size, 0, *colour, self._dice.style()))
+    def _block(
+        self, s: float, out_m: float, size: tuple[float, float, float], colour: Rgb, base_m: float = 0.0
+    ) -> None:
+        self._scenery.props.append(
+            Prop(PropKind.BLOCK, s, self._d(s, out_m), base_m, *size, 0, *colour, self._dice.style())
+        )
 
     def _border(self, span: Span, kind: str) -> float:
         """Returns the width that it takes."""
@@ -79,7 +109,15 @@ class Roadside:
         concrete = dice.near((0.62, 0.61, 0.57), 0.2, 0.02)
         if kind == "gravel":
             width_m = dice.uniform(0.3, 2.2)
-            self._flat(span, 0, width_m, dice.near((0.55, 0.52, 0.46), 0.22), wiggle=0.08, softness=0.15, wear=dice.uniform(0, 0.3))
+            self._flat(
+                span,
+                0,
+                width_m,
+                dice.near((0.55, 0.52, 0.46), 0.22),
+                wiggle=0.08,
+                softness=0.15,
+                wear=dice.uniform(0, 0.3),
+            )
             return width_m
         if kind in ("kerb", "pavement"):
             height_m, width_m = dice.uniform(0.07, 0.17), dice.uniform(1.2, 4) if kind == "pavement" else 0.2
@@ -88,7 +126,13 @@ class Roadside:
             self._ribbon(span, (0, 0), (0.04, height_m), dice.near(concrete))
             self._ribbon(span, (0.04, height_m), (0.2, height_m), dice.near(concrete), joint_period=1.0)
             if kind == "pavement":
-                self._ribbon(span, (0.2, height_m), (width_m, height_m), dice.near(concrete, 0.25, 0.04), joint_period=dice.sometimes(0.5, 0.5, 2))
+                self._ribbon(
+                    span,
+                    (0.2, height_m),
+                    (width_m, height_m),
+                    dice.near(concrete, 0.25, 0.04),
+                    joint_period=dice.sometimes(0.5, 0.5, 2),
+                )
             return width_m
         if kind == "barrier":
             height_m = dice.uniform(0.75, 1.3)
@@ -114,17 +158,48 @@ class Roadside:
             self._trees(span, out_m + 1, dice.uniform(2, 30), dice.uniform(4, 18))
         elif kind == "wood":
             self._trees(span, out_m + 1.5, 7, dice.uniform(3.5, 7))
-            self._ribbon(span, (out_m + 7, 0), (out_m + 10, dice.uniform(3, 9)), scaled(look.foliage, 0.8), scaled(look.foliage, 0.4), grain=0.3, undulation=0.2)
+            self._ribbon(
+                span,
+                (out_m + 7, 0),
+                (out_m + 10, dice.uniform(3, 9)),
+                scaled(look.foliage, 0.8),
+                scaled(look.foliage, 0.4),
+                grain=0.3,
+                undulation=0.2,
+            )
         elif kind == "hill":
             run_m, slope = dice.uniform(6, 45), dice.uniform(0.12, 0.6) if dice.chance(0.8) else dice.uniform(0.6, 1.5)
             second = dice.choice((look.verge_second, look.foliage, (0.5, 0.46, 0.42)))
-            self._ribbon(span, (out_m, 0), (out_m + run_m, run_m * slope), look.verge, second, grain=look.verge_grain, undulation=dice.uniform(0.1, 0.3))
+            self._ribbon(
+                span,
+                (out_m, 0),
+                (out_m + run_m, run_m * slope),
+                look.verge,
+                second,
+                grain=look.verge_grain,
+                undulation=dice.uniform(0.1, 0.3),
+            )
             self._trees(span, out_m, run_m, dice.uniform(5, 40), 0.55 * slope)
         elif kind == "hedge":
-            self._ribbon(span, (out_m, 0), (out_m + 0.5, dice.uniform(0.8, 2.8)), look.foliage, scaled(look.foliage, 0.6), grain=0.28, undulation=0.12)
+            self._ribbon(
+                span,
+                (out_m, 0),
+                (out_m + 0.5, dice.uniform(0.8, 2.8)),
+                look.foliage,
+                scaled(look.foliage, 0.6),
+                grain=0.28,
+                undulation=0.12,
+            )
             self._trees(span, out_m + 1, 15, dice.uniform(8, 50))
         elif kind == "wall":
-            self._ribbon(span, (out_m, 0), (out_m, dice.uniform(1, 5)), random_wall_colour(dice), grain=dice.uniform(0.03, 0.2), joint_period=dice.sometimes(0.7, 0.5, 5))
+            self._ribbon(
+                span,
+                (out_m, 0),
+                (out_m, dice.uniform(1, 5)),
+                random_wall_colour(dice),
+                grain=dice.uniform(0.03, 0.2),
+                joint_period=dice.sometimes(0.7, 0.5, 5),
+            )
             self._trees(span, out_m + 3, 12, dice.uniform(6, 40))
         else:
             self._buildings(span, out_m)
@@ -135,7 +210,11 @@ class Roadside:
         for s in dice.scatter(span, gap_m):
             further_m, height_m = dice.uniform(0, depth_m), tallest_m * dice.uniform(0.15, 1)
             clearance_m = max(0.0, 0.3 * height_m - out_m)  # crowns may overhang, but never block, the lanes
-            self._scenery.props.append(random_tree(dice, self._look, s, self._d(s, out_m + further_m + clearance_m), slope * further_m, height_m))
+            self._scenery.props.append(
+                random_tree(
+                    dice, self._look, s, self._d(s, out_m + further_m + clearance_m), slope * further_m, height_m
+                )
+            )
 
     def _buildings(self, span: Span, out_m: float) -> None:
         dice = self._dice
@@ -147,7 +226,9 @@ class Roadside:
                 s, depth_m = (start + end) / 2, dice.uniform(7, 14)
                 size = (end - start) * dice.uniform(0.7, 1), depth_m, max(3.0, tallest_m * dice.uniform(0.45, 1))
                 d = self._d(s, out_m + 1 + depth_m / 2 + dice.sometimes(0.5, 0, 4))
-                self._scenery.props.append(Prop(PropKind.BUILDING, s, d, -0.5, *size, 0, *random_wall_colour(dice), dice.style()))
+                self._scenery.props.append(
+                    Prop(PropKind.BUILDING, s, d, -0.5, *size, 0, *random_wall_colour(dice), dice.style())
+                )
         self._trees(span, max(out_m - 2, 1), 2, dice.log_uniform(7, 100))
 
     def _other_carriageway(self, span: Span) -> float:
@@ -156,10 +237,14 @@ class Roadside:
         self._flat(span, median_m, 3.6 * lanes + 2, dice.near(self._look.road, 0.1, 0.01))
         for line in range(lanes + 1):
             d, period_m = self._side * (median_m + 1 + 3.6 * line), 12.0 if 0 < line < lanes else 0.0
-            self._scenery.marks.append(band(MarkKind.PAINT, span, self._track, d, 0.14, (0.85, 0.85, 0.85), period=period_m, dash=3))
+            self._scenery.marks.append(
+                band(MarkKind.PAINT, span, self._track, d, 0.14, (0.85, 0.85, 0.85), period=period_m, dash=3)
+            )
         if median_m > 3 and dice.chance(0.5):
             for s in dice.scatter(span, dice.uniform(3, 25)):
-                self._scenery.props.append(random_tree(dice, self._look, s, self._d(s, median_m / 2), 0, dice.uniform(0.7, 2.5)))
+                self._scenery.props.append(
+                    random_tree(dice, self._look, s, self._d(s, median_m / 2), 0, dice.uniform(0.7, 2.5))
+                )
         return median_m + 3.6 * lanes + 2
 
     def _furniture(self, span: Span) -> None:
@@ -170,9 +255,16 @@ class Roadside:
             width_m, base_m = dice.log_uniform(0.5, 1.0 if town else 4.5), dice.uniform(1.2, 3)
             out_m = width_m / 2 + dice.uniform(0.5, 3)
             self._block(s + 0.1, out_m, (0.08, 0.08, base_m), steel)
-            self._block(s, out_m, (0.05, width_m, width_m * dice.uniform(0.5, 1.2)), dice.near(dice.choice(_SIGNS)), base_m)
+            self._block(
+                s, out_m, (0.05, width_m, width_m * dice.uniform(0.5, 1.2)), dice.near(dice.choice(_SIGNS)), base_m
+            )
         for s in dice.scatter(span, 25 if town else 150):
-            self._block(s, dice.uniform(1, 6), (dice.uniform(0.3, 1), dice.uniform(0.3, 1), dice.uniform(0.5, 1.9)), dice.any_colour(0.5))
+            self._block(
+                s,
+                dice.uniform(1, 6),
+                (dice.uniform(0.3, 1), dice.uniform(0.3, 1), dice.uniform(0.5, 1.9)),
+                dice.any_colour(0.5),
+            )
         if dice.chance(0.2):
             for s in np.arange(*span, dice.uniform(8, 50)).tolist():
                 self._block(s, 0.5, (0.12, 0.12, 1.0), (0.85, 0.85, 0.85))
@@ -186,7 +278,9 @@ class Roadside:
             if self._look.darkness > 0.6:
                 d = self._d(s, out_m - arm_m)
                 self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.5, 0.2, 0, *light, 0, 1.5))
-                self._scenery.marks.append(band(MarkKind.LIGHT_POOL, (s - 24, s + 24), NO_TRACK, d, 28, scaled(light, 0.55)))
+                self._scenery.marks.append(
+                    band(MarkKind.LIGHT_POOL, (s - 24, s + 24), NO_TRACK, d, 28, scaled(light, 0.55))
+                )
 
     def _parked_cars(self, span: Span, out_m: float, occupancy: float) -> None:
         dice = self._dice
@@ -206,14 +300,51 @@ def add_overhead(dice: Dice, road: Road, span: Span, scenery: Scenery) -> None:
         kind = dice.weighted({"bridge": 5, "gantry": 3, "tunnel": 1})
         if kind == "tunnel":
             inside, wall = (s, s + dice.uniform(30, 150)), scaled(concrete, 0.6)
-            for section in ((LEFT_EDGE, -0.5, 0, -0.5), (RIGHT_EDGE, 0.5, 0, 0.5), (LEFT_EDGE, -0.5, clearance_m, width_m + 0.5)):
-                scenery.ribbons.append(Ribbon(*inside, *section, clearance_m, *wall, *scaled(wall, 0.7), joint_period=6))
+            for section in (
+                (LEFT_EDGE, -0.5, 0, -0.5),
+                (RIGHT_EDGE, 0.5, 0, 0.5),
+                (LEFT_EDGE, -0.5, clearance_m, width_m + 0.5),
+            ):
+                scenery.ribbons.append(
+                    Ribbon(*inside, *section, clearance_m, *wall, *scaled(wall, 0.7), joint_period=6)
+                )
             scenery.marks.append(band(MarkKind.SHADOW, inside, NO_TRACK, middle, width_m + 4, wall, softness=2))
             continue
-        length_m, overhang_m, thickness_m = (dice.uniform(6, 22), 70, dice.uniform(1.2, 2.5)) if kind == "bridge" else (0.4, 4, 0.5)
-        scenery.props.append(Prop(PropKind.BLOCK, s, middle, clearance_m, length_m, width_m + overhang_m, thickness_m, 0, *concrete, dice.style()))
+        length_m, overhang_m, thickness_m = (
+            (dice.uniform(6, 22), 70, dice.uniform(1.2, 2.5)) if kind == "bridge" else (0.4, 4, 0.5)
+        )
+        scenery.props.append(
+            Prop(
+                PropKind.BLOCK,
+                s,
+                middle,
+                clearance_m,
+                length_m,
+                width_m + overhang_m,
+                thickness_m,
+                0,
+                *concrete,
+                dice.style(),
+            )
+        )
         for d in (left - 1.7, right + 1.7):
-            scenery.props.append(Prop(PropKind.BLOCK, s, d, 0, 0.7 * length_m, 0.6 * thickness_m, clearance_m, 0, *concrete, dice.style()))
+            scenery.props.append(
+                Prop(
+                    PropKind.BLOCK, s, d, 0, 0.7 * length_m, 0.6 * thickness_m, clearance_m, 0, *concrete, dice.style()
+                )
+            )
         if kind == "gantry":
             d = middle + dice.uniform(-0.3, 0.3) * width_m
-            scenery.props.append(Prop(PropKind.BLOCK, s - 0.4, d, clearance_m - 0.3, 0.1, dice.uniform(3, 7), 2.6, 0, *dice.choice(_SIGNS[:2])))
+            scenery.props.append(
+                Prop(
+                    PropKind.BLOCK,
+                    s - 0.4,
+                    d,
+                    clearance_m - 0.3,
+                    0.1,
+                    dice.uniform(3, 7),
+                    2.6,
+                    0,
+                    *dice.choice(_SIGNS[:2]),
+                )
+            )

@@ -42,7 +42,9 @@ class Scene:
     def __init__(self, road: Road, look: Look, scenery: Scenery, painted: NDArray[np.bool_]) -> None:
         """`painted` says where each lane line can be seen, in the shape of `road.lines_d`."""
         self.road, self.look, self.painted = road, look, painted
-        self._renderer = Renderer(road.station_table(), road.track_table(), scenery.marks, scenery.ribbons, scenery.props, vars(look))
+        self._renderer = Renderer(
+            road.station_table(), road.track_table(), scenery.marks, scenery.ribbons, scenery.props, vars(look)
+        )
 
     def film(self, camera: Camera, sensor: Sensor, world_from_camera: Floats, moment: Moment) -> Shot:
         lane_tracks = [NO_TRACK] * 4

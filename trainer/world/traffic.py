@@ -33,7 +33,9 @@ class Vehicle:
 
 
 def random_vehicle(dice: Dice, lorry_share: float = 0.12) -> Prop:
-    colour = dice.weighted({dice.grey(0.8, 1.0): 3, dice.grey(0.06, 0.22): 2.5, dice.grey(0.3, 0.7): 3, dice.any_colour(0.9): 2.5})
+    colour = dice.weighted(
+        {dice.grey(0.8, 1.0): 3, dice.grey(0.06, 0.22): 2.5, dice.grey(0.3, 0.7): 3, dice.any_colour(0.9): 2.5}
+    )
     if dice.chance(lorry_share):
         kind, size = PropKind.LORRY, (dice.uniform(7, 16), dice.uniform(2.3, 2.55), dice.uniform(2.9, 4.0))
     else:
@@ -74,13 +76,17 @@ def random_traffic(dice: Dice, road: Road, ego_s: Floats, ego_d: Floats, filmed:
         ahead_m = dice.uniform(-30, 10)
         reach_m = 220 + max(0.0, ego_speed[filmed.start] - speed) * len(filmed) * STEP_S
         while (ahead_m := ahead_m + dice.expovariate(1 / mean_gap_m)) < reach_m:
-            vehicle = _in_lane(dice, road, lane, ego_s[filmed.start] + ahead_m + speed * time_s, np.full_like(time_s, speed))
+            vehicle = _in_lane(
+                dice, road, lane, ego_s[filmed.start] + ahead_m + speed * time_s, np.full_like(time_s, speed)
+            )
             other = lane + dice.sign()
             if direction > 0 and other in road.own_lanes and dice.chance(0.08):
                 progress = smoothstep((time_s - dice.uniform(-4, 4)) / 5)
                 vehicle.d[:] += progress * road.at(road.lanes_d[other] - road.lanes_d[lane], vehicle.s)
             gap_m = vehicle.rear_s - ego_s
-            in_the_way = (np.abs(vehicle.d - ego_d) < 2.3) & (gap_m > -vehicle.body.length - 5) & (gap_m < 8 + 0.9 * ego_speed)
+            in_the_way = (
+                (np.abs(vehicle.d - ego_d) < 2.3) & (gap_m > -vehicle.body.length - 5) & (gap_m < 8 + 0.9 * ego_speed)
+            )
             if not in_the_way[filmed.start :].any():
                 vehicles.append(vehicle)
             ahead_m += 6 + vehicle.body.length

@@ -1,0 +1,63 @@
+"""The shipped bundle, on footage that it was never trained on and in closed loop."""
+
+import csv
+
+import av
+import pytest
+
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.replay import Hints, open_footage
+from selfdrive_e2e.trainer.eval.closed_loop import run_suite
+from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road
+from selfdrive_e2e.trainer.eval.scenarios import Scenario
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    return load_bundle(None)
+
+
+@pytest.fixture
+def highway(real_data):
+    return list(open_footage(real_data / "highway" / "solidWhiteRight.mp4", Hints()))
+
+
+def test_lane_calm_and_mirror_hold_on_the_highway_clip(shipped, highway):
+    assert [check for check in check_highway(shipped, highway) if not check.passed] == []
+
+
+def test_each_check_fails_a_policy_that_deserves_it(make_bundle, highway):
+    swerving = load_bundle(make_bundle(curvature=0.004, lane_line_probs=0.4))
+    assert [check.passed for check in check_highway(swerving, highway[:40])] == [False, False, False]
+    assert not check_no_road(swerving, "black", blank_footage("black")).passed
+
+
+@pytest.mark.parametrize("kind", ["black", "white", "noise"])
+def test_blank_frames_show_no_road(shipped, kind):
+    assert check_no_road(shipped, kind, blank_footage(kind)).passed
+
+
+def test_replay_of_a_car_facing_a_wall_reports_no_lane(real_data, tmp_path):
+    assert main(["replay", str(real_data / "parked-route"), "--out", str(tmp_path), "--no-video"]) == 0
+    with (tmp_path / "predictions.csv").open() as table:
+        probs = [row[side] for row in csv.DictReader(table) for side in ("left_lane_prob", "right_lane_prob")]
+    assert len(probs) > 2000 and max(float(prob) for prob in probs if prob) < 0.3
+
+
+def test_it_holds_a_bend_and_changes_lane_but_not_with_a_frozen_picture(shipped):
+    scenarios = [Scenario(1 / 300, -0.3, 15.0), Scenario(0.0, 0.0, 25.0, change_side=-1)]
+    assert [outcome.passed for outcome in run_suite(scenarios, shipped)] == [True, True]
+    assert [outcome.passed for outcome in run_suite(scenarios, shipped, "frozen")] == [False, False]
+
+
+def test_the_demo_drives_through_the_daemon_and_writes_a_video(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path), "--seconds", "3"]) == 0
+    assert "60 steps through the daemon" in capsys.readouterr().out
+    with av.open(tmp_path / "demo.mp4") as video:
+        assert sum(1 for _ in video.decode(video=0)) == 60
+
+
+def test_the_demo_fails_when_the_car_leaves_its_lane(tmp_path, make_bundle, capsys):
+    assert main(["demo", "--out", str(tmp_path), "--seconds", "1.5", "--model", str(make_bundle(curvature=0.005))]) == 1
+    assert "outside its lane" in capsys.readouterr().out

@@ -1,0 +1,1 @@
+"""Scores of an exported bundle, through the same step that drives the car."""

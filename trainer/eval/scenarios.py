@@ -1,0 +1,73 @@
+"""The closed-loop suites and their pass rules."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.eval.course import HALF_TRACK_M, Car, Course
+from selfdrive_e2e.trainer.world.dice import Dice
+from selfdrive_e2e.trainer.world.look import random_look
+from selfdrive_e2e.trainer.world.rig import Rig
+from selfdrive_e2e.trainer.world.road import Floats, even_road
+from selfdrive_e2e.trainer.world.scene import SIGHT_M, furnish
+from selfdrive_e2e.trainer.world.traffic import STEP_S
+
+LANE_WIDTH_M = 3.6
+LANES, START_LANE = 5, 2  # so that a lane change can overshoot into a third lane
+IMPULSE_STEP = round(3 / STEP_S)
+_IN_LANE_M = LANE_WIDTH_M / 2 - HALF_TRACK_M
+_SETTLED_STEPS = round(3 / STEP_S)
+_START_S = 30.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    curvature: float
+    offset_m: float
+    speed_mps: float
+    change_side: int = 0  # -1 left, +1 right
+
+    @property
+    def name(self) -> str:
+        shape = ("left bend", "straight", "right bend")[int(np.sign(self.curvature)) + 1]
+        task = f"change {'left' if self.change_side < 0 else 'right'}" if self.change_side else shape
+        return f"{task}, {self.offset_m:+.2f} m, {self.speed_mps:.0f} m/s"
+
+    @property
+    def steps(self) -> int:
+        return IMPULSE_STEP + round(10 / STEP_S) + _SETTLED_STEPS if self.change_side else round(12 / STEP_S)
+
+    def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> tuple[Course, Car]:
+        """Each scenario has its own daylight scenery. Generated drives are seeded "drive ...", so never share it."""
+        dice, end_s = Dice(f"evaluation {seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
+        road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), LANES, LANE_WIDTH_M)
+        look = random_look(dice, 0.0, dice.choice(("sun", "overcast")))
+        course = Course(furnish(dice, road, look, (_START_S, end_s), well_kept=True), Rig(), cameras)
+        return course, Car(road, _START_S, self.offset_m, self.speed_mps)
+
+    def passes(self, offsets_m: Floats) -> bool:
+        """`offsets_m` is measured from the centre of the starting lane, at each step."""
+        if len(offsets_m) < self.steps:
+            return False
+        if not self.change_side:
+            return bool(np.abs(offsets_m).max() <= _IN_LANE_M and np.abs(offsets_m[-_SETTLED_STEPS:]).max() <= 0.3)
+        toward_m = self.change_side * offsets_m
+        waited = np.abs(toward_m[:IMPULSE_STEP]).max() <= _IN_LANE_M
+        two_lanes_only = toward_m.min() >= -_IN_LANE_M and toward_m.max() <= LANE_WIDTH_M + _IN_LANE_M
+        centred = np.abs(toward_m[IMPULSE_STEP:] - LANE_WIDTH_M) <= 0.4
+        return bool(waited and two_lanes_only and sliding_window_view(centred, _SETTLED_STEPS).all(axis=1).any())
+
+
+_SPEEDS_MPS = (15.0, 25.0)
+SUITES = {
+    "lane_center": [
+        Scenario(*values) for values in itertools.product((0, -1 / 300, 1 / 300), (-0.6, -0.3, 0.3, 0.6), _SPEEDS_MPS)
+    ],
+    "lane_change": [
+        Scenario(0.0, offset_m, speed_mps, side)
+        for side, offset_m, speed_mps in itertools.product((-1, 1), (-0.5, -0.25, 0.0, 0.25, 0.5), _SPEEDS_MPS)
+    ],
+}

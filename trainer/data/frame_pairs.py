@@ -35,6 +35,8 @@ class FrameTable:
     """Car state and labels of every frame of some drives, in memory (4 kB a frame). Absent labels are NaN."""
 
     def __init__(self, drives: Sequence[Drive]) -> None:
+        if not any(name in drive.arrays for drive in drives for name in LABEL_SHAPES):
+            raise InputError(f"{drives[0].path} and the drives with it hold no labels to learn from")
         self.starts = np.cumsum([0, *map(len, drives)])
         self._labels = {
             name: np.full((len(self), *shape), np.nan, np.float32)

@@ -15,7 +15,7 @@ from selfdrive_e2e.trainer.stages.hardware import mixed_precision
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 
-DEFAULTS = Settings(steps=30_000, batch_size=64, lr=2e-3)
+DEFAULTS = Settings(steps=30_000, batch_size=64, lr=3e-3)
 HELD_OUT_SAMPLES = 2048
 IMAGES = ("narrow", "narrow_past", "wide", "wide_past")
 

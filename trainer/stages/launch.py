@@ -55,7 +55,7 @@ def train_temporal(request: Request) -> int:
         config, init = _begin(run, request, drives)
         policy = Policy(config)
         if run.resumed:
-            policy.load_state_dict(run.saved["model"])
+            run.restore(policy)
             if request.init and _differs(load_extractor(request.init), policy.extractor):
                 raise InputError(f"{request.out} began from another extractor than {request.init}: choose a new --out")
         elif init is None or request.init is None:

@@ -108,11 +108,11 @@ class _Learner:
         self._buffers = list(self._model.buffers())
         self._skips_in_a_row = 0
         if run.saved:
-            self._model.load_state_dict(run.saved["model"])
+            run.restore(self._model)
             self._optimizer.load_state(run.saved["optimizer"])
         self._shipped = copy.deepcopy(self._model) if run.settings.ema else self._model
         if run.settings.ema and "average" in run.saved:
-            self._shipped.load_state_dict(run.saved["average"])
+            run.restore(self._shipped, "average")
 
     def step(self, arrays: Mapping[str, Array]) -> dict[str, float]:
         run = self._run

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from torch import Tensor
+from torch import Tensor, nn
 
 from selfdrive_e2e import __version__
 from selfdrive_e2e.errors import InputError
@@ -65,6 +65,12 @@ class Run:
         self.step = self._first_step = self.resumed.step if self.resumed else 0
         if self.step > self.settings.steps:
             raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.settings.steps}")
+
+    def restore(self, model: nn.Module, part: str = "model") -> None:
+        try:
+            model.load_state_dict(self.saved[part])
+        except RuntimeError as error:
+            raise InputError(f"the weights in {self.folder / RESUME_NAME} do not fit their own config") from error
 
     def describe(
         self, config: PolicyConfig, command: list[str], data: dict[str, Any], init: CheckpointInfo | None

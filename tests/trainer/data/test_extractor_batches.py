@@ -5,6 +5,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 from selfdrive_e2e.preprocess import Warper
+from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.data.frame_pairs import earlier_frames
 from selfdrive_e2e.trainer.data.looks import random_looks
@@ -25,9 +26,11 @@ def test_pairs_never_cross_a_clip_or_a_dropped_frame(tmp_path):
     assert earlier_frames(drive).tolist() == [-1, -1, -1, -1, 0, 1, 3, 4, 5, -1, -1, -1, -1, -1, 10, 11, 12, 13, 14, 15]
 
 
-def test_drives_with_no_pair_are_refused(tmp_path):
+def test_drives_with_no_pair_or_no_label_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"two frames 0\.2 s apart"):
         ExtractorBatches([make_drive(tmp_path / "0", rate_hz=1.0)], CAMERAS)
+    with pytest.raises(InputError, match="no labels"):
+        ExtractorBatches([make_drive(tmp_path / "1", **dict.fromkeys(LABEL_SHAPES))], CAMERAS)
 
 
 def test_pictures_and_labels_come_from_the_same_frame_of_the_same_drive(tmp_path):

@@ -60,9 +60,15 @@ def test_a_stalled_camera_is_named_and_invalid_messages_keep_coming(transport, t
     with connected_car(telltale_bundle, transport, camera_timeout_s=0.1) as car:
         rig = Rig(car)
         stream_until(rig, lambda reply: reply.valid and reply.desired_curvature == CURVATURE)
-        frames = rig.frames()
-        car.send_frame(frames.narrow, frames)
-        assert rig.logged("no frames from the wide camera") >= 1
+        cause = "no frames from the wide camera"
+        before = car.daemon.count(cause)
+        for _ in range(1000):
+            frames = rig.frames()
+            car.send_frame(frames.narrow, frames)
+            car.wait_for_reply()
+            if car.daemon.count(cause) > before:
+                break
+        assert car.daemon.count(cause) > before
         for _ in range(3):
             reply = car.wait_for_reply(lambda reply: len(reply.model.position.x) == 0)
             assert (reply.valid, reply.desired_curvature) == (False, CURVATURE)

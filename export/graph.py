@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import onnx
 import torch
@@ -37,7 +38,8 @@ def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
 def _strip_debug_notes(model: onnx.ModelProto) -> None:
     """The exporter notes a stack trace on every node, with the paths of the machine it ran on."""
     graph = model.graph
-    for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+    parts: list[Any] = [model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer]
+    for part in parts:
         part.ClearField("doc_string")
         part.ClearField("metadata_props")
 

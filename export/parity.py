@@ -35,6 +35,7 @@ def require_parity(policy: Policy, bundle: Bundle) -> float:
     worst, name = max((differences[name] / magnitudes[name], name) for name in differences)
     if worst > TOLERANCE:
         raise InputError(
-            f"ONNX Runtime and PyTorch disagree on {name} by {worst:.2%} of its size, over the {TOLERANCE:.1%} allowed; nothing was written"
+            f"ONNX Runtime and PyTorch disagree on {name} by {worst:.2%} of its size, "
+            f"over the {TOLERANCE:.1%} allowed; nothing was written"
         )
     return worst

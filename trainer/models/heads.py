@@ -144,7 +144,8 @@ class ActionHead(nn.Module):
     """Curvature and acceleration.
 
     It predicts lateral acceleration as a0 + a1 v + a2 v^2, because that is how steering depends on speed: closing an
-    offset in a fixed time takes a constant acceleration, closing a heading error one in v, and following a bend one in v^2.
+    offset in a fixed time takes a constant acceleration, closing a heading error one in v, and following a bend
+    one in v^2.
     """
 
     def __init__(self, inputs: int, hidden: int) -> None:

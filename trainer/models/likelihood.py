@@ -15,7 +15,7 @@ SCALE_WEIGHT = 0.5
 
 
 def known(label: Tensor) -> tuple[Tensor, Tensor]:
-    """The label with zeros for unknowns, and where it is known. Masking after a subtraction would leave NaN gradients."""
+    """The label with zeros for unknowns, and where it is known. Masking any later would leave NaN gradients."""
     mask = label.abs() < torch.inf
     return torch.where(mask, label, 0.0), mask
 

@@ -80,7 +80,7 @@ def extractor_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, 
 
 
 def temporal_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, Tensor]]:
-    """The loss of a `TemporalPolicy` on labels (B, T, ...), and detached scalar metrics. Absent positions do not count."""
+    """The loss of a `TemporalPolicy` on labels (B, T, ...), and detached metrics. Absent positions do not count."""
     present = outputs["present"]
     targets = {
         name: torch.where(present.reshape(present.shape + (1,) * (value.ndim - 2)), value.float(), torch.nan)

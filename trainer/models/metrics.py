@@ -27,7 +27,7 @@ def _accuracy(logits: Tensor, label: Tensor) -> Tensor:
 def physical_metrics(outputs: Outputs, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Mean absolute errors and accuracies for whichever outputs have labels."""
     error = {name: (outputs[name] - labels[name]).abs() for name in labels if name in outputs and name != "plan"}
-    metrics = {}
+    metrics: dict[str, Tensor] = {}
     if "lane_lines" in error:
         near = error["lane_lines"][..., 1:3, :NEAR_POINTS, 0]
         if "lane_line_probs" in labels:

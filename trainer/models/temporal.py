@@ -97,7 +97,7 @@ class TemporalPolicy(nn.Module):
         steps, queries = features.shape[1], speed_mps.shape[1]
         if not queries <= steps <= HISTORY_STEPS:
             raise ValueError(
-                f"expected at most {HISTORY_STEPS} features and no more queries than features, got {steps} and {queries}"
+                f"expected at most {HISTORY_STEPS} features and no more queries, got {steps} and {queries}"
             )
         with torch.autocast(features.device.type, enabled=False):
             present = features.abs().sum(-1) > 0  # (B, T)

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.temporal import TemporalPolicy
 from selfdrive_e2e.trainer.presets import TINY
 from tests.trainer.models.examples import disturbed, frames, sequence
@@ -83,3 +84,16 @@ def test_training_starts_from_the_extractors_own_lanes():
 def test_a_history_longer_than_the_cars_is_refused(policy):
     with pytest.raises(ValueError, match="at most 10"):
         policy(**sequence(1, steps=11))
+
+
+def test_it_learns_an_action_that_needs_the_previous_feature():
+    policy = TemporalPolicy(TINY)
+    optimiser = torch.optim.Adam(policy.parameters(), 5e-3)
+    for _ in range(250):
+        inputs = sequence(16, steps=5)
+        change = inputs["features"][..., 0].diff(prepend=torch.full((16, 1), torch.nan))
+        loss, metrics = temporal_loss(policy(**inputs), {"acceleration": change})
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+    assert metrics["acceleration_mps2"] < 0.45  # the newest feature alone scores 0.8

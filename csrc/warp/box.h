@@ -51,6 +51,7 @@ struct Sides {
 constexpr int kStepBits = kPixelBits - 1;
 constexpr int kSteps = 1 << kStepBits;  // in a pixel
 constexpr int kSteadyBoxPx = 4;         // from here up, a box wobbles by less than 1% of its width
+constexpr int kMaxShift = 12;           // of each copy, in 1/64 px: more would blur more than it steadies
 
 // A box along one axis, as two copies that lie a little apart. Their ends are in steps of 1/32 px, and a pixel weighs
 // as many steps as the two cover of it. Never empty and always inside the plane, even for a sample that is not visible.
@@ -96,7 +97,7 @@ inline void find_extent(Float centre, Float side, std::ptrdiff_t plane_px, Exten
   const auto begin = at_least(Isa::truncate(centre + kRound - reach), 0);
   const auto end = at_most(Isa::truncate(centre + kRound + reach), limit);
   const auto from_whole = at_most((end - begin) & (kPixel - 1), (begin - end) & (kPixel - 1));
-  const auto shift = end - begin < kSteadyBoxPx * kPixel ? (from_whole * 3) >> 3 : Int{};
+  const auto shift = end - begin < kSteadyBoxPx * kPixel ? at_most(from_whole, kMaxShift) : Int{};
   extent.begin[0] = (begin - at_most(shift, begin)) >> 1;
   extent.begin[1] = begin - extent.begin[0];
   extent.end[0] = (end - at_most(shift, limit - end)) >> 1;

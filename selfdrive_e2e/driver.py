@@ -60,6 +60,11 @@ class Driver:
         self._rpy_rad: Euler = (0.0, 0.0, 0.0)
         self._device_from_calib = rotation_from_euler(self._rpy_rad)
 
+    def forget_frames(self) -> None:
+        """Drop the history, as when a frame proves to have been damaged. The action goes on from where it was."""
+        self._history.clear()
+        self._lane_change.abort()
+
     def request_lane_change(self, direction: LaneChangeDirection) -> None:
         """Start a lane change at the next step, at any speed, with no blinker or nudge.
 
@@ -114,8 +119,7 @@ class Driver:
         self._time_ns = time_ns
         if 0.0 < elapsed_s <= MAX_FRAME_INTERVAL_S:
             return elapsed_s
-        self._history.clear()
-        self._lane_change.abort()
+        self.forget_frames()
         self._speed_mps = None
         return 1 / self.manifest.rate_hz
 

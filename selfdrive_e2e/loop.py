@@ -52,6 +52,6 @@ def _step(driver: Driver, capture: Capture, vehicle: VehicleFeed, health: Health
     except InputError as error:
         fault = str(error)
     if fault:
-        driver.reset()  # its history may now hold a torn frame
+        driver.forget_frames()  # its history may now hold a torn frame
         return health.without_step(fault)
     return health.after_step(prediction, vehicle.fault(time_ns), time.perf_counter() - start_s)

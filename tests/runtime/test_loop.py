@@ -45,7 +45,7 @@ def exposure(frame_id, **options):
 def run(make_bundle):
     def run(exposures):
         world = Recording(exposures)
-        driver = Driver(load_bundle(make_bundle(acceleration=-1.0)))
+        driver = Driver(load_bundle(make_bundle(acceleration=-1.0, curvature=0.005)))
         run_loop(driver, world, world, world, camera_timeout_s=1.0, stopped=lambda: not exposures)
         return world.reports
 
@@ -59,6 +59,12 @@ def test_a_frame_overwritten_during_the_step_is_invalid_and_never_becomes_the_pa
     assert [prediction.frame_id for prediction in predictions if prediction.valid] == [4, 5, 11, 12, 13]
     assert "overwritten" in predictions[6].reason
     assert (predictions[6].outputs, predictions[6].desired_accel) == ({}, -1)  # braking goes on
+
+
+def test_steering_does_not_let_go_of_a_bend_after_an_overwritten_frame(run):
+    exposures = [exposure(frame_id) for frame_id in range(30)]
+    exposures[20] = exposure(20, intact=iter([True, False]).__next__)
+    assert [report.prediction.desired_curvature for report in run(exposures)[19:]] == pytest.approx([0.005] * 11)
 
 
 def test_losing_every_other_frame_reads_as_half_dropped(run):

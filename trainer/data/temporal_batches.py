@@ -93,5 +93,8 @@ class TemporalBatches:
         uncalibrated = np.abs(labels["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
         for name in _DRIVING:
             labels[name][uncalibrated] = np.nan
-        label_as_non_pictures(labels, self._entries["blank"][view, rows])
+        # Blind frames keep what the driver did. Unlabelled, the action there would be arbitrary; this way it is
+        # the best guess from history, with a deviation to match.
+        seen = {name: values for name, values in labels.items() if name not in _DRIVING}
+        label_as_non_pictures(seen, self._entries["blank"][view, rows])
         return labels | {"lane_change_impulses": impulses, "action_delay_s": delay_s.astype(np.float32)}

@@ -53,11 +53,11 @@ def test_the_action_is_what_the_car_did_after_the_delay_unless_the_speed_was_fal
     assert (np.diff(present.astype(int)) >= 0).all()  # history starts late, but has no holes
 
 
-def test_no_action_is_taught_while_uncalibrated_or_blind(tmp_path):
+def test_no_action_is_taught_while_uncalibrated_but_one_is_while_blind(tmp_path):
     misalignment = np.radians(np.repeat([[0, 3, 1.1], [0, 0, -1.3], [0, 0, 0], [0, 0, 0]], 12, 0))
     batches = numbered_batches(make_drive(tmp_path / "0", misalignment_rad=misalignment), blank=np.arange(48) >= 36)
     batch = batches.plain(np.array([0, 11, 22, 33]))
-    assert np.isfinite(batch["curvature"][:, 0]).tolist() == [True, False, True, False]
+    assert np.isfinite(batch["curvature"][:, 0]).tolist() == [True, False, True, True]
     assert batch["road_prob"][:, 0].tolist() == [1, 1, 1, 0]
 
 

@@ -8,8 +8,10 @@ from enum import IntEnum
 from typing import NamedTuple
 
 Rgb = tuple[float, float, float]
+Span = tuple[float, float]  # of s
 
 NO_TRACK = -1
+BLACK: Rgb = (0.04, 0.04, 0.04)
 
 
 class MarkKind(IntEnum):
@@ -52,9 +54,7 @@ class Mark(NamedTuple):
     skew: float = 0.0  # shift in s for each metre of d
 
 
-def band(
-    kind: MarkKind, span: tuple[float, float], track: int, d: float, width: float, colour: Rgb, **style: float
-) -> Mark:
+def band(kind: MarkKind, span: Span, track: int, d: float, width: float, colour: Rgb, **style: float) -> Mark:
     """A mark of constant width, parallel to its track."""
     return Mark(kind, *span, track, d, d, width, width, *colour, **style)
 

@@ -86,6 +86,8 @@ def _roadless_episode(dice: Dice, filmed: range, steps: int) -> Episode:
 
 def _filmed(dice: Dice, scene: Scene, trip: Trip, vehicles: list[Vehicle], filmed: range, *, has_road: bool) -> Episode:
     rig = random_rig(dice, scene.look)
-    sway = body_sway(dice, np.arange(len(trip.s)) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2)
+    sway = body_sway(
+        dice, np.arange(len(trip.s), dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2
+    )
     poses = rig.world_from_camera(scene.road, trip.s, trip.d, np.column_stack([sway, trip.heading_error_rad]))
     return Episode(scene, rig, trip, vehicles, poses, filmed, has_road)

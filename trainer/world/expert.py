@@ -61,7 +61,7 @@ def drive(
     lapse: range = range(0),
 ) -> Trip:
     """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects."""
-    time_s = np.arange(steps) * STEP_S
+    time_s = np.arange(steps, dtype=np.float64) * STEP_S
     lane_width_m = float(road.lines_d[lane + 1, 0] - road.lines_d[lane, 0])
     # Corners are cut toward the inside, starting a little before the bend.
     cut_m = dice.uniform(0.05, 0.25) * np.tanh(np.roll(road.curvature * speeds_mps**2, -8) / 1.5)
@@ -71,7 +71,7 @@ def drive(
         phase = np.clip((np.arange(steps) - change.impulse_step) / change.steps, 0, 1)
         aim_m += change.side * lane_width_m * phase**3 * (10 - 15 * phase + 6 * phase**2)
     aim_rate = np.gradient(aim_m, STEP_S)
-    push_mps2 = np.gradient(aim_rate, STEP_S) + dice.uniform(0.01, 0.05) * dice.waves(time_s, 1, 4)
+    push_mps2: Floats = np.gradient(aim_rate, STEP_S) + dice.uniform(0.01, 0.05) * dice.waves(time_s, 1, 4)
     if lapse:
         drift_mps2, seconds = dice.sign() * dice.uniform(0.25, 1.3), len(lapse) * STEP_S
         push_mps2[lapse.start : lapse.stop] += drift_mps2 * min(1.0, 1.2 / seconds)

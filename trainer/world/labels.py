@@ -1,6 +1,7 @@
 """The true values of the policy's outputs during an episode, named and shaped as in the drive format."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from selfdrive_e2e.geometry import euler_from_rotation
 from selfdrive_e2e.grids import LANE_CHANGE_TIMES_S, LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
@@ -50,7 +51,7 @@ class Labeller:
 
     def labels(self, step: int) -> dict[str, Floats]:
         rig, trip = self._episode.rig, self._trip
-        known = {
+        known: dict[str, ArrayLike] = {
             **self._motion(step),
             **self._leads(step),
             **self._lane_change(step),
@@ -73,7 +74,7 @@ class Labeller:
     def _in_camera(self, step: int, world: Floats) -> Floats:
         return np.asarray((world - self._positions[step]) @ self._rotations[step])
 
-    def _motion(self, step: int) -> dict[str, object]:
+    def _motion(self, step: int) -> dict[str, ArrayLike]:
         before, seconds = step - _MOTION_STEPS, _MOTION_STEPS * STEP_S
         midway = (self._rotations[before] + self._rotations[step]) / 2
         return {
@@ -98,7 +99,7 @@ class Labeller:
         index = whole.astype(int)
         return np.asarray(dense[index] + (dense[index + 1] - dense[index]) * fraction[:, None])
 
-    def _lines(self, step: int, lane: int) -> dict[str, object]:
+    def _lines(self, step: int, lane: int) -> dict[str, ArrayLike]:
         station = int(self._trip.s[step])
         curves = self._in_camera(step, self._curves[[*range(lane, lane + 4), -2, -1], station - 6 : station + 260])
         sampled = np.empty((6, len(LINE_DISTANCES_M), 2))
@@ -112,7 +113,7 @@ class Labeller:
         probs = np.pad(np.minimum(2 * painted, 1), 1)[lane : lane + 4]
         return {"lane_lines": sampled[:4], "road_edges": sampled[4:], "lane_line_probs": probs}
 
-    def _leads(self, step: int) -> dict[str, object]:
+    def _leads(self, step: int) -> dict[str, ArrayLike]:
         leads, probs = np.full(LABEL_SHAPES["leads"], np.nan), np.zeros(len(LEAD_OFFSETS_S))
         future = step + np.array(_steps(LEAD_TIMES_S))
         for slot, offset in enumerate(_steps(LEAD_OFFSETS_S)):
@@ -126,7 +127,7 @@ class Labeller:
                 probs[slot] = 1.0
         return {"leads": leads, "lead_probs": probs}
 
-    def _lane_change(self, step: int) -> dict[str, object]:
+    def _lane_change(self, step: int) -> dict[str, ArrayLike]:
         states, side, age_s = np.zeros(len(LANE_CHANGE_TIMES_S)), 0, 0.0
         for change in self._trip.lane_changes:
             code, age = 1 if change.side < 0 else 2, step - change.impulse_step + np.array(_steps(LANE_CHANGE_TIMES_S))

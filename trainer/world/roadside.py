@@ -1,16 +1,14 @@
-"""What stands beside and over the road."""
+"""What stands beside the road."""
 
 import math
 
 import numpy as np
 
 from selfdrive_e2e.trainer.world.dice import Dice, scaled
-from selfdrive_e2e.trainer.world.elements import NO_TRACK, MarkKind, Prop, PropKind, Rgb, Ribbon, Scenery, band
+from selfdrive_e2e.trainer.world.elements import NO_TRACK, MarkKind, Prop, PropKind, Rgb, Ribbon, Scenery, Span, band
 from selfdrive_e2e.trainer.world.look import Look
 from selfdrive_e2e.trainer.world.road import LEFT_EDGE, RIGHT_EDGE, Road, Setting
 from selfdrive_e2e.trainer.world.traffic import random_vehicle
-
-Span = tuple[float, float]
 
 _BORDERS = {
     Setting.MOTORWAY: {"none": 2.5, "gravel": 2, "rail": 3, "barrier": 2.5, "kerb": 0.7},
@@ -30,7 +28,7 @@ _WALLS = (
     (0.3, 0.3, 0.33),
     (0.92, 0.92, 0.9),
 )
-_SIGNS = (
+SIGN_COLOURS = (
     (0.1, 0.42, 0.3),
     (0.12, 0.28, 0.62),
     (0.9, 0.9, 0.9),
@@ -256,7 +254,11 @@ class Roadside:
             out_m = width_m / 2 + dice.uniform(0.5, 3)
             self._block(s + 0.1, out_m, (0.08, 0.08, base_m), steel)
             self._block(
-                s, out_m, (0.05, width_m, width_m * dice.uniform(0.5, 1.2)), dice.near(dice.choice(_SIGNS)), base_m
+                s,
+                out_m,
+                (0.05, width_m, width_m * dice.uniform(0.5, 1.2)),
+                dice.near(dice.choice(SIGN_COLOURS)),
+                base_m,
             )
         for s in dice.scatter(span, 25 if town else 150):
             self._block(
@@ -289,62 +291,3 @@ class Roadside:
                 car = random_vehicle(dice, lorry_share=0.0)
                 yaw = dice.gauss(0, 0.03) + (math.pi if dice.chance(0.3) else 0.0)
                 self._scenery.props.append(car._replace(s=s, d=self._d(s, out_m + dice.gauss(0, 0.1)), yaw=yaw))
-
-
-def add_overhead(dice: Dice, road: Road, span: Span, scenery: Scenery) -> None:
-    """Bridges, sign gantries and short tunnels."""
-    for s in dice.scatter(span, 450 if road.setting is Setting.MOTORWAY else 1100):
-        left, right = float(road.at(road.edges_d[0], s)), float(road.at(road.edges_d[1], s))
-        middle, width_m, clearance_m = (left + right) / 2, right - left, dice.uniform(4.6, 6.5)
-        concrete = dice.grey(0.3, 0.7)
-        kind = dice.weighted({"bridge": 5, "gantry": 3, "tunnel": 1})
-        if kind == "tunnel":
-            inside, wall = (s, s + dice.uniform(30, 150)), scaled(concrete, 0.6)
-            for section in (
-                (LEFT_EDGE, -0.5, 0, -0.5),
-                (RIGHT_EDGE, 0.5, 0, 0.5),
-                (LEFT_EDGE, -0.5, clearance_m, width_m + 0.5),
-            ):
-                scenery.ribbons.append(
-                    Ribbon(*inside, *section, clearance_m, *wall, *scaled(wall, 0.7), joint_period=6)
-                )
-            scenery.marks.append(band(MarkKind.SHADOW, inside, NO_TRACK, middle, width_m + 4, wall, softness=2))
-            continue
-        length_m, overhang_m, thickness_m = (
-            (dice.uniform(6, 22), 70, dice.uniform(1.2, 2.5)) if kind == "bridge" else (0.4, 4, 0.5)
-        )
-        scenery.props.append(
-            Prop(
-                PropKind.BLOCK,
-                s,
-                middle,
-                clearance_m,
-                length_m,
-                width_m + overhang_m,
-                thickness_m,
-                0,
-                *concrete,
-                dice.style(),
-            )
-        )
-        for d in (left - 1.7, right + 1.7):
-            scenery.props.append(
-                Prop(
-                    PropKind.BLOCK, s, d, 0, 0.7 * length_m, 0.6 * thickness_m, clearance_m, 0, *concrete, dice.style()
-                )
-            )
-        if kind == "gantry":
-            d = middle + dice.uniform(-0.3, 0.3) * width_m
-            scenery.props.append(
-                Prop(
-                    PropKind.BLOCK,
-                    s - 0.4,
-                    d,
-                    clearance_m - 0.3,
-                    0.1,
-                    dice.uniform(3, 7),
-                    2.6,
-                    0,
-                    *dice.choice(_SIGNS[:2]),
-                )
-            )

@@ -12,9 +12,10 @@ from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.elements import NO_TRACK, Prop, Scenery
 from selfdrive_e2e.trainer.world.look import Look
 from selfdrive_e2e.trainer.world.markings import Painter
+from selfdrive_e2e.trainer.world.overhead import add_overhead
 from selfdrive_e2e.trainer.world.rig import Sensor
 from selfdrive_e2e.trainer.world.road import FIRST_LINE, Floats, Road
-from selfdrive_e2e.trainer.world.roadside import Roadside, add_overhead
+from selfdrive_e2e.trainer.world.roadside import Roadside
 
 SIGHT_M = 330.0
 

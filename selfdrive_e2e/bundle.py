@@ -11,6 +11,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import replacing
 from selfdrive_e2e.manifest import FORMAT_VERSION, Manifest, TensorSpec
 from selfdrive_e2e.onnx_scan import require_self_contained
 
@@ -54,20 +55,13 @@ def write_bundle(path: str | os.PathLike[str], manifest: Manifest, model: bytes)
     target = Path(path)
     manifest = manifest.model_copy(update={"sha256": hashlib.sha256(model).hexdigest()})
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, data in ((MANIFEST_NAME, manifest.model_dump_json(indent=2).encode()), (MODEL_NAME, model)):
-                    member = zipfile.ZipInfo(name)  # with a fixed date, so the same model gives the same bytes
-                    member.external_attr = 0o644 << 16
-                    archive.writestr(member, data, zipfile.ZIP_DEFLATED)
-            file.flush()
-            os.fsync(file.fileno())
+    with replacing(target) as partial:
+        with zipfile.ZipFile(partial, "w") as archive:
+            for name, data in ((MANIFEST_NAME, manifest.model_dump_json(indent=2).encode()), (MODEL_NAME, model)):
+                member = zipfile.ZipInfo(name)  # with a fixed date, so the same model gives the same bytes
+                member.external_attr = 0o644 << 16
+                archive.writestr(member, data, zipfile.ZIP_DEFLATED)
         written = _read(partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
     return Bundle(written.manifest, model, target)
 
 

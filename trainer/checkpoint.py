@@ -1,7 +1,6 @@
 """Checkpoints: safetensors files that say what they hold and how they were made. Nothing is ever unpickled."""
 
 import json
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from torch import Tensor, nn
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
@@ -48,15 +48,8 @@ def write_checkpoint(path: Path | str, info: CheckpointInfo, tensors: Mapping[st
     data = safetensors.torch.save(
         {name: value.detach().cpu().contiguous() for name, value in tensors.items()}, metadata
     )
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(data)
 
 
 def read_checkpoint(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:

@@ -20,7 +20,7 @@ COMMANDS = {
     "demo": "drive a generated road in closed loop and write a video",
     "replay": "run the policy over a route, a video or a folder of images",
     "daemon": "run on the vehicle, in place of openpilot's modeld",
-    "data": "generate and inspect drives",
+    "data": "generate drives to train on",
     "train": "train one stage of the policy",
     "export": "turn a checkpoint into a bundle",
     "eval": "score a bundle",

@@ -1,9 +1,10 @@
 """`selfdrive-e2e eval`."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from selfdrive_e2e.files import check_json_destination, write_json
 
 if TYPE_CHECKING:
     from selfdrive_e2e.bundle import Bundle
@@ -28,19 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """A score is a result and not an error, so the exit status is 0 whatever it is."""
     from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.files import replacing
 
     bundle = load_bundle(args.model)
     if args.json:
-        args.json.parent.mkdir(parents=True, exist_ok=True)
+        check_json_destination(args.json, (bundle.path, args.highway, args.no_road))
     results: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if args.highway or args.no_road:
         results["footage"] = _check_footage(args, bundle)
     if args.sim or args.suite or "footage" not in results:
         results |= {name: _run_suite(args, bundle, name) for name in _SUITES if args.suite in (None, name)}
     if args.json:
-        with replacing(args.json) as partial:
-            partial.write_text(json.dumps(results, indent=2) + "\n", encoding="utf-8")
+        write_json(args.json, results)
     return 0
 
 

@@ -3,12 +3,12 @@
 Each drive is seen twice, plain and mirrored. Each clip of each view has one look throughout, as one camera would.
 """
 
-import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
+from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
 from selfdrive_e2e.trainer.data.looks import Cameras, plain_looks, random_looks
@@ -43,12 +43,8 @@ class FeatureCache:
         rng = np.random.default_rng(int(fingerprint, 16)) if augment else None
         entries = np.stack([self._compute(drive, view, rng) for view in (PLAIN, MIRRORED)])
         self._folder.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{os.getpid()}.partial.npy")
-        try:
-            np.save(partial, entries)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.save(file, entries)
         return entries
 
     def _compute(self, drive: Drive, view: int, rng: np.random.Generator | None) -> Array:

@@ -32,10 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--cache", type=Path, metavar="DIR", help="where features are kept (default: features in --out)")
         add("--max-drives", type=_positive, metavar="N", help="train on only the first N drives")
         add("--steps", type=_positive, metavar="N", help="the step at which the learning rate reaches zero")
-        add("--batch-size", type=_positive, metavar="N", help="samples in a step")
+        add("--batch-size", type=_positive, metavar="N", help="samples in a step, for each process")
         add("--lr", type=float, help="the peak learning rate")
         add("--ema", type=float, metavar="DECAY", help="write a moving average of the weights, such as 0.999")
         add("--seed", type=int, help="fixes the first weights and every batch (default: 0)")
+        add("--processes", type=_positive, metavar="N", help="one-thread processes, each with a batch (default: 1)")
         add("--threads", type=_positive, metavar="N", help="PyTorch threads (default: one a core)")
         add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
 

@@ -6,9 +6,10 @@ import signal
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -18,6 +19,7 @@ from torch.utils.tensorboard import SummaryWriter
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.sampling import step_rng
+from selfdrive_e2e.trainer.stages.followers import Followers
 from selfdrive_e2e.trainer.stages.optimizer import Optimizer, rate_share
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run
@@ -49,10 +51,13 @@ class Stage(Protocol):
 def train(stage: Stage, run: Run) -> int:
     """Train until the run's last step and return 0, or save on SIGINT or SIGTERM and return 128 + the signal."""
     settings, learner = run.settings, _Learner(stage, run)
-    progress = Progress(f"{run.stage} step", run.step, settings.steps, "samples", settings.batch_size)
+    progress = Progress(
+        f"{run.stage} step", run.step, settings.steps, "samples", settings.batch_size * settings.processes
+    )
     recent: dict[str, list[float]] = defaultdict(list)
     saved_at = validated_at = time.monotonic()
     with (
+        closing(learner),
         SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as log,
         ThreadPoolExecutor(1, "batches") as loader,
         _deferred_signals() as signals,
@@ -67,9 +72,9 @@ def train(stage: Stage, run: Run) -> int:
             )
             return metrics
 
-        upcoming = loader.submit(stage.batch, run.step)
+        upcoming = loader.submit(learner.batch, run.step)
         while run.step < settings.steps and not signals:
-            batch, upcoming = upcoming.result(), loader.submit(stage.batch, run.step + 1)
+            batch, upcoming = upcoming.result(), loader.submit(learner.batch, run.step + 1)
             for name, value in learner.step(batch).items():
                 if math.isfinite(value):
                     recent[name].append(value)
@@ -113,14 +118,21 @@ class _Learner:
         self._shipped = copy.deepcopy(self._model) if run.settings.ema else self._model
         if run.settings.ema and "average" in run.saved:
             run.restore(self._shipped, "average")
+        parameters = list(self._optimizer.parameters.values())
+        self._followers = Followers(run.settings.processes - 1, parameters, self._prepare)
+
+    def close(self) -> None:
+        self._followers.close()
+
+    def batch(self, step: int, rank: int = 0) -> Mapping[str, Array]:
+        return self._stage.batch(step * self._run.settings.processes + rank)
 
     def step(self, arrays: Mapping[str, Array]) -> dict[str, float]:
         run = self._run
-        self._seed_torch(run.step)
+        self._followers.start(run.step)
         buffers_before = [buffer.clone() for buffer in self._buffers]
-        self._model.zero_grad()
-        losses = self._stage.losses(self._model, self._tensors(arrays))
-        losses["total"].backward()
+        losses = self._backward(arrays, run.step, rank=0)
+        self._followers.average_gradients()
         norm = float(nn.utils.clip_grad_norm_(self._optimizer.parameters.values(), MAX_GRADIENT_NORM, foreach=True))
         values = {name: loss.item() for name, loss in losses.items()}
         if not math.isfinite(norm + values["total"]):
@@ -156,6 +168,16 @@ class _Learner:
         if self._shipped is not self._model:
             state["average"] = self._shipped.state_dict()
         self._run.save(self._shipped.state_dict(), state, metrics)
+
+    def _backward(self, arrays: Mapping[str, Array], step: int, rank: int) -> Mapping[str, Tensor]:
+        self._seed_torch(step * self._run.settings.processes + rank)
+        self._model.zero_grad()
+        losses = self._stage.losses(self._model, self._tensors(arrays))
+        losses["total"].backward()
+        return losses
+
+    def _prepare(self, step: int, rank: int) -> Callable[[], object]:
+        return partial(self._backward, self.batch(step, rank), step, rank)
 
     def _update_average(self, decay: float) -> None:
         for average, value in zip(self._shipped.state_dict().values(), self._model.state_dict().values(), strict=True):

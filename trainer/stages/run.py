@@ -30,6 +30,7 @@ class Settings(BaseModel):
     lr: float = Field(gt=0, le=1)
     seed: int = Field(default=0, ge=0, lt=1 << 63)
     ema: float = Field(default=0.0, ge=0, lt=1)
+    processes: int = Field(default=1, ge=1, le=64)
 
 
 class Run:
@@ -62,6 +63,10 @@ class Run:
         except ValidationError as error:
             problem = error.errors()[0]
             raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg'].lower()}") from error
+        if self.settings.processes > 1:
+            if self.device.type != "cpu":
+                raise InputError("--processes is for training on a CPU")
+            torch.set_num_threads(1)
         self.step = self._first_step = self.resumed.step if self.resumed else 0
         if self.step > self.settings.steps:
             raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.settings.steps}")

@@ -1,4 +1,4 @@
-"""A generated road that can be steered along: the closed loop's car and cameras."""
+"""The built-in world: a generated road, and the car and cameras that are steered along it."""
 
 import math
 from collections import deque
@@ -7,63 +7,139 @@ from dataclasses import dataclass
 
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Camera
-from selfdrive_e2e.trainer.world.rig import Rig
-from selfdrive_e2e.trainer.world.road import Road
+from selfdrive_e2e.trainer.eval.world import Truth, time_ns
+from selfdrive_e2e.trainer.world.rig import Rig, Sensor
+from selfdrive_e2e.trainer.world.road import Floats, Road
 from selfdrive_e2e.trainer.world.scene import Moment, Scene
 from selfdrive_e2e.trainer.world.traffic import STEP_S, Vehicle
+from selfdrive_e2e.vehicle import VehicleState
 
 HALF_TRACK_M = 0.9
-_DEAD_STEPS, _LAG_S = 3, 0.1
-STEERING_DELAY_S = _DEAD_STEPS * STEP_S + _LAG_S  # what the policy is told, as openpilot would measure it
+STEERING_DELAY_S = 0.25  # dead time plus lag: what the policy is told, as openpilot would measure it
+_LAG_S = 0.1
+_WHEELBASE_M, _UNDERSTEER_RAD_PER_MPS2, _GRAVITY_MPS2 = 2.8, 0.0025, 9.81
 
 
 class Car:
-    """A kinematic car at constant speed, in road coordinates, whose steering answers late and gradually."""
+    """A kinematic car at constant speed, in road coordinates, whose steering answers late and gradually.
 
-    def __init__(self, road: Road, s: float, d: float, speed_mps: float) -> None:
-        self.road, self.s, self.d, self.speed_mps = road, s, d, speed_mps
+    `wind_mps2` is the wind's sideways force over the car's mass, at each metre of the road.
+    """
+
+    def __init__(
+        self,
+        road: Road,
+        s: float,
+        d: float,
+        speed_mps: float,
+        *,
+        delay_s: float = STEERING_DELAY_S,
+        gain: float = 1.0,
+        wind_mps2: Floats | None = None,
+    ) -> None:
+        self.road, self.s, self.d, self.speed_mps, self.delay_s, self._gain = road, s, d, speed_mps, delay_s, gain
+        push_mps2 = _GRAVITY_MPS2 * road.bank + (0.0 if wind_mps2 is None else wind_mps2)
+        # The bicycle model's steady state with the wheel held: the tyres take up the rest of the push.
+        self._pushed = push_mps2 * _UNDERSTEER_RAD_PER_MPS2 / (_WHEELBASE_M + _UNDERSTEER_RAD_PER_MPS2 * speed_mps**2)
         self.heading_error_rad = 0.0
-        self.curvature = self.parallel_curvature()
-        self._commands = deque([self.curvature] * _DEAD_STEPS)
+        self._settle()
 
     def parallel_curvature(self, ahead_s: float = 0.0) -> float:
         """The curvature that keeps the present offset."""
-        bend = float(self.road.at(self.road.curvature, self.s + self.speed_mps * ahead_s))
+        bend = self._ahead(self.road.curvature, ahead_s)
         return bend / (1 - bend * self.d)
 
+    def holding_command(self, ahead_s: float) -> float:
+        """The command that gives that curvature, in spite of steering gain, wind and bank."""
+        return (self.parallel_curvature(ahead_s) - self._ahead(self._pushed, ahead_s)) / self._gain
+
     def offset_m(self, lane: int) -> float:
-        return self.d - float(self.road.at(self.road.lanes_d[lane], self.s))
+        return self.d - self._ahead(self.road.lanes_d[lane])
+
+    def lane_slope(self, lane: int) -> float:
+        """Where lanes widen, they are not quite parallel to the road."""
+        centre_d = self.road.lanes_d[lane]
+        return (self._ahead(centre_d, STEP_S) - self._ahead(centre_d)) / (self.speed_mps * STEP_S)
+
+    def hold(self, lane: int) -> None:
+        """Advance one step at exactly the same offset."""
+        offset_m = self.offset_m(lane)
+        self.s += self.speed_mps * STEP_S / (1 - self._ahead(self.road.curvature) * self.d)
+        self.d, self.heading_error_rad = self._ahead(self.road.lanes_d[lane]) + offset_m, self.lane_slope(lane)
+        self._settle()
 
     def steer(self, curvature: float) -> None:
         """Advance one step."""
         self._commands.append(curvature)
-        self.curvature += (self._commands.popleft() - self.curvature) * -math.expm1(-STEP_S / _LAG_S)
-        distance_m, bend = self.speed_mps * STEP_S, float(self.road.at(self.road.curvature, self.s))
+        wanted = self._gain * self._commands.popleft() + self._ahead(self._pushed)
+        self.curvature += (wanted - self.curvature) * -math.expm1(-STEP_S / _LAG_S)
+        distance_m, bend = self.speed_mps * STEP_S, self._ahead(self.road.curvature)
         advance_m = distance_m * math.cos(self.heading_error_rad) / max(1 - bend * self.d, 0.1)
         turn = self.curvature * distance_m - bend * advance_m
         self.s += advance_m
         self.d += distance_m * math.sin(self.heading_error_rad + turn / 2)
         self.heading_error_rad += turn
 
+    def _settle(self) -> None:
+        self.curvature = self.parallel_curvature()
+        dead_steps = round((self.delay_s - _LAG_S) / STEP_S)
+        self._commands = deque(self.holding_command(_LAG_S + step * STEP_S) for step in range(dead_steps))
+
+    def _ahead(self, values: Floats, ahead_s: float = 0.0) -> float:
+        return float(self.road.at(values, self.s + self.speed_mps * ahead_s))
+
 
 @dataclass(frozen=True)
 class Course:
     scene: Scene
     rig: Rig
-    cameras: tuple[Camera, Camera]
+    cameras: tuple[Camera, Camera | None]
     traffic: Sequence[Vehicle] = ()
 
     def film(self, car: Car, step: int) -> FramePair:
         pose = self.rig.world_from_camera(self.scene.road, car.s, car.d, (0.0, 0.0, car.heading_error_rad))
         vehicles = [vehicle.posed(step, self.scene.look.darkness > 0) for vehicle in self.traffic]
         moment = Moment(car.s, car.speed_mps, vehicles=vehicles, frame=step)
-        views = zip(self.cameras, (self.rig.narrow, self.rig.wide), (pose, self.rig.world_from_wide(pose)), strict=True)
-        narrow, wide = (
-            Frame.from_i420(self.scene.film(camera, sensor, at, moment).i420, camera, step + 1, time_ns(step))
-            for camera, sensor, at in views
+
+        def frame(camera: Camera, sensor: Sensor, at: Floats) -> Frame:
+            return Frame.from_i420(self.scene.film(camera, sensor, at, moment).i420, camera, step + 1, time_ns(step))
+
+        narrow, wide = self.cameras
+        return FramePair(
+            frame(narrow, self.rig.narrow, pose), wide and frame(wide, self.rig.wide, self.rig.world_from_wide(pose))
         )
-        return FramePair(narrow, wide)
 
 
-def time_ns(step: int) -> int:
-    return (step + 1) * round(STEP_S * 1e9)
+@dataclass(frozen=True)
+class BuiltInWorld:
+    course: Course
+    car: Car
+    lane: int
+
+    def vehicle(self) -> VehicleState:
+        return VehicleState(
+            speed_mps=self.car.speed_mps,
+            lateral_delay_s=self.car.delay_s,
+            left_hand_traffic=self.car.road.left_hand_traffic,
+        )
+
+    def film(self, step: int) -> FramePair:
+        return self.course.film(self.car, step)
+
+    def truth(self) -> Truth:
+        car, lane = self.car, self.lane
+        left_d, right_d = (float(car.road.at(line_d, car.s)) for line_d in car.road.lines_d[lane : lane + 2])
+        return Truth(
+            offset_m=car.offset_m(lane),
+            course_error_rad=car.heading_error_rad - car.lane_slope(lane),
+            speed_mps=car.speed_mps,
+            curvature=car.curvature,
+            holding_curvature=car.holding_command(car.delay_s),
+            lane_width_m=right_d - left_d,
+        )
+
+    def hold(self) -> None:
+        self.car.hold(self.lane)
+
+    def steer(self, curvature: float) -> None:
+        self.car.steer(curvature)

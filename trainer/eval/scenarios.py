@@ -1,13 +1,14 @@
-"""The closed-loop suites and their pass rules."""
+"""The paper's two closed-loop suites and their pass rules."""
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from selfdrive_e2e.geometry import Camera
-from selfdrive_e2e.trainer.eval.course import HALF_TRACK_M, Car, Course
+from selfdrive_e2e.trainer.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
 from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.look import random_look
 from selfdrive_e2e.trainer.world.rig import Rig
@@ -18,7 +19,7 @@ from selfdrive_e2e.trainer.world.traffic import STEP_S
 LANE_WIDTH_M = 3.6
 LANES, START_LANE = 5, 2  # so that a lane change can overshoot into a third lane
 IMPULSE_STEP = round(3 / STEP_S)
-_IN_LANE_M = LANE_WIDTH_M / 2 - HALF_TRACK_M
+WATCHING_STEPS = 40  # the car holds its offset while the pilot's history fills, as before a driver engages
 _SETTLED_STEPS = round(3 / STEP_S)
 _START_S = 30.0
 
@@ -40,25 +41,29 @@ class Scenario:
     def steps(self) -> int:
         return IMPULSE_STEP + round(10 / STEP_S) + _SETTLED_STEPS if self.change_side else round(12 / STEP_S)
 
-    def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> tuple[Course, Car]:
+    def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> BuiltInWorld:
         """Each scenario has its own daylight scenery. Generated drives are seeded "drive ...", so never share it."""
         dice, end_s = Dice(f"evaluation {seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), LANES, LANE_WIDTH_M)
         look = random_look(dice, 0.0, dice.choice(("sun", "overcast")))
         course = Course(furnish(dice, road, look, (_START_S, end_s), well_kept=True), Rig(), cameras)
-        return course, Car(road, _START_S, self.offset_m, self.speed_mps)
+        return BuiltInWorld(course, Car(road, _START_S, self.offset_m, self.speed_mps), START_LANE)
 
-    def passes(self, offsets_m: Floats) -> bool:
-        """`offsets_m` is measured from the centre of the starting lane, at each step."""
-        if len(offsets_m) < self.steps:
+    def faults(self, offsets_m: Floats, lane_width_m: Floats | float = LANE_WIDTH_M) -> NDArray[np.bool_]:
+        """The steps so far that fail the scenario whatever follows. Offsets are from the starting lane's centre."""
+        step, in_lane_m = np.arange(len(offsets_m)), lane_width_m / 2 - HALF_TRACK_M
+        if not self.change_side:
+            return ~(np.abs(offsets_m) <= np.where(step < self.steps - _SETTLED_STEPS, in_lane_m, 0.3))
+        toward_m = self.change_side * offsets_m
+        return ~((toward_m >= -in_lane_m) & (toward_m <= in_lane_m + lane_width_m * (step >= IMPULSE_STEP)))
+
+    def passes(self, offsets_m: Floats, lane_width_m: Floats | float = LANE_WIDTH_M) -> bool:
+        if len(offsets_m) < self.steps or self.faults(offsets_m, lane_width_m).any():
             return False
         if not self.change_side:
-            return bool(np.abs(offsets_m).max() <= _IN_LANE_M and np.abs(offsets_m[-_SETTLED_STEPS:]).max() <= 0.3)
-        toward_m = self.change_side * offsets_m
-        waited = np.abs(toward_m[:IMPULSE_STEP]).max() <= _IN_LANE_M
-        two_lanes_only = toward_m.min() >= -_IN_LANE_M and toward_m.max() <= LANE_WIDTH_M + _IN_LANE_M
-        centred = np.abs(toward_m[IMPULSE_STEP:] - LANE_WIDTH_M) <= 0.4
-        return bool(waited and two_lanes_only and sliding_window_view(centred, _SETTLED_STEPS).all(axis=1).any())
+            return True
+        centred = np.abs(self.change_side * offsets_m - lane_width_m)[IMPULSE_STEP:] <= 0.4
+        return bool(sliding_window_view(centred, _SETTLED_STEPS).all(axis=1).any())
 
 
 _SPEEDS_MPS = (15.0, 25.0)

@@ -21,7 +21,7 @@ def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValu
 
 
 def _sources(provenance: Mapping[str, Any]) -> Iterator[str]:
-    """The `source` of the training drives of every run, back through the checkpoints that each started from."""
+    """The `source` of the training drives of every run, and of the checkpoints that it started or learned from."""
     match provenance:
         case {"runs": [_, *_] as runs}:
             for run in runs:
@@ -30,6 +30,9 @@ def _sources(provenance: Mapping[str, Any]) -> Iterator[str]:
                         yield from (source if isinstance(source, str) else "unknown" for source in sources)
                     case _:
                         yield "unknown"
+                match run:
+                    case {"data": {"teacher": {"provenance": taught}}}:
+                        yield from _sources(taught)
         case _:
             yield "unknown"
     match provenance:

@@ -16,6 +16,7 @@ from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 
 FORMAT_VERSION = 1
 METADATA_KEY = "selfdrive_e2e"
@@ -69,7 +70,7 @@ def read_info(path: Path | str) -> CheckpointInfo:
 
 def load_policy(path: Path | str) -> Policy:
     """The whole policy, on the CPU, in evaluation mode."""
-    info, tensors = read_checkpoint(path)
+    info, tensors = _read_policy_part(path)
     if info.stage == "extractor":
         raise InputError(f"{path} holds only an extractor; `selfdrive-e2e train temporal` makes a policy from it")
     return _restore(path, Policy, info.config, tensors)
@@ -77,9 +78,24 @@ def load_policy(path: Path | str) -> Policy:
 
 def load_extractor(path: Path | str) -> Extractor:
     """The extractor, of an extractor's checkpoint or of a policy's, on the CPU, in evaluation mode."""
-    info, tensors = read_checkpoint(path)
+    info, tensors = _read_policy_part(path)
     own = {name.removeprefix("extractor."): value for name, value in tensors.items() if name.startswith("extractor.")}
     return _restore(path, Extractor, info.config, own)
+
+
+def load_planner(path: Path | str) -> PlanModel:
+    """The Plan Model, on the CPU, in evaluation mode."""
+    info, tensors = read_checkpoint(path)
+    if info.stage != "planner":
+        raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train planner` makes a Plan Model")
+    return _restore(path, PlanModel, info.config, tensors)
+
+
+def _read_policy_part(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:
+    info, tensors = read_checkpoint(path)
+    if info.stage == "planner":
+        raise InputError(f"{path} holds a Plan Model, which teaches a policy but is no part of one")
+    return info, tensors
 
 
 def _restore(path: Path | str, kind: type[ModuleT], config: PolicyConfig, tensors: Mapping[str, Tensor]) -> ModuleT:

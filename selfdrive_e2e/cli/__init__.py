@@ -32,6 +32,7 @@ _EXTRAS_BY_MODULE = {
     "torch": ("train", "export"),
     "safetensors": ("train", "export"),
     "tensorboard": ("train",),
+    "ray": ("train",),
     "onnx": ("export",),
     "onnxscript": ("export",),
 }

@@ -10,6 +10,8 @@ from selfdrive_e2e.trainer.models.fastvit import FastViT
 from selfdrive_e2e.trainer.models.heads import ActionHead, MotionHead, Outputs, SceneHeads, SurfaceHead
 from selfdrive_e2e.trainer.models.reparam import RepConv
 
+IMAGES = ("narrow", "narrow_past", "wide", "wide_past")  # the extractor's inputs, in order
+
 
 def normalise_exposure(now: Tensor, past: Tensor, channels_last: bool = False) -> Tensor:
     """Stack two packed uint8 frames (B, 12, h, w), with the road's brightness, tint and contrast taken out.

@@ -9,15 +9,14 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.hardware import mixed_precision
+from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
 from selfdrive_e2e.trainer.models.losses import extractor_loss
-from selfdrive_e2e.trainer.stages.hardware import mixed_precision
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 
 DEFAULTS = Settings(steps=30_000, batch_size=64, lr=3e-3)
 HELD_OUT_SAMPLES = 2048
-IMAGES = ("narrow", "narrow_past", "wide", "wide_past")
 
 
 class ExtractorStage:

@@ -1,24 +1,26 @@
 """From a request to a running stage: where its weights start, which drives it sees, and what gets recorded."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_extractor, load_policy, read_info
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_extractor, load_planner, load_policy, read_info
 from selfdrive_e2e.trainer.data.selection import Selection, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import preset
-from selfdrive_e2e.trainer.stages import extractor, temporal
+from selfdrive_e2e.trainer.stages import extractor, planner, temporal
 from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 
 DEFAULT_PRESET = "small"
+MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class Request:
     max_drives: int | None = None
     cache: Path | None = None
     device: str = "cpu"
+    teacher: Path | None = None
+    actors: int = 1
+    ray_address: str | None = None
+    bottleneck_bits: float | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -52,20 +58,60 @@ def train_temporal(request: Request) -> int:
     drives = select_drives(request.data, request.val, request.max_drives)
     with claim_folder(request.out):
         run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
-        config, init = _begin(run, request, drives)
-        policy = Policy(config)
-        if run.resumed:
-            run.restore(policy)
-            if request.init and _differs(load_extractor(request.init), policy.extractor):
-                raise InputError(f"{request.out} began from another extractor than {request.init}: choose a new --out")
-        elif init is None or request.init is None:
-            raise InputError("the temporal stage starts from a trained extractor: give its checkpoint with --init")
-        elif init.stage == "extractor":
-            policy.extractor = load_extractor(request.init)
-            policy.temporal.start_from(policy.extractor)
-        else:
-            policy = load_policy(request.init)
+        policy = _starting_policy(run, request, drives)
         return train(temporal.TemporalStage(policy, drives, run, request.cache or request.out / "features"), run)
+
+
+def train_planner(request: Request) -> int:
+    """Write `planner.safetensors`. Returns an exit status."""
+    drives = select_drives(request.data, request.val, request.max_drives)
+    with claim_folder(request.out):
+        run = Run("planner", request.out / "planner.safetensors", planner.DEFAULTS, request.settings, request.device)
+        config, init = _begin(run, request, drives)
+        model = load_planner(request.init) if init and request.init else PlanModel(config)
+        return train(planner.PlannerStage(model, drives, run.settings), run)
+
+
+def train_policy(request: Request) -> int:
+    """Write `policy.safetensors`, trained on-policy from `init`. Returns an exit status."""
+    from selfdrive_e2e.trainer.cluster.connection import ray_connection
+    from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
+    from selfdrive_e2e.trainer.sim.rollouts import usable_stretches
+
+    if request.teacher is None:
+        raise InputError("on-policy training needs a Plan Model: give its checkpoint with --teacher")
+    teacher = load_planner(request.teacher)
+    drives = select_drives(request.data, request.val, request.max_drives)
+    training = list(drives.train.values())
+    simulated = [training[n].path.resolve() for n in sorted({s.drive for s in usable_stretches(training)})]
+    with claim_folder(request.out), ray_connection(request.ray_address, request.actors):
+        from selfdrive_e2e.trainer.cluster.actor import Assignment
+        from selfdrive_e2e.trainer.cluster.pool import ActorPool
+        from selfdrive_e2e.trainer.stages import on_policy
+
+        run = Run("policy", request.out / "policy.safetensors", on_policy.DEFAULTS, request.settings, request.device)
+        policy = _starting_policy(run, request, drives)
+        assignment = Assignment(simulated, ReprojectiveSimulator, teacher, policy, run.step)
+        actors = ActorPool(assignment, request.actors, run.settings.seed)
+        cache = request.cache or request.out / "features"
+        return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors), run)
+
+
+def _starting_policy(run: Run, request: Request, drives: Selection) -> Policy:
+    config, init = _begin(run, request, drives)
+    policy = Policy(config)
+    if run.resumed:
+        run.restore(policy)
+        if request.init and _differs(load_extractor(request.init), policy.extractor):
+            raise InputError(f"{request.out} began from another extractor than {request.init}: choose a new --out")
+    elif init is None or request.init is None:
+        raise InputError(f"the {run.stage} stage starts from a trained extractor: give its checkpoint with --init")
+    elif init.stage == "extractor":
+        policy.extractor.load_state_dict(load_extractor(request.init).state_dict())
+        policy.temporal.start_from(policy.extractor)
+    else:
+        policy.load_state_dict(load_policy(request.init).state_dict())
+    return policy
 
 
 def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig, CheckpointInfo | None]:
@@ -75,7 +121,13 @@ def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig,
     config = source.config if source else preset(request.preset or DEFAULT_PRESET)
     if request.preset not in (None, config.name):
         raise InputError(f"--preset is {request.preset}, but the weights to start from are of the {config.name} preset")
+    if (bits := request.bottleneck_bits) not in (None, config.bottleneck_bits):
+        if run.resumed or bits is None or not 1 <= bits <= MAX_BOTTLENECK_BITS:
+            raise InputError(f"--bottleneck-bits is from 1 to {MAX_BOTTLENECK_BITS}, and fixed once a run has begun")
+        config = replace(config, bottleneck_bits=bits)
     data = drives.describe()
+    if request.teacher:
+        data["teacher"] = read_info(request.teacher).model_dump(mode="json", exclude={"config"})
     run.describe(config, _command(run, request, config), data, init)
     torch.manual_seed(run.settings.seed)
     print(
@@ -97,11 +149,20 @@ def _command(run: Run, request: Request, config: PolicyConfig) -> list[str]:
         "data": request.data,
         "val": request.val,
         "init": [request.init] if request.init else [],
+        "teacher": [request.teacher] if request.teacher else [],
         "out": [request.out],
     }
     for name, given in paths.items():
         words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
-    values = {"preset": config.name if run.stage == "extractor" else None, "max_drives": request.max_drives}
-    for name, value in (values | run.settings.model_dump() | {"threads": torch.get_num_threads()}).items():
+    values = {
+        "preset": config.name if run.stage in ("extractor", "planner") else None,
+        "max_drives": request.max_drives,
+        "bottleneck_bits": request.bottleneck_bits,
+        **run.settings.model_dump(),
+        "threads": torch.get_num_threads(),
+    }
+    if run.stage == "policy":
+        values |= {"processes": None, "actors": request.actors}
+    for name, value in values.items():
         words += [f"--{name.replace('_', '-')}", str(value)] if value is not None else []
     return words

@@ -37,7 +37,7 @@ class Stage(Protocol):
     model: nn.Module  # all of it is saved; the parameters that require gradients are trained
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        """Called on another thread, one step ahead. It must depend only on the seed and the step."""
+        """Called on another thread, one step ahead. For an exact resume, it depends only on the seed and the step."""
 
     def held_out_batches(self) -> Iterable[Mapping[str, Array]]: ...
 

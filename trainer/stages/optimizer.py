@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.stages.hardware import has_fast_bfloat16
+from selfdrive_e2e.trainer.hardware import has_fast_bfloat16
 
 WARMUP_STEPS = 150
 DECAY_SHARE = 0.4

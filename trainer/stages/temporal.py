@@ -2,26 +2,24 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
+from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
-from selfdrive_e2e.trainer.models.reparam import fuse
-from selfdrive_e2e.trainer.stages.extractor import IMAGES
-from selfdrive_e2e.trainer.stages.hardware import mixed_precision
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
@@ -32,7 +30,8 @@ _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane
 
 
 def extractor_checksum(extractor: Extractor) -> str:
-    digest = hashlib.sha256(repr(extractor.config).encode())
+    """Of all that decides its clean features, which the bottleneck's capacity does not."""
+    digest = hashlib.sha256(repr(replace(extractor.config, bottleneck_bits=1.0)).encode())
     for name, value in sorted(extractor.state_dict().items()):
         digest.update(name.encode() + value.cpu().numpy().tobytes())
     return digest.hexdigest()[:16]
@@ -78,16 +77,7 @@ def _predict(policy: nn.Module, batch: Batch) -> Outputs:
 
 def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
     config = extractor.config
-    fused = fuse(extractor).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    @torch.inference_mode()
-    def encode(images: Mapping[str, Array]) -> Array:
-        with mixed_precision(device):
-            features = fused.encode(*(torch.from_numpy(images[name]).to(device) for name in IMAGES))["features"]
-        if not features.isfinite().all():
-            raise InputError("the extractor gives features that are not finite")
-        return features.cpu().numpy()
-
+    encode = frozen_encoder(extractor, device)
     return FeatureCache(root / extractor_checksum(extractor), encode, (config.narrow, config.wide), config.feature_size)
 
 

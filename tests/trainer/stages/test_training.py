@@ -1,5 +1,7 @@
 import shutil
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -14,14 +16,6 @@ from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 from tests.trainer.drives import make_drive
 
 STRAIGHT_AHEAD_ERROR_PER_KM = 3.8  # what ignoring the pictures of these drives costs
-
-
-@pytest.fixture(scope="module", autouse=True)
-def restore_torch_settings():
-    threads = torch.get_num_threads()
-    yield
-    torch.set_num_threads(threads)
-    torch.set_flush_denormal(False)
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +153,24 @@ def test_a_changed_extractor_never_meets_old_features(data, extractor, tmp_path,
     assert "another extractor" in capsys.readouterr().err
     assert train("temporal", data, tmp_path / "b", "--init", tmp_path / extractor.name, *flags) == 0
     assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+def test_two_processes_learn_from_two_batches_repeatably(data, tmp_path):
+    def weights(name, *flags):
+        command = [
+            sys.executable,
+            "-m",
+            "selfdrive_e2e",
+            "train",
+            "extractor",
+            "--data",
+            data,
+            "--out",
+            tmp_path / name,
+        ]
+        subprocess.run([*command, "--preset", "tiny", "--batch-size", "4", "--steps", "6", *flags], check=True)
+        return load_extractor(tmp_path / name / "extractor.safetensors").project.weight
+
+    alone, together = weights("one", "--threads", "1"), weights("two", "--processes", "2")
+    assert not torch.equal(alone, together)
+    assert torch.equal(together, weights("again", "--processes", "2"))

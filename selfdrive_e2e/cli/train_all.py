@@ -1,0 +1,97 @@
+"""`selfdrive-e2e train all`: the other commands, one after another."""
+
+import argparse
+import os
+import shlex
+import time
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+from selfdrive_e2e.errors import InputError
+
+_MAX_EFFORT = 100.0
+
+
+@dataclass(frozen=True)
+class _Budget:
+    short_drives: int  # of 100 clips of 2.4 s: variety, for perception
+    long_drives: int  # of 30 clips of 8 s, with depth: the simulator
+    extractor_steps: int
+    temporal_steps: int
+    planner_steps: int
+    policy_steps: int
+
+
+_BUDGETS = {
+    "tiny": _Budget(4, 2, 500, 150, 400, 300),
+    "small": _Budget(112, 30, 20_000, 3000, 3000, 6000),
+    "paper": _Budget(2000, 400, 300_000, 30_000, 20_000, 60_000),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", choices=_BUDGETS, default="small", help="default: %(default)s")
+    add("--out", type=Path, metavar="DIR", help="receives drives, runs and the bundle (default: runs/PRESET)")
+    add("--effort", type=float, default=1.0, help="scales data and steps, and below 1 the evaluation (default: 1)")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+
+
+def run(args: argparse.Namespace) -> int:
+    import onnxscript  # noqa: F401  (name a missing extra now, not after hours of training)
+    import ray  # noqa: F401
+
+    from selfdrive_e2e.cli import main
+
+    if not 0 < args.effort <= _MAX_EFFORT or args.seed < 0:
+        raise InputError(f"--effort must be above 0 and at most {_MAX_EFFORT:g}, and --seed not negative")
+    out, start_s = (args.out or Path("runs", args.preset)).absolute(), time.monotonic()
+    for command in _commands(out, args.preset, args.effort, args.seed):
+        words = list(map(str, command))
+        print(f"\n[{time.monotonic() - start_s:.0f} s] selfdrive-e2e {shlex.join(words)}", flush=True)
+        if status := main(words):
+            return status
+    print(f"\nwrote {out / 'policy.bundle'} and {out / 'scores.json'} in {time.monotonic() - start_s:.0f} s")
+    return 0
+
+
+def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[object]]:
+    full = _BUDGETS[preset]
+    budget = _Budget(*(max(round(amount * effort), 1) for amount in astuple(full)))
+    cores = os.cpu_count() or 1
+
+    def generate(name: str, offset: int, drives: int, clips: int, *flags: object) -> list[object]:
+        amount = ["--drives", drives, "--clips", max(round(clips * min(effort * 2, 1)), 8)]
+        return [
+            "data",
+            "generate",
+            "--out",
+            out / name,
+            "--preset",
+            preset,
+            "--seed",
+            3 * seed + offset,
+            *amount,
+            *flags,
+        ]
+
+    def train(stage: str, steps: int, *flags: object) -> list[object]:
+        data = ["--data", out / "short", out / "long", "--val", out / "held-out"]
+        return ["train", stage, *data, "--out", out / stage, "--steps", steps, "--seed", seed, *flags]
+
+    cache, bundle = ["--cache", out / "features"], out / "policy.bundle"
+    teacher = ["--teacher", out / "planner/planner.safetensors"]
+    subset = ["--limit", max(round(20 * effort), 1)] if effort < 1 or preset == "tiny" else []
+    return [
+        generate("short", 0, budget.short_drives, 100, "--no-depth"),
+        generate("long", 1, budget.long_drives, 30, "--clip-frames", 40),
+        generate("held-out", 2, max(budget.short_drives // 50, 1), 100, "--no-depth"),
+        train("extractor", budget.extractor_steps, "--preset", preset, "--threads", 1, "--batch-size", 48),
+        train(
+            "temporal", budget.temporal_steps, "--init", out / "extractor/extractor.safetensors", "--threads", 1, *cache
+        ),
+        train("planner", budget.planner_steps, "--preset", preset, "--threads", 1),
+        train("policy", budget.policy_steps, "--init", out / "temporal/policy.safetensors", *teacher, *cache),
+        ["export", out / "policy/policy.safetensors", "--out", bundle],
+        ["eval", "--model", bundle, "--json", out / "scores.json", "--workers", cores, *subset],
+    ]

@@ -1,0 +1,1 @@
+"""On-policy training's actors and parameter server, on Ray."""

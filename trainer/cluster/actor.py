@@ -1,0 +1,49 @@
+"""One actor: it fetches the newest policy, and rolls it out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+import torch
+
+from selfdrive_e2e.trainer.data.drive import Array, open_drive
+from selfdrive_e2e.trainer.hardware import keep_freed_memory
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.sim.generator import GeneratorFactory
+from selfdrive_e2e.trainer.sim.rollouts import Roller
+from selfdrive_e2e.trainer.teachers.teacher import Teacher
+
+ROLLOUTS_A_BATCH = 24
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """All that an actor needs. The drives must lie at these paths on every machine of a cluster."""
+
+    drives: list[Path]
+    generator: GeneratorFactory
+    teacher: Teacher
+    policy: Policy
+    step: int
+
+
+class Actor:
+    def __init__(self, assignment: Assignment, server: Any) -> None:
+        torch.set_num_threads(1)
+        keep_freed_memory()
+        self._assignment, self._server, self._step = assignment, server, assignment.step
+        self._roll: Callable[[np.random.Generator, int], dict[str, Array]] | None = None
+
+    def rollouts(self, seed: list[int]) -> dict[str, Array]:
+        """A batch of rollouts, each marked with the learner's step that its policy came from."""
+        job = self._assignment
+        if self._roll is None:  # not in __init__, where a bad drive would look like a death and be retried for ever
+            self._roll = Roller([open_drive(path) for path in job.drives], job.generator, job.teacher, job.policy).roll
+        if newer := ray.get(self._server.newer_than.remote(self._step)):
+            self._step, weights = newer
+            job.policy.temporal.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
+        rollouts = self._roll(np.random.default_rng(seed), ROLLOUTS_A_BATCH)
+        return rollouts | {"policy_step": np.full(rollouts["alive"].shape, self._step, np.float32)}

@@ -1,0 +1,51 @@
+"""Start a private Ray on this machine, or join a cluster."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest.mock import patch
+
+from selfdrive_e2e.errors import InputError
+
+_OBJECT_STORE_BYTES = 256 << 20  # it holds only weights and a few batches of rollouts
+
+
+@contextmanager
+def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    if address is None:
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this makes Ray bind to loopback
+    import ray  # it reads those settings now
+
+    try:
+        if address is None:
+            _start_local(cpus)
+        else:
+            ray.init(address, logging_level=logging.ERROR)
+    except (ConnectionError, ValueError, RuntimeError) as error:
+        doing = "start Ray" if address is None else f"join the Ray cluster at {address}"
+        raise InputError(f"cannot {doing}: {error}") from error
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+def _start_local(cpus: int) -> None:
+    import ray
+
+    # Even with the dashboard and usage reports off, Ray's API server asks the cloud providers' metadata addresses
+    # where it is running. Nothing here needs that server, and Ray has no option to leave it out.
+    with (
+        patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+        patch("ray._private.services.start_api_server", return_value=("", None)),
+    ):
+        ray.init(
+            "local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            logging_level=logging.ERROR,
+        )

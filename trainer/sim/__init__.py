@@ -1,0 +1,1 @@
+"""Simulators built from recorded drives, and the car that is driven through them."""

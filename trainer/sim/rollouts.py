@@ -1,0 +1,195 @@
+"""Rollouts: the policy steers through simulated pictures, and a teacher says what it should have done."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, Array, Drive
+from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, pack_pairs
+from selfdrive_e2e.trainer.data.looks import random_looks
+from selfdrive_e2e.trainer.data.mirror import mirror_labels
+from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD, impulse_inputs
+from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
+from selfdrive_e2e.trainer.models.encoder import frozen_encoder
+from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.sim.generator import GeneratorFactory
+from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.sim.track import Clip, clips_of, unannounced_lane_change
+from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, Teacher
+
+ANCHOR_S = 2.4
+FRAMES = 40  # 8 s
+MIN_SPEED_MPS = 5.0  # below this, no recorded driver closes a gap as soon as the anchor asks
+MAX_HEADING_ERROR_RAD = math.radians(15)
+_TRACK_STEPS = FRAMES + round(ANCHOR_S / GAP_S) + ANCHOR_POSES
+_RECORDED = ("lane_change", "impulse_side", "impulse_age_s", "left_hand_traffic")
+_MAX_LATERAL_MPS2 = 4.0
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A clip that rollouts may start in, and the frames at which they may."""
+
+    drive: int
+    clip: Clip
+    starts: Array
+
+
+def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
+    """Eight seconds of a moving car on a road, with depth, a known future, and a calibration fit to engage with."""
+    stretches = []
+    for number, drive in enumerate(drives):
+        if not {"narrow_depth", "wide_depth"} <= drive.arrays.keys():
+            continue
+        unfit = np.zeros(len(drive), bool)
+        if "misalignment_rad" in drive.arrays:
+            unfit |= np.abs(drive.arrays["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
+        if "road_prob" in drive.arrays:
+            unfit |= drive.arrays["road_prob"] < 0.5
+        for clip in clips_of(drive):
+            starts = [
+                start
+                for start in range(len(clip.frames) - FRAMES + 1)
+                if np.isfinite(clip.track[start : start + _TRACK_STEPS]).all()
+                and np.median(clip.track[start : start + FRAMES, 3]) > MIN_SPEED_MPS
+                and not unfit[clip.frames[start : start + FRAMES]].any()
+            ]
+            if starts:
+                stretches.append(Stretch(number, clip, np.array(starts)))
+    if not stretches:
+        raise InputError(
+            f"no drive has {FRAMES * GAP_S:g} s of driving with depth: "
+            f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
+        )
+    return stretches
+
+
+class Roller:
+    """Rolls out batches of cars in lock step, at 5 Hz. The policy gets pixels and its declared inputs, nothing else."""
+
+    def __init__(self, drives: Sequence[Drive], generator: GeneratorFactory, teacher: Teacher, policy: Policy) -> None:
+        self._drives, self._teacher, self._policy = drives, teacher, policy.eval()
+        self._stretches = usable_stretches(drives)
+        self._cameras = policy.config.narrow, policy.config.wide
+        used = sorted({stretch.drive for stretch in self._stretches})
+        for drive in (drives[number] for number in used):
+            if drive.cameras != self._cameras or drive.arrays["calibration_rpy"].any():
+                raise InputError(f"{drive.path} is not in the calibrated cameras of the {policy.config.name} preset")
+        self._generators = {number: generator(drives[number]) for number in used}
+        self._encode = frozen_encoder(policy.extractor, torch.device("cpu"))
+
+    def roll(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        """Arrays of (count, 39, ...). After a car leaves the simulator's range, `alive` is false."""
+        weights = np.array([len(stretch.starts) + FRAMES for stretch in self._stretches], np.float64)
+        stretches = [self._stretches[i] for i in rng.choice(len(weights), count, p=weights / weights.sum())]
+        starts = [int(rng.choice(stretch.starts)) for stretch in stretches]
+        tracks = np.stack([s.clip.track[at : at + _TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
+        frames = [s.clip.frames[at : at + FRAMES] for s, at in zip(stretches, starts, strict=True)]
+        recorded = self._recorded(stretches, frames)
+        generators = [self._generators[stretch.drive] for stretch in stretches]
+        views, range_m = [generator.episode(rng) for generator in generators], np.array([g.RANGE_M for g in generators])
+
+        mirrored = rng.random(count) < 0.5
+        sign = np.where(mirrored, -1.0, 1.0)  # between the recorded world and the one that the policy sees
+        mirror_labels(recorded, mirrored)
+        looks = random_looks(rng, count, self._cameras, strength=rng.uniform(0, 1, count))
+        looks["mirror"], looks["tone"][:, :, 1] = mirrored[:, None, None], looks["tone"][:, :, 0]
+
+        sideways_mps = rng.normal(0, 0.2, count) * (rng.random(count) < 0.6)
+        headings_rad = sideways_mps / np.maximum(tracks[:, 0, 3], 6.0)
+        offsets_m = np.clip(rng.normal(0, 0.45, count), -1.2, 1.2) * np.minimum(tracks[:, 0, 3] / 12, 1)
+        shadow = Shadow(tracks, offsets_m, headings_rad, rng)
+        hands_on, nudges_mps2 = _interference(rng, count)
+        features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
+        alive, pictures, rows = np.ones(count, bool), [], []
+        for step in range(FRAMES):
+            error, poses = shadow.error, shadow.cars.poses.copy()
+            alive = alive & (np.hypot(*error.T[:2]) < 0.99 * range_m) & (np.abs(error[:, 2]) < MAX_HEADING_ERROR_RAD)
+            poses[:, 2] = shadow.cars.yaw_rad
+            past = pictures
+            pictures = [
+                views[i].render(frames[i][step], stretches[i].clip.world_from_camera(starts[i] + step, poses[i]))
+                if alive[i]
+                else past[i]
+                for i in range(count)
+            ]
+            command = shadow.parallel_command()
+            if past:
+                looks["noise_seed"] += 1
+                pairs = [(now[0], then[0], now[1], then[1]) for now, then in zip(pictures, past, strict=True)]
+                features[:, HISTORY_STEPS - 1 + step] = self._encode(pack_pairs(pairs, looks))
+                row = self._labelled(shadow, {name: values[:, step] for name, values in recorded.items()}, sign)
+                rows.append(row | {"alive": alive, "offset_m": (sign * error[:, 1]).astype(np.float32)})
+                steered = sign * self._act(features[:, step : step + HISTORY_STEPS], row)
+                command = np.where(hands_on[:, step] | ~alive, command, steered)
+            lateral = np.maximum(shadow.cars.speed_mps, MIN_STEERING_SPEED_MPS) ** 2
+            command = np.clip(command * lateral + nudges_mps2[:, step], -_MAX_LATERAL_MPS2, _MAX_LATERAL_MPS2) / lateral
+            shadow.advance(command)
+        arrays = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
+        return arrays | {"features": features[:, HISTORY_STEPS:].astype(np.float16)}
+
+    def _recorded(self, stretches: Sequence[Stretch], frames: Sequence[Array]) -> dict[str, Array]:
+        """Labels and inputs that do not depend on where the car is, as (count, frames, ...)."""
+        found = {}
+        for name in _RECORDED:
+            unknown = np.full((FRAMES, *LABEL_SHAPES.get(name, ())), np.nan)
+            sources = (self._drives[stretch.drive].arrays.get(name) for stretch in stretches)
+            values = [unknown if array is None else array[rows] for array, rows in zip(sources, frames, strict=True)]
+            found[name] = np.stack(values).astype(np.float32)
+        return found
+
+    def _labelled(self, shadow: Shadow, recorded: dict[str, Array], sign: Array) -> dict[str, Array]:
+        plans = self._teacher.plan(shadow.situation(ANCHOR_S))
+        curvature, acceleration = shadow.actions(plans)
+        labels = {"plan": _as_policy_plan(plans, sign), "curvature": sign * curvature}
+        # Before the impulse, the anchor may already be in the next lane, and the teacher would start too early.
+        unknown = unannounced_lane_change(recorded["lane_change"], ANCHOR_S)
+        for values in labels.values():
+            values[unknown | (shadow.cars.speed_mps < MIN_SPEED_MPS)] = np.nan
+        row = labels | {
+            "acceleration": acceleration,
+            "lane_change": recorded["lane_change"],
+            "speed_mps": shadow.cars.speed_mps,
+            "left_hand_traffic": recorded["left_hand_traffic"],
+            "action_delay_s": shadow.delays_s,
+            "lane_change_impulses": impulse_inputs(recorded["impulse_side"], recorded["impulse_age_s"]),
+        }
+        return {name: values.astype(np.float32) for name, values in row.items()}
+
+    @torch.inference_mode()
+    def _act(self, window: Array, row: dict[str, Array]) -> Array:
+        names = ("speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
+        outputs = self._policy.temporal(torch.from_numpy(window), *(torch.from_numpy(row[n])[:, None] for n in names))
+        return np.nan_to_num(outputs["curvature"][:, 0].double().numpy())
+
+
+def _interference(rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    """When a person holds the wheel, and the gusts that push the car, each (count, frames).
+
+    Both show the policy errors that are not of its own making, so it cannot learn to go on with what it was doing.
+    """
+    engages_at = rng.integers(0, 12, (count, 1)) * (rng.random((count, 1)) < 0.5)
+    gusts, level = np.zeros((count, FRAMES)), np.zeros(count)
+    for step in range(FRAMES):
+        gusts[:, step] = level = 0.8 * level + 0.6 * rng.normal(size=count)
+    hands_on = np.arange(FRAMES) < engages_at
+    return hands_on, gusts * 0.4 * rng.random((count, 1)) ** 2 * ~hands_on
+
+
+def _as_policy_plan(plans: Array, sign: Array) -> Array:
+    """The planar plan in the policy's fields. Past its anchor, a teacher that sees no road is only guessing."""
+    x, y, course, speed, accel, curvature = np.moveaxis(plans, -1, 0)
+    y, course, curvature = (values * sign[:, None] for values in (y, course, curvature))
+    direction = np.exp(1j * course)
+    velocity, acceleration = speed * direction, (accel + 1j * curvature * speed**2) * direction
+    fields = np.full((len(plans), *LABEL_SHAPES["plan"]), np.nan)
+    known = [x, y, velocity.real, velocity.imag, acceleration.real, acceleration.imag, course, curvature * speed]
+    fields[..., [0, 1, 3, 4, 6, 7, 11, 14]] = np.stack(known, axis=-1)
+    fields[:, PLAN_TIMES_S > ANCHOR_S + (ANCHOR_POSES - 1) * GAP_S] = np.nan
+    return fields

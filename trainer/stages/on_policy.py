@@ -1,0 +1,69 @@
+"""The last stage, on-policy: the learner fits a teacher's actions in the states that the policy itself gets into."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor, nn
+
+from selfdrive_e2e.trainer.cluster.pool import ActorPool
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.replay_buffer import ReplayBuffer
+from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.sim.rollouts import MIN_SPEED_MPS
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Run, Settings
+from selfdrive_e2e.trainer.stages.temporal import TemporalStage
+
+DEFAULTS = Settings(steps=4000, batch_size=128, lr=1.5e-3)
+BUFFER_ROLLOUTS = 2400
+RECORDED_SHARE = 0.3  # of a batch: recorded windows, which keep lanes, leads and the far plan trained
+MAX_REUSE = 4  # windows drawn for each simulated frame; beyond it the learner waits
+PUBLISH_EVERY_STEPS = 10
+
+
+class OnPolicyStage(TemporalStage):
+    """Held-out metrics are the off-policy stage's, so the two can be compared."""
+
+    def __init__(self, policy: Policy, drives: Selection, run: Run, cache_root: Path, actors: ActorPool) -> None:
+        super().__init__(policy, drives, run, cache_root)
+        self._run, self._actors = run, actors
+        self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
+        self._frames = self._drawn = 0
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        """Unlike other stages' batches, these depend on timing, so a run cannot be repeated bit for bit."""
+        seed, size = self._settings.seed, self._settings.batch_size
+        rng, recorded_count = step_rng(seed, step), max(round(RECORDED_SHARE * size), 1)
+        self._drawn += size - recorded_count
+        while (rollouts := self._actors.take(wait=self._drawn > MAX_REUSE * self._frames)) is not None:
+            self._buffer.add(rollouts)
+            self._frames += int(rollouts["alive"].sum())
+        simulated = self._buffer.sample(rng, size - recorded_count)
+        recorded = self._train.augmented(step_samples(seed, step, recorded_count, len(self._train)), rng)
+        # The recorded driver's steering is what on-policy training is there to replace, wherever a teacher can.
+        recorded["curvature"][(recorded["speed_mps"] >= MIN_SPEED_MPS) & (recorded["road_prob"] != 0)] = np.nan
+        batch = {name: _joined(simulated, recorded, name) for name in sorted(simulated.keys() | recorded.keys())}
+        return batch | {"policy_lag": step - batch["policy_step"]}
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        if self._run.step % PUBLISH_EVERY_STEPS == 0:
+            self._actors.publish(self._run.step, model.get_submodule("temporal"))
+        lag = batch["policy_lag"]
+        return {
+            **super().losses(model, batch),
+            "rollouts/policy_lag_steps": lag.nanmean(),
+            "rollouts/newest_policy_lag_steps": lag[lag.isfinite()].min(),
+            "rollouts/offset_m": batch["offset_m"].abs().nanmean(),
+            "rollouts/frames": lag.new_tensor(self._frames),
+            "rollouts/actors_replaced": lag.new_tensor(self._actors.replaced),
+        }
+
+
+def _joined(first: Mapping[str, Array], second: Mapping[str, Array], name: str) -> Array:
+    """One array for both halves of a batch. A half that lacks it has NaN, which the loss ignores."""
+    shape = (first[name] if name in first else second[name]).shape[1:]
+    halves = (half.get(name, np.full((len(half["features"]), *shape), np.nan, np.float32)) for half in (first, second))
+    return np.concatenate(list(halves))

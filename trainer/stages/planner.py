@@ -1,0 +1,68 @@
+"""Train the Plan Model, the teacher of on-policy training."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.models.likelihood import class_loss, laplace_loss
+from selfdrive_e2e.trainer.models.policy import select
+from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
+from selfdrive_e2e.trainer.sim.track import clips_of
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
+from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
+from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y
+
+DEFAULTS = Settings(steps=3000, batch_size=256, lr=2e-3)
+HELD_OUT_SAMPLES = 2048
+RECOVERY_TRACKS = 256
+# Actions are read from the first second's curvature and acceleration, so those count most.
+_SOON = torch.tensor(1 / (1 + (PLAN_TIMES_S / 2) ** 2), dtype=torch.float32)
+_WEIGHTS = torch.outer(_SOON + 0.05, torch.tensor([0.5, 1.0, 0.5, 0.5, 1.0, 4.0]))
+_AT_2_S, _AT_ACTION = 14, 6  # 1.9 s and 0.35 s
+
+
+class PlannerStage:
+    def __init__(self, planner: PlanModel, drives: Selection, settings: Settings) -> None:
+        self.model: nn.Module = planner
+        self._settings = settings
+        self._train, self._held_out = (PlanBatches(list(part.values())) for part in (drives.train, drives.held_out))
+        self._tracks = [clip.track for drive in drives.held_out.values() for clip in clips_of(drive)][:RECOVERY_TRACKS]
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
+        return self._train.augmented(samples, step_rng(self._settings.seed, step))
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        (samples,) = spread_batches(len(self._held_out), HELD_OUT_SAMPLES, HELD_OUT_SAMPLES)
+        unanchored = self._held_out.plain(samples, None)["cues"]
+        yield self._held_out.plain(samples, ANCHOR_S) | {"unanchored_cues": unanchored}
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        outputs, label = model(batch["cues"], batch["present"]), batch["plan"]
+        unit, weights = outputs["plan_unit"], _WEIGHTS.to(label.device)
+        winner = ((outputs["plan"].detach() - label[:, None]).abs() / unit * weights).sum((-1, -2)).argmin(-1)
+        plan, scale = select(outputs["plan"], winner), select(outputs["plan_scale"], winner)
+        fit, choice = laplace_loss(plan, scale, unit[:, 0], label, weights), class_loss(outputs["plan_logits"], winner)
+        return {"total": fit + 0.1 * choice, "loss/plan": fit, "loss/plan_choice": choice}
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, PlanModel)
+        found = dict(self.losses(model, batch))
+        for prefix in ("", "unanchored_"):
+            outputs = model(batch[f"{prefix}cues"], batch["present"])
+            mean = torch.einsum("bh,bhtc->btc", outputs["plan_logits"].softmax(-1), outputs["plan"])
+            error = (mean - batch["plan"]).abs()
+            found[f"{prefix}plan_y_2s_m"] = error[:, _AT_2_S, Y]
+            found[f"{prefix}lateral_accel_mps2"] = error[:, _AT_ACTION, CURVATURE] * batch["present"][:, 0] ** 2
+            distances_m = distance_after_recovery(model, self._tracks, ANCHOR_S, anchored=not prefix)
+            found[f"{prefix}recovery_error_m"] = torch.from_numpy(np.asarray(distances_m))
+        return found

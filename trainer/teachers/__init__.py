@@ -1,0 +1,1 @@
+"""Sources of action ground truth for on-policy training."""

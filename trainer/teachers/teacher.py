@@ -1,0 +1,36 @@
+"""The seam between on-policy training and its action ground truth: history and an anchor in, a plan out."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.trainer.data.drive import Array
+
+HISTORY_POSES = 6  # the last second, 0.2 s apart, ending now
+ANCHOR_POSES = 6  # one second of the recorded future
+ANCHOR_RANGE_S = (2.0, 9.0)
+X, Y, COURSE, SPEED, ACCEL, CURVATURE = range(6)  # the columns of a plan
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Poses are [x, y, course, speed], in any one plane."""
+
+    history: Array  # (count, 6, 4)
+    anchor: Array  # (count, 6, 4): where the recorded driver was; NaN for no anchor
+    anchor_s: Array  # (count,): how far ahead the anchor starts
+
+
+class Teacher(Protocol):
+    def plan(self, situation: Situation) -> Array:
+        """The next 10 s (count, 33, 6), seen from the last pose of the history."""
+
+
+def planned(plans: Array, column: int, ahead_s: Array) -> Array:
+    """Each plan's value at its own time."""
+    place = np.interp(ahead_s, PLAN_TIMES_S, np.arange(len(PLAN_TIMES_S)))
+    before, rows = np.minimum(place.astype(int), len(PLAN_TIMES_S) - 2), np.arange(len(plans))
+    first, second = plans[rows, before, column], plans[rows, before + 1, column]
+    return np.asarray(first + (second - first) * (place - before))

@@ -1,0 +1,1 @@
+"""The closed-loop suites in MetaDrive, a world that we did not draw. It runs in a child process."""

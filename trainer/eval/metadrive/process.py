@@ -76,4 +76,4 @@ def start_metadrive() -> Child:
         "LP_NUM_THREADS": "0",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    return Child([str(python), "-P", "-m", "child"], variables)
+    return Child([str(python), "-P", "-u", "-m", "child"], variables)

@@ -1,28 +1,39 @@
 """`selfdrive-e2e eval`."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
 
 if TYPE_CHECKING:
     from selfdrive_e2e.bundle import Bundle
+    from selfdrive_e2e.trainer.eval.closed_loop import OpenSimulator, Outcome
 
 FORMAT_VERSION = 1
-_SUITES = ("lane_center", "lane_change")
+MAX_WORKERS = 256
+_SUITES = {"builtin": ("lane_center", "lane_change", "stress"), "metadrive": ("lane_center", "lane_change")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped one")
-    add("--sim", choices=("builtin",), help="run the closed-loop suites here (default, unless footage is given)")
-    add("--suite", choices=_SUITES, help="run only this one")
+    add("--sim", choices=tuple(_SUITES), help="run the suites here (default: builtin, unless footage is given)")
+    add("--set-up", action="store_true", help="with --sim metadrive: install it in an environment of its own, and stop")
+    add("--suite", choices=_SUITES["builtin"], help="run only this one")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
     add("--seed", type=int, default=0, help="other scenery, for diagnosis; reported scores use 0")
-    add("--highway", type=Path, metavar="PATH", help="check lanes, calm and mirror on footage of steady driving")
+    add("--workers", type=int, default=1, metavar="N", help="processes that drive scenarios (default: %(default)s)")
+    add("--limit", type=int, metavar="N", help="only N scenarios of each suite, evenly spread")
+    add("--plots", type=Path, metavar="DIR", help="draw offset against time for each suite, as SUITE.svg")
+    add("--video", metavar="SCENARIO", help="run and film only this one: its name, or its number in --suite")
+    add("--out", type=Path, metavar="FILE", help="the .mp4 file for --video")
+    add("--highway", type=Path, metavar="PATH", help="check lanes, calm, mirror and recovery on steady driving")
     add("--no-road", type=Path, metavar="PATH", help="check that this footage, and blank frames, show no lanes")
+    add("--kitti", type=Path, metavar="DIR", help="report speed and yaw-rate error on a KITTI odometry sequence")
     add("--json", type=Path, metavar="FILE", help="also write the results here")
 
 
@@ -30,47 +41,135 @@ def run(args: argparse.Namespace) -> int:
     """A score is a result and not an error, so the exit status is 0 whatever it is."""
     from selfdrive_e2e.bundle import load_bundle
 
+    _check_flags(args)
+    if args.set_up:
+        from selfdrive_e2e.trainer.eval.metadrive.environment import set_up
+
+        set_up()
+        return 0
     bundle = load_bundle(args.model)
-    if args.json:
-        check_json_destination(args.json, (bundle.path, args.highway, args.no_road))
+    _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti))
     results: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    if args.highway or args.no_road:
+    if args.highway or args.no_road or args.kitti:
         results["footage"] = _check_footage(args, bundle)
-    if args.sim or args.suite or "footage" not in results:
-        results |= {name: _run_suite(args, bundle, name) for name in _SUITES if args.suite in (None, name)}
+    if args.sim or args.suite or args.limit or args.plots or args.video or "footage" not in results:
+        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed} | _drive(args, bundle)
     if args.json:
         write_json(args.json, results)
     return 0
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    if args.set_up and args.sim != "metadrive":
+        raise InputError("--set-up goes with --sim metadrive")
+    if args.suite and args.suite not in _SUITES[args.sim or "builtin"]:
+        raise InputError(f"the {args.suite} suite runs only with --sim builtin")
+    if not 1 <= args.workers <= MAX_WORKERS:
+        raise InputError(f"--workers must be between 1 and {MAX_WORKERS}, not {args.workers}")
+    if args.limit is not None and args.limit < 1:
+        raise InputError(f"--limit must be at least 1, not {args.limit}")
+    if bool(args.video) != bool(args.out):
+        raise InputError("--video SCENARIO and --out FILE go together")
+    if args.out and (args.out.suffix.lower() != ".mp4" or (args.out.exists() and not args.out.is_file())):
+        raise InputError(f"--out {args.out} must be a file whose name ends in .mp4")
+
+
+def _check_destinations(args: argparse.Namespace, inputs: tuple[Path | None, ...]) -> None:
+    if args.json:
+        check_json_destination(args.json, (*inputs, args.out, args.plots))
+    if args.out and any(source and source.resolve() == args.out.resolve() for source in inputs):
+        raise InputError(f"--out {args.out} would overwrite an input")
+    for folder in filter(None, (args.plots, args.out and args.out.parent)):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise InputError(f"{folder} is a folder that cannot be written")
 
 
 def _verdict(passed: bool) -> str:
     return "pass" if passed else "FAIL"
 
 
-def _run_suite(args: argparse.Namespace, bundle: "Bundle", name: str) -> dict[str, Any]:
-    from selfdrive_e2e.trainer.eval.closed_loop import run_suite
-    from selfdrive_e2e.trainer.eval.scenarios import SUITES
+def _figures(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {value:.3g}" for name, value in values.items() if isinstance(value, int | float))
 
-    scenarios = {}
-    for outcome in run_suite(SUITES[name], bundle, args.pilot, args.seed):
-        print(
-            f"{_verdict(outcome.passed)}  {outcome.scenario.name}: ends {outcome.final_error_m:+.2f} m off", flush=True
-        )
-        scenarios[outcome.scenario.name] = {"passed": outcome.passed, "final_error_m": outcome.final_error_m}
-    passed = sum(bool(scenario["passed"]) for scenario in scenarios.values())
-    print(f"{name}: {passed}/{len(scenarios)}")
-    return {"passed": passed, "total": len(scenarios), "scenarios": scenarios}
+
+def _simulator(name: str | None) -> "OpenSimulator":
+    from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn
+
+    if name != "metadrive":
+        return BuiltIn
+    from selfdrive_e2e.trainer.eval.metadrive.simulator import MetaDrive
+
+    return MetaDrive
+
+
+def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
+    from selfdrive_e2e.trainer.eval.closed_loop import run_suite
+    from selfdrive_e2e.trainer.eval.suites import ALL_SUITES, find_scenario, spread
+    from selfdrive_e2e.trainer.eval.video import film_scenario
+
+    names, simulator = [args.suite] if args.suite else _SUITES[args.sim or "builtin"], _simulator(args.sim)
+    if args.video:
+        name, scenario = find_scenario(args.video, names)
+        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator)
+        return {name: _summarise(args, bundle, name, [_announced(outcome)])}
+    # One run for all suites, because a simulator may be slow to start.
+    suites = {name: spread(ALL_SUITES[name], args.limit) for name in names}
+    scenarios = [scenario for suite in suites.values() for scenario in suite]
+    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots)}
+    outcomes = [_announced(outcome) for outcome in run_suite(scenarios, bundle, args.pilot, args.seed, **options)]
+    return {
+        name: _summarise(args, bundle, name, [outcome for outcome in outcomes if outcome.scenario in suite])
+        for name, suite in suites.items()
+    }
+
+
+def _announced(outcome: "Outcome") -> "Outcome":
+    print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: ends {outcome.final_error_m:+.2f} m off", flush=True)
+    return outcome
+
+
+def _summarise(args: argparse.Namespace, bundle: "Bundle", name: str, outcomes: list["Outcome"]) -> dict[str, Any]:
+    from selfdrive_e2e.trainer.eval.closed_loop import cameras_of
+    from selfdrive_e2e.trainer.eval.plots import write_plot
+    from selfdrive_e2e.trainer.eval.scores import stress_scores, suite_scores
+
+    def tally(scores: dict[str, Any]) -> str:
+        error_m = scores["rms_position_error_m"]
+        seen = "" if error_m is None else f" (lane position seen to {error_m:.2f} m RMS)"
+        return f"{scores['passed']}/{scores['total']}{seen}"
+
+    scores = suite_scores(outcomes)
+    print(f"{name}: {tally(scores)}")
+    if name == "stress":
+        extra = stress_scores(outcomes, cameras_of(bundle), args.seed)
+        print(f"  {_figures(extra)}")
+        for condition, groups in extra["by_condition"].items():
+            for value, group in groups.items():
+                print(f"  {condition:<12}{value:<13}{tally(group)}")
+        scores |= extra
+    if args.plots:
+        title = f"{name}: {args.pilot} in {args.sim or 'builtin'}, seed {args.seed}"
+        write_plot(args.plots / f"{name}.svg", title, outcomes)
+    return scores
 
 
 def _check_footage(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
     from selfdrive_e2e.replay import Hints, open_footage
-    from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road
+    from selfdrive_e2e.trainer.eval.kitti import motion_report
+    from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 
-    checks = check_highway(bundle, open_footage(args.highway, Hints())) if args.highway else []
+    checks = []
+    if args.highway:
+        highway = open_footage(args.highway, Hints())
+        checks += check_highway(bundle, highway) + check_recovery(bundle, highway)
     if args.no_road:
         checks.append(check_no_road(bundle, "footage", open_footage(args.no_road, Hints())))
         checks += [check_no_road(bundle, kind, blank_footage(kind)) for kind in ("black", "white", "noise")]
     for check in checks:
-        figures = ", ".join(f"{name} {value:.3g}" for name, value in check.figures.items())
-        print(f"{_verdict(check.passed)}  {check.name}: {figures}")
-    return {check.name: {"passed": check.passed, **check.figures} for check in checks}
+        print(f"{_verdict(check.passed)}  {check.name}: {_figures(check.figures)}")
+    results: dict[str, Any] = {check.name: {"passed": check.passed, **check.figures} for check in checks}
+    if args.kitti:
+        results["motion"] = motion_report(bundle, args.kitti)
+        print(f"motion: {_figures(results['motion'])}")
+    return results

@@ -1,5 +1,6 @@
 """Checks on real footage that need no labels. They catch a policy that only knows its own renderer."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
 from selfdrive_e2e.prediction import Confidence, Prediction
 from selfdrive_e2e.replay import mirrored
+from selfdrive_e2e.trainer.eval.viewpoint import shifted, turned
 from selfdrive_e2e.vehicle import VehicleState
 
 Steps = Iterable[tuple[FramePair, VehicleState]]
@@ -21,6 +23,7 @@ SETTLING_NS = 1_000_000_000
 REQUIRED_SHARE = 0.95
 LANE_WIDTH_RANGE_M = (3.0, 4.3)
 MAX_CALM_MPS2, MAX_MIRROR_MPS2, MAX_NO_ROAD_PROB = 0.7, 0.3, 0.3
+RECOVERY_TURN_RAD, RECOVERY_SHIFT_M = math.radians(2), 0.5
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,18 @@ def _run(bundle: Bundle, steps: Steps) -> _Run:
     return _Run(predictions, np.array(speeds, np.float64))
 
 
-def check_highway(bundle: Bundle, steps: Steps) -> list[Check]:
-    """Lane, Calm and Mirror, on a clip of steady driving in a marked lane. `steps` is iterated again and again."""
-    run, flipped = _run(bundle, steps), _run(bundle, (mirrored(*step) for step in steps))
+def _settled(run: _Run, steps: Steps) -> NDArray[np.bool_]:
     settled_ns = next(iter(steps))[0].narrow.time_ns + SETTLING_NS
     settled = np.array([prediction.time_ns >= settled_ns for prediction in run.predictions])
     if not settled.any():
         raise InputError("the footage is too short to check: it must last more than a second")
+    return settled
+
+
+def check_highway(bundle: Bundle, steps: Steps) -> list[Check]:
+    """Lane, Calm and Mirror, on a clip of steady driving in a marked lane. `steps` is iterated again and again."""
+    run, flipped = _run(bundle, steps), _run(bundle, (mirrored(*step) for step in steps))
+    settled = _settled(run, steps)
     probs, lines_y = run.output("lane_line_probs")[settled, 1:3], run.output("lane_lines")[settled, 1:3, 0, 0]
     width_m = lines_y[:, 1] - lines_y[:, 0]
     share = float(
@@ -80,6 +88,22 @@ def check_highway(bundle: Bundle, steps: Steps) -> list[Check]:
         ),
         Check("mirror", mirror["max_mps2"] <= MAX_MIRROR_MPS2, mirror),
     ]
+
+
+def check_recovery(bundle: Bundle, steps: Steps) -> list[Check]:
+    """Seen from a car that has turned or moved to one side, the policy must steer more to the other than it did."""
+    run, checks = _run(bundle, steps), []
+    settled = _settled(run, steps)
+    for name, move, amount in (("turned", turned, RECOVERY_TURN_RAD), ("shifted", shifted, RECOVERY_SHIFT_M)):
+        for side_name, side in (("left", -1), ("right", 1)):
+            moved = _run(bundle, (move(*step, side * amount) for step in steps))
+            by_time = {prediction.time_ns: prediction.desired_curvature for prediction in moved.predictions}
+            curvature = np.array([by_time.get(base.time_ns, base.desired_curvature) for base in run.predictions])
+            toward_mps2 = (side * (run.curvature - curvature) * run.speed_mps**2)[settled]
+            share = float((toward_mps2 > 0).mean())
+            figures = {"share": share, "median_mps2": float(np.median(toward_mps2))}
+            checks.append(Check(f"recovery, {name} {side_name}", share >= REQUIRED_SHARE, figures))
+    return checks
 
 
 def check_no_road(bundle: Bundle, name: str, steps: Steps) -> Check:

@@ -9,7 +9,7 @@ from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.trainer.eval.closed_loop import run_suite
-from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road
+from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
 
@@ -27,9 +27,14 @@ def test_lane_calm_and_mirror_hold_on_the_highway_clip(shipped, highway):
     assert [check for check in check_highway(shipped, highway) if not check.passed] == []
 
 
+def test_it_steers_back_toward_the_lane_on_the_highway_clip(shipped, highway):
+    assert [check for check in check_recovery(shipped, highway) if not check.passed] == []
+
+
 def test_each_check_fails_a_policy_that_deserves_it(make_bundle, highway):
     swerving = load_bundle(make_bundle(curvature=0.004, lane_line_probs=0.4))
     assert [check.passed for check in check_highway(swerving, highway[:40])] == [False, False, False]
+    assert [check.passed for check in check_recovery(swerving, highway[:24])] == [False] * 4
     assert not check_no_road(swerving, "black", blank_footage("black")).passed
 
 

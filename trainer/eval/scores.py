@@ -1,0 +1,73 @@
+"""From outcomes to the figures that are reported. A figure with nothing to measure is None."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.eval.closed_loop import Outcome
+from selfdrive_e2e.trainer.eval.expert import run_expert
+from selfdrive_e2e.trainer.eval.stress import StressScenario
+from selfdrive_e2e.trainer.world.road import Floats
+from selfdrive_e2e.trainer.world.traffic import STEP_S
+
+HANDOVER_STEPS = round(1 / STEP_S)  # taking the wheel jolts every pilot alike, which would pull the ratio toward 1
+
+
+def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    scenarios = {
+        outcome.scenario.name: {
+            "passed": outcome.passed,
+            "final_error_m": outcome.final_error_m,
+            "seconds": round(outcome.scored_steps * STEP_S, 2),
+            "rms_position_error_m": _position_error_m([outcome]),
+        }
+        for outcome in outcomes
+    }
+    return _tally(outcomes) | {"scenarios": scenarios}
+
+
+def stress_scores(outcomes: Sequence[Outcome], cameras: tuple[Camera, Camera], seed: int) -> dict[str, Any]:
+    """What the stress suite reports beyond `suite_scores`. The expert's jerk is taken over the same steps."""
+    groups: dict[str, dict[str, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
+    jerks, expert_jerks = [], []
+    for outcome in outcomes:
+        scenario, steps = outcome.scenario, slice(HANDOVER_STEPS, outcome.scored_steps)
+        assert isinstance(scenario, StressScenario)
+        jerks.append(outcome.jerks_mps3[steps])
+        expert_jerks.append(run_expert(scenario, scenario.build(cameras, seed)).jerks_mps3[steps])
+        for condition, value in scenario.conditions.items():
+            groups[condition][value].append(outcome)
+    departures = sum(not outcome.passed for outcome in outcomes)
+    km = sum(float(outcome.speeds_mps[: outcome.scored_steps].sum()) for outcome in outcomes) * STEP_S / 1000
+    jerk, expert_jerk = _rms(jerks), _rms(expert_jerks)
+    return {
+        "share_passed": 1 - departures / len(outcomes),
+        "km": km,
+        "km_per_departure": km / departures if departures else None,
+        "rms_offset_m": _rms(outcome.offsets_m[: outcome.scored_steps] for outcome in outcomes),
+        "rms_jerk_mps3": jerk,
+        "expert_rms_jerk_mps3": expert_jerk,
+        "jerk_ratio": jerk / expert_jerk if jerk is not None and expert_jerk else None,
+        "by_condition": {
+            condition: {value: _tally(values[value]) for value in sorted(values)}
+            for condition, values in groups.items()
+        },
+    }
+
+
+def _tally(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    passed = sum(outcome.passed for outcome in outcomes)
+    return {"passed": passed, "total": len(outcomes), "rms_position_error_m": _position_error_m(outcomes)}
+
+
+def _position_error_m(outcomes: Sequence[Outcome]) -> float | None:
+    return _rms(outcome.position_errors_m[: outcome.scored_steps] for outcome in outcomes)
+
+
+def _rms(runs: Iterable[Floats]) -> float | None:
+    values = np.concatenate(list(runs))
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else None

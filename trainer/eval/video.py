@@ -1,0 +1,29 @@
+"""Film one scenario, with the policy's predictions drawn over what it saw."""
+
+from pathlib import Path
+
+from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.replay import VideoWriter, draw_overlay
+from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_scenario
+from selfdrive_e2e.trainer.eval.pilots import PILOTS, PolicyPilot
+from selfdrive_e2e.trainer.eval.scenarios import Scenario
+
+
+def film_scenario(
+    path: Path, scenario: Scenario, bundle: Bundle, pilot: str, seed: int, simulator: OpenSimulator = BuiltIn
+) -> Outcome:
+    """The same run as the one that is scored. While a control steers, the policy looks on."""
+    steering = PILOTS[pilot](bundle)
+    looking = steering if pilot == "policy" else PolicyPilot(bundle)
+    with simulator(cameras_of(bundle), seed) as opened, VideoWriter(path) as video:
+        world = opened.start(scenario)
+
+        def watch(step: int) -> None:
+            if looking is not steering:
+                looking.steer(world, step, 0)
+            assert looking.frames is not None and looking.prediction is not None
+            frame = looking.frames.wide or looking.frames.narrow
+            caption = f"{pilot} steers, true offset {world.truth().offset_m:+.2f} m"
+            video.write(draw_overlay(frame, looking.prediction, world.vehicle(), caption=caption))
+
+        return run_scenario(scenario, steering, world, finish=True, watch=watch)

@@ -105,9 +105,8 @@ class Course:
             return Frame.from_i420(self.scene.film(camera, sensor, at, moment).i420, camera, step + 1, time_ns(step))
 
         narrow, wide = self.cameras
-        return FramePair(
-            frame(narrow, self.rig.narrow, pose), wide and frame(wide, self.rig.wide, self.rig.world_from_wide(pose))
-        )
+        wide_frame = None if wide is None else frame(wide, self.rig.wide, self.rig.world_from_wide(pose))
+        return FramePair(frame(narrow, self.rig.narrow, pose), wide_frame)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def _sources(
     """For each pixel of a plane `scale` times smaller than the picture, the column and row that it copies."""
     pixel_from_luma = np.array([[1, 0, (1 - scale) / 2], [0, 1, (1 - scale) / 2], [0, 0, scale]]) / scale
     pixel_from_calib = pixel_from_luma @ camera.intrinsics @ VIEW_FROM_DEVICE @ calibration.device_from_calib
-    rows, columns = np.indices((-(-camera.height // scale), -(-camera.width // scale)))
+    rows, columns = np.indices((-(-camera.height // scale), -(-camera.width // scale)), np.float64)
     rays = np.stack([columns, rows, np.ones_like(rows)], axis=-1) @ np.linalg.inv(pixel_from_calib).T
     # A ray meets the road at ray * height / z, which the real camera sees `right_m` further to the right.
     rays[..., 1] += right_m * np.maximum(rays[..., 2], 0) / calibration.height_m

@@ -36,9 +36,21 @@ INLINE Ints unknown_halves(const Ints& two_depths) {
   return (is_unknown(low) & 0xffff) | (is_unknown(high) & ~0xffff);
 }
 
-INLINE Ints sees(const Shot& shot, const Points& p) {
+// The point's depth came from these cells, errors and all, so the test can be strict. It must be: an object's foot is
+// hardly nearer than the road behind it, and would be left there as a copy.
+INLINE Ints unhidden(const Cells<float>& cells, const Points& p) {
+  const Ints column = truncate(clamp(p.x * 0.5f + 0.25f, 0.f, cells.columns - 1)), row = truncate(clamp(p.y * 0.5f + 0.25f, 0.f, cells.rows - 1));
+  const Ints places = row * cells.stride + column;
+  Floats seen;
+  for (int i = 0; i < kLanes; ++i) seen[i] = cells.row(0)[places[i]];
+  return seen < (1.03f * p.inverse_depth + 0.005f).v;
+}
+
+INLINE Ints sees(const Source& source, const Points& p) {
+  const Shot& shot = *source.shot;
   const Ints inside = p.inside(shot.camera);
   if (!any(inside)) return inside;
+  if (source.splatted) return inside & unhidden(*source.splatted, p);
   // Something nearer hides the point. Something far behind it means that it has moved, or was guessed wrongly.
   const Lanes seen = inverse_depth_at(shot, p.x, p.y);
   const Ints matches = inside & (seen.v < (1.2f * p.inverse_depth + 0.008f).v) & (seen.v > (0.6f * p.inverse_depth - 0.02f).v);
@@ -104,8 +116,10 @@ FOR_EACH_CPU void choose_sources(const std::vector<Source>& sources, const Cells
       Ints choice = load(choices.row(y) + x);
       for (int i = 0; i < static_cast<int>(sources.size()) && any(choice == kUnseen); ++i) {
         const Points p = sources[i].shot_from_new(centres_px(x), centre_px(y), load(depth.row(y) + x));
-        Ints seen = sees(*sources[i].shot, p);
-        if (i == 0) seen |= (abs(p.x - centres_px(x)) + abs(p.y - centre_px(y))).v < 0.5f;  // a rim that has not moved
+        Ints seen = sees(sources[i], p);
+        if (i == 0) {  // the bonnet's rim is not splatted, but is right where it has not moved
+          seen |= is_nan(load(sources[0].splatted->row(y) + x)) & ((abs(p.x - centres_px(x)) + abs(p.y - centre_px(y))).v < 0.5f);
+        }
         choice = (choice == kUnseen) & seen ? Ints{} + i : choice;
       }
       store(choices.row(y) + x, choice);
@@ -159,7 +173,9 @@ void paint_unseen(const Cells<float>& depth, const Cells<int32_t>& choices, uint
       while (x < columns && row[x] < 0) ++x;
       painted = first > 0 || x < columns;
       const bool from_left = x == columns || (first > 0 && depth.row(y)[first - 1] < depth.row(y)[x]);
-      if (painted) out.spread(y, from_left ? first - 1 : x, first, x);
+      const int beside = from_left ? first - 1 : x, beyond = from_left ? first - 2 : x + 1;
+      // The cell beside the hole is often stained by the object that left it.
+      if (painted) out.spread(y, row[beyond] >= 0 ? beyond : beside, first, x);
     }
     if (painted) first_painted = std::min(first_painted, y);
     else if (y > first_painted) out.copy_row(y - 1, y);

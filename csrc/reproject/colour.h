@@ -8,7 +8,8 @@ namespace reproject {
 struct Source {
   const Shot* shot;
   Projection shot_from_new;
-  float gain;  // brings its exposure to that of the camera being drawn
+  const Cells<float>* splatted;  // the depth that was splatted from it, or null for an earlier frame
+  float gain;                    // brings its exposure to that of the camera being drawn
 };
 
 // What a cell holds when it is not the index of a source.

@@ -1,5 +1,6 @@
 """Drive scenarios in any simulator, in this process or in several."""
 
+import atexit
 import multiprocessing
 import os
 import signal
@@ -146,6 +147,7 @@ def _start_worker() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # end at once and quietly: the parent reports it
     threading.Thread(target=end_with_parent, daemon=True).start()
+    atexit.register(_until_worker_ends.close)
 
 
 @cache

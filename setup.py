@@ -35,7 +35,7 @@ def extension(binding: Path) -> Extension:
     return Extension(
         f"selfdrive_e2e.csrc.{binding.stem}",
         sources=[str(binding), *sorted(map(str, folder.glob("*.cpp")))],
-        depends=sorted(map(str, folder.glob("*.h"))),
+        depends=sorted(map(str, Path("csrc").glob("*/*.h"))),  # kernels share some
         include_dirs=["csrc", str(folder)],
         extra_compile_args=COMPILE_FLAGS,
         language="c++",

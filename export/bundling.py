@@ -16,13 +16,15 @@ from selfdrive_e2e.export.graph import to_onnx
 from selfdrive_e2e.export.interface import input_specs
 from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.export.provenance import describe
-from selfdrive_e2e.manifest import Manifest
+from selfdrive_e2e.manifest import MAX_SMOOTHING_S, Manifest
 from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
 from selfdrive_e2e.trainer.models.config import STEP_S
 from selfdrive_e2e.trainer.models.policy import Policy
 
+DEFAULT_SMOOTHING_S = 0.15
 
-def export_checkpoint(checkpoint: Path, path: Path) -> Bundle:
+
+def export_checkpoint(checkpoint: Path, path: Path, smoothing_s: float = DEFAULT_SMOOTHING_S) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
     if path.suffix.lower() != ".bundle":  # which also keeps a slip from overwriting a checkpoint
         raise InputError(f"{path}: a bundle's name must end in .bundle")
@@ -33,7 +35,7 @@ def export_checkpoint(checkpoint: Path, path: Path) -> Bundle:
         raise InputError(f"{path} is the checkpoint itself; choose another name")
     with checkpoint.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-    return export_policy(policy, path, describe(info, sha256), {"held_out": {**info.metrics}})
+    return export_policy(policy, path, describe(info, sha256), {"held_out": {**info.metrics}}, smoothing_s)
 
 
 def export_policy(
@@ -41,8 +43,11 @@ def export_policy(
     path: str | os.PathLike[str],
     provenance: Mapping[str, JsonValue] | None = None,
     scores: Mapping[str, JsonValue] | None = None,
+    smoothing_s: float = DEFAULT_SMOOTHING_S,
 ) -> Bundle:
     """Export `policy` in float32, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails."""
+    if not 0 <= smoothing_s <= MAX_SMOOTHING_S:
+        raise InputError(f"the steering's smoothing must be from 0 to {MAX_SMOOTHING_S} s, not {smoothing_s}")
     config = policy.config
     reference = copy.deepcopy(policy).to("cpu", torch.float32).eval()
     model, outputs = to_onnx(reference)
@@ -51,6 +56,7 @@ def export_policy(
         wide_camera=config.wide,
         frame_gap_s=STEP_S,
         history_spacing_s=STEP_S,
+        steering_smoothing_s=smoothing_s,
         inputs=input_specs(config),
         outputs=outputs,
         precision="fp32",

@@ -109,6 +109,9 @@ class Driver:
 
         speed_mps = self._speed_mps or 0.0
         curvature, accel = outputs["curvature"].item(), outputs["acceleration"].item()
+        # The model was asked to look ahead by as much as this filter lags, so it costs no timing.
+        smoothing_s = self.manifest.steering_smoothing_s
+        curvature += (self._action.curvature - curvature) * smoothing_s / (smoothing_s + elapsed_s)
         self._action = limit_action(self._action, curvature, accel, speed_mps, elapsed_s)
         confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
         return self._prediction(frames, "", outputs, gap_s, confidence)
@@ -147,7 +150,7 @@ class Driver:
         inputs = self._backend.inputs
         inputs["speed_mps"][0] = self._speed_mps or 0.0
         inputs["left_hand_traffic"][0] = vehicle.left_hand_traffic
-        inputs["action_delay_s"][0] = vehicle.lateral_delay_s + PIPELINE_DELAY_S
+        inputs["action_delay_s"][0] = vehicle.lateral_delay_s + PIPELINE_DELAY_S + self.manifest.steering_smoothing_s
         inputs["action_delay_s"][1] = vehicle.longitudinal_delay_s + PIPELINE_DELAY_S
         self._lane_change.write_impulses(time_ns, self._impulse_spacing_ns, inputs["lane_change_impulses"])
         start_ns = self._clock()

@@ -43,6 +43,8 @@ _REQUIRED_OUTPUTS: dict[str, Shape] = {
     "road_prob": (1, 1),
 }
 
+MAX_SMOOTHING_S = 0.3
+
 
 class TensorSpec(BaseModel):
     """One input or output of the graph. The shape includes the batch axis, which is 1."""
@@ -65,6 +67,7 @@ class Manifest(BaseModel):
     rate_hz: float = Field(default=20.0, ge=1, le=100)
     frame_gap_s: float = Field(default=0.2, gt=0, le=0.5)
     history_spacing_s: float = Field(default=0.2, gt=0, le=1)
+    steering_smoothing_s: float = Field(default=0.0, ge=0, le=MAX_SMOOTHING_S)
     inputs: dict[str, TensorSpec]
     outputs: dict[str, TensorSpec]
     precision: str = "fp32"

@@ -258,3 +258,12 @@ def test_a_graph_that_fails_while_driving_is_invalid(tmp_path):
     (prediction,) = drive(driver, [5])
     assert (prediction.valid, prediction.outputs) == (False, {})
     assert "failed to run" in prediction.reason
+
+
+def test_smoothing_lags_the_steering_by_as_much_as_the_model_is_told(tmp_path):
+    manifest, model = build_graph(curvature=0.0005, echo=True)
+    smoothed = manifest.model_copy(update={"steering_smoothing_s": 0.2})
+    predictions = drive(Driver(write_bundle(tmp_path / "x.bundle", smoothed, model.SerializeToString())), range(70))
+    lag_s = sum(1 - prediction.desired_curvature / 0.0005 for prediction in predictions if prediction.valid) * 0.05
+    assert lag_s == pytest.approx(0.2, abs=1e-3)
+    assert predictions[-1].outputs["echo_action_delay_s"] == pytest.approx([0.2 + 0.075 + 0.2, 0.3 + 0.075])

@@ -13,7 +13,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.data.drive import Array, open_drive, write_drive
 from selfdrive_e2e.trainer.world.dice import Dice
-from selfdrive_e2e.trainer.world.episode import random_episode
+from selfdrive_e2e.trainer.world.episode import Episode, random_episode
 from selfdrive_e2e.trainer.world.labels import Labeller
 from selfdrive_e2e.trainer.world.scene import Moment
 from selfdrive_e2e.trainer.world.traffic import STEP_S
@@ -47,6 +47,10 @@ class Recipe:
 def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
     episode = random_episode(Dice(f"drive {recipe.seed} {number} {clip}"), recipe.clip_frames * _STEPS_PER_FRAME)
+    return film_episode(episode, recipe, clip)
+
+
+def film_episode(episode: Episode, recipe: Recipe, clip: int) -> Iterator[dict[str, Array]]:
     scene, rig, trip, labeller = episode.scene, episode.rig, episode.trip, Labeller(episode)
     for step in episode.filmed[::_STEPS_PER_FRAME]:
         vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
@@ -71,6 +75,10 @@ def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Arra
         yield {name: np.asarray(value) for name, value in row.items()}
 
 
+def stacked(rows: list[dict[str, Array]]) -> dict[str, Array]:
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+
 def generate_drive(out: Path, recipe: Recipe, number: int) -> Path:
     """Write one drive under `out`, unless an earlier run already has."""
     path = out / f"seed{recipe.seed}-{number:05d}"
@@ -79,8 +87,7 @@ def generate_drive(out: Path, recipe: Recipe, number: int) -> Path:
         if existing.provenance != recipe.provenance(number) or existing.cameras != recipe.cameras:
             raise InputError(f"{path} was generated with other settings: choose another folder or seed")
         return path
-    rows = [row for clip in range(recipe.clips) for row in film_clip(recipe, number, clip)]
-    arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    arrays = stacked([row for clip in range(recipe.clips) for row in film_clip(recipe, number, clip)])
     write_drive(path, cameras=recipe.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=recipe.provenance(number))
     return path
 

@@ -12,7 +12,7 @@ from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, IMPULSE_SLOTS
 
 LABELLED_POSITIONS = 4  # older positions of a window have little history, and the heads cost most of a step
-DELAY_RANGE_S = ((0.1, 0.1), (0.7, 0.9))  # lowest and highest [lateral, longitudinal]
+DELAY_RANGE_S = ((0.1, 0.1), (0.9, 0.9))  # lowest and highest [lateral, longitudinal]
 HELD_OUT_DELAY_S = (0.275, 0.375)
 MAX_YAW_MISALIGNMENT_RAD = math.radians(1.2)  # a car does not engage until it is calibrated better than this
 SHORT_HISTORY_SHARE = 0.15

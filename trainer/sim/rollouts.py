@@ -26,6 +26,7 @@ from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, Teacher
 ANCHOR_S = 2.4
 FRAMES = 40  # 8 s
 MIN_SPEED_MPS = 5.0  # below this, no recorded driver closes a gap as soon as the anchor asks
+LANE_CHANGE_EMPHASIS = 5  # they are rare, and all the rest of training teaches the policy not to cross a line
 MAX_HEADING_ERROR_RAD = math.radians(15)
 _TRACK_STEPS = FRAMES + round(ANCHOR_S / GAP_S) + ANCHOR_POSES
 _RECORDED = ("lane_change", "impulse_side", "impulse_age_s", "left_hand_traffic")
@@ -39,6 +40,7 @@ class Stretch:
     drive: int
     clip: Clip
     starts: Array
+    weight: float  # how often it is drawn
 
 
 def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
@@ -52,6 +54,7 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
             unfit |= np.abs(drive.arrays["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
         if "road_prob" in drive.arrays:
             unfit |= drive.arrays["road_prob"] < 0.5
+        impulse_side = drive.arrays.get("impulse_side", np.zeros(len(drive)))
         for clip in clips_of(drive):
             starts = [
                 start
@@ -61,7 +64,9 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
                 and not unfit[clip.frames[start : start + FRAMES]].any()
             ]
             if starts:
-                stretches.append(Stretch(number, clip, np.array(starts)))
+                changing = np.count_nonzero(impulse_side[clip.frames] > 0)
+                weight = len(clip.frames) + LANE_CHANGE_EMPHASIS * changing
+                stretches.append(Stretch(number, clip, np.array(starts), weight))
     if not stretches:
         raise InputError(
             f"no drive has {FRAMES * GAP_S:g} s of driving with depth: "
@@ -86,7 +91,7 @@ class Roller:
 
     def roll(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
         """Arrays of (count, 39, ...). After a car leaves the simulator's range, `alive` is false."""
-        weights = np.array([len(stretch.starts) + FRAMES for stretch in self._stretches], np.float64)
+        weights = np.array([stretch.weight for stretch in self._stretches], np.float64)
         stretches = [self._stretches[i] for i in rng.choice(len(weights), count, p=weights / weights.sum())]
         starts = [int(rng.choice(stretch.starts)) for stretch in stretches]
         tracks = np.stack([s.clip.track[at : at + _TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
@@ -107,7 +112,8 @@ class Roller:
         shadow = Shadow(tracks, offsets_m, headings_rad, rng)
         hands_on, nudges_mps2 = _interference(rng, count)
         features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
-        alive, pictures, rows = np.ones(count, bool), [], []
+        alive, rows = np.ones(count, bool), []
+        pictures: list[tuple[Array, Array]] = []
         for step in range(FRAMES):
             error, poses = shadow.error, shadow.cars.poses.copy()
             alive = alive & (np.hypot(*error.T[:2]) < 0.99 * range_m) & (np.abs(error[:, 2]) < MAX_HEADING_ERROR_RAD)

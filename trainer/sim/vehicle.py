@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 TICK_S = 0.05
-MAX_DEAD_TICKS = 7
+MAX_DEAD_TICKS = 9
 GRAVITY_MPS2 = 9.81
 _MIN_TYRE_SPEED_MPS = 0.5  # slip angles divide by speed
 
@@ -46,7 +46,7 @@ class VehicleModel:
             front_grip=grip * front_load,
             rear_grip=grip * (1 - front_load) * between(1.1, 1.6),
             gyration_m2=front_m * rear_m * between(0.8, 1.1),
-            dead_ticks=np.floor(rng.triangular(0, 1, MAX_DEAD_TICKS + 1, count)).astype(np.int64),
+            dead_ticks=np.floor(rng.triangular(0, 3, MAX_DEAD_TICKS + 1, count)).astype(np.int64),
             steering_lag_s=between(0.03, 0.15),
             steering_gain=rng.triangular(0.75, 1.0, 1.25, count),
             wind_mps2=rng.normal(0, 0.25, count),

@@ -50,7 +50,7 @@ def model_inputs(situation: Situation) -> dict[str, Array]:
         seconds / 4 - 1,
         6 / seconds - 2,
     ]
-    anchored = np.isfinite(anchor).all(axis=(1, 2))
+    anchored = np.asarray(np.isfinite(anchor).all(axis=(1, 2)))
     past = [speed / 12 - 1.5, np.exp(-speed / 4), curvatures[:, -1] * lateral, accels]
     past += [4 * np.diff(curvatures) * lateral[:, None], anchored, 8 * np.gradient(accels, axis=1)[:, -2:]]
     cues = np.hstack([np.column_stack(past), np.where(anchored[:, None], np.column_stack(ahead), 0.0)])

@@ -21,7 +21,7 @@ from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
 from selfdrive_e2e.trainer.models.config import STEP_S
 from selfdrive_e2e.trainer.models.policy import Policy
 
-DEFAULT_SMOOTHING_S = 0.15
+DEFAULT_SMOOTHING_S = 0.2
 
 
 def export_checkpoint(checkpoint: Path, path: Path, smoothing_s: float = DEFAULT_SMOOTHING_S) -> Bundle:

@@ -7,7 +7,7 @@ from pathlib import Path
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a policy's .safetensors file")
     parser.add_argument("--out", type=Path, required=True, metavar="BUNDLE", help="the .bundle file to write")
-    parser.add_argument("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.15)")
+    parser.add_argument("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.2)")
 
 
 def run(args: argparse.Namespace) -> int:

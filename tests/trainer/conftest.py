@@ -1,15 +1,6 @@
 import pytest
-import torch
 
 from selfdrive_e2e.cli import main
-
-
-@pytest.fixture(scope="module", autouse=True)
-def restore_torch_settings():
-    threads = torch.get_num_threads()
-    yield
-    torch.set_num_threads(threads)
-    torch.set_flush_denormal(False)
 
 
 @pytest.fixture(scope="session")

@@ -54,11 +54,11 @@ class TemporalStage:
         return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 512))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        loss, metrics = temporal_loss(_predict(model, batch), batch)
+        loss, metrics = temporal_loss(predict(model, batch), batch)
         return {"total": loss, **metrics}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        outputs = _predict(model, batch)
+        outputs = predict(model, batch)
         loss, metrics = temporal_loss(outputs, batch)
         position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
         return {
@@ -70,7 +70,7 @@ class TemporalStage:
         }
 
 
-def _predict(policy: nn.Module, batch: Batch) -> Outputs:
+def predict(policy: nn.Module, batch: Batch) -> Outputs:
     outputs: Outputs = policy.get_submodule("temporal")(*(batch[name] for name in _INPUTS))
     return outputs
 

@@ -27,14 +27,20 @@ def rollouts(drives, planner):
     return Roller(drives, ReprojectiveSimulator, load_planner(planner), policy).roll(np.random.default_rng(0), 32)
 
 
-def test_the_policy_steers_and_the_teacher_answers_its_errors_mirrored_or_not(rollouts):
+def test_the_policy_steers_the_car_until_it_leaves_the_simulators_range(rollouts):
     assert rollouts["alive"][:, 0].all() and rollouts["alive"][:, -1].mean() < 0.3
     assert np.abs(rollouts["offset_m"][rollouts["alive"]]).max() < ReprojectiveSimulator.RANGE_M
-    last = rollouts["alive"].sum(axis=1) - 1
-    at_end = {name: values[np.arange(32), last] for name, values in rollouts.items()}
-    lost = (last < 38) & np.isfinite(at_end["curvature"])
-    assert lost.sum() > 10 and (at_end["offset_m"][lost] > 0).mean() > 0.8
-    assert (at_end["curvature"][lost] < 0).mean() > 0.8
+    astray = rollouts["alive"] & (np.abs(rollouts["offset_m"]) > 1) & np.isfinite(rollouts["curvature"])
+    assert astray.sum() > 50 and (rollouts["offset_m"][astray] > 0).mean() > 0.8
+
+
+def test_labels_lead_back_to_the_recorded_path_in_the_policys_own_mirror(drives, planner):
+    roller = Roller(drives, ReprojectiveSimulator, load_planner(planner), Policy(TINY))
+    rollouts = roller.roll(np.random.default_rng(1), 48)
+    offsets_m, lateral_mps2 = rollouts["offset_m"][:, 0], (rollouts["curvature"] * rollouts["speed_mps"] ** 2)[:, 0]
+    recovery_mps2 = lateral_mps2 - rollouts["plan"][:, 0, 0, 7]  # less what the bend already takes
+    known = np.isfinite(recovery_mps2)
+    assert np.corrcoef(offsets_m[known], recovery_mps2[known])[0, 1] < -0.5
 
 
 def test_the_buffer_is_bounded_and_gives_only_live_windows_in_order(rollouts):

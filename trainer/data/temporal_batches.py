@@ -74,12 +74,6 @@ class TemporalBatches:
             batch[name][wrong] = np.nan
         return batch
 
-    def mirrored_pairs(self, samples: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """Augmented windows, and then the same windows in a mirror, with the same delays, speeds and history."""
-        seed, other = rng.integers(1 << 62), (samples + len(self._windows)) % len(self)
-        first, second = (self.augmented(half, np.random.default_rng(seed)) for half in (samples, other))
-        return {name: np.concatenate([first[name], second[name]]) for name in first}
-
     def _read(self, samples: Array, lengths: Array, delay_s: Array) -> dict[str, Array]:
         view, index = np.divmod(samples, len(self._windows))
         rows, positions = self._windows[index], delay_s.shape[1]

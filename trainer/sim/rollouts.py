@@ -27,7 +27,6 @@ ANCHOR_S = 2.4
 FRAMES = 40  # 8 s
 MIN_SPEED_MPS = 5.0  # below this, no recorded driver closes a gap as soon as the anchor asks
 LANE_CHANGE_EMPHASIS = 5  # they are rare, and all the rest of training teaches the policy not to cross a line
-BEND_EMPHASIS = 1.0  # for each (m/s^2)^2: hard bends are rare too, and errors grow with them
 MAX_HEADING_ERROR_RAD = math.radians(15)
 _TRACK_STEPS = FRAMES + round(ANCHOR_S / GAP_S) + ANCHOR_POSES
 _RECORDED = ("lane_change", "impulse_side", "impulse_age_s", "left_hand_traffic")
@@ -66,9 +65,7 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
             ]
             if starts:
                 changing = np.count_nonzero(impulse_side[clip.frames] > 0)
-                course, speed = clip.track[: len(clip.frames), 2:].T
-                lateral_mps2 = np.abs(np.gradient(course, GAP_S) * speed)
-                weight = len(clip.frames) + LANE_CHANGE_EMPHASIS * changing + BEND_EMPHASIS * (lateral_mps2**2).sum()
+                weight = len(clip.frames) + LANE_CHANGE_EMPHASIS * changing
                 stretches.append(Stretch(number, clip, np.array(starts), float(weight)))
     if not stretches:
         raise InputError(

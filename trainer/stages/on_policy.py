@@ -11,19 +11,17 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.replay_buffer import ReplayBuffer
 from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.sim.rollouts import MIN_SPEED_MPS
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.temporal import TemporalStage, predict
+from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 
 DEFAULTS = Settings(steps=4000, batch_size=128, lr=1.5e-3)
 BUFFER_ROLLOUTS = 2400
-RECORDED_SHARE = 0.4  # of a batch: recorded windows, which keep lanes, leads and the far plan trained
+RECORDED_SHARE = 0.3  # of a batch: recorded windows, which keep lanes, leads and the far plan trained
 MAX_REUSE = 4  # windows drawn for each simulated frame; beyond it the learner waits
 PUBLISH_EVERY_STEPS = 10
-SYMMETRY_WEIGHT = 3.0
 
 
 class OnPolicyStage(TemporalStage):
@@ -38,35 +36,25 @@ class OnPolicyStage(TemporalStage):
     def batch(self, step: int) -> Mapping[str, Array]:
         """Unlike other stages' batches, these depend on timing, so a run cannot be repeated bit for bit."""
         seed, size = self._settings.seed, self._settings.batch_size
-        rng, recorded_count = step_rng(seed, step), 2 * max(round(RECORDED_SHARE * size / 2), 1)
-        simulated_count = max(size - recorded_count, 1)
-        self._drawn += simulated_count
+        rng, recorded_count = step_rng(seed, step), max(round(RECORDED_SHARE * size), 1)
+        self._drawn += size - recorded_count
         while (rollouts := self._actors.take(wait=self._drawn > MAX_REUSE * self._frames)) is not None:
             self._buffer.add(rollouts)
             self._frames += int(rollouts["alive"].sum())
-        simulated = self._buffer.sample(rng, simulated_count)
-        recorded = self._train.mirrored_pairs(step_samples(seed, step, recorded_count // 2, len(self._train)), rng)
+        simulated = self._buffer.sample(rng, size - recorded_count)
+        recorded = self._train.augmented(step_samples(seed, step, recorded_count, len(self._train)), rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
         keeping_lane = ~recorded["lane_change_impulses"].any(axis=(-1, -2)) & (recorded["road_prob"] != 0)
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan
         batch = {name: _joined(simulated, recorded, name) for name in sorted(simulated.keys() | recorded.keys())}
-        twins = simulated_count + np.arange(recorded_count).reshape(2, -1)
-        return batch | {"policy_lag": step - batch["policy_step"], "twins": twins}
+        return batch | {"policy_lag": step - batch["policy_step"]}
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         if self._run.step % PUBLISH_EVERY_STEPS == 0:
             self._actors.publish(self._run.step, model.get_submodule("temporal"))
         lag = batch["policy_lag"]
-        outputs = predict(model, batch)
-        loss, metrics = temporal_loss(outputs, batch)
-        # With few simulated scenes, the policy learns a pull to one side from their scenery. Recorded scenes are many
-        # and need no label to show that up: a mirrored road must get the opposite curvature.
-        steering = (outputs["curvature"] / outputs["curvature_unit"] * outputs["present"])[batch["twins"]]
-        asymmetry = steering.mean(0).abs().mean()
         return {
-            "total": loss + SYMMETRY_WEIGHT * asymmetry,
-            **metrics,
-            "loss/asymmetry": asymmetry.detach(),
+            **super().losses(model, batch),
             "rollouts/policy_lag_steps": lag.nanmean(),
             "rollouts/newest_policy_lag_steps": lag[lag.isfinite()].min(),
             "rollouts/offset_m": batch["offset_m"].abs().nanmean(),

@@ -54,11 +54,11 @@ class TemporalStage:
         return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 512))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        loss, metrics = temporal_loss(predict(model, batch), batch)
+        loss, metrics = temporal_loss(_predict(model, batch), batch)
         return {"total": loss, **metrics}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        outputs = predict(model, batch)
+        outputs = _predict(model, batch)
         loss, metrics = temporal_loss(outputs, batch)
         position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
         return {
@@ -70,7 +70,7 @@ class TemporalStage:
         }
 
 
-def predict(policy: nn.Module, batch: Batch) -> Outputs:
+def _predict(policy: nn.Module, batch: Batch) -> Outputs:
     outputs: Outputs = policy.get_submodule("temporal")(*(batch[name] for name in _INPUTS))
     return outputs
 

@@ -92,14 +92,3 @@ def test_the_cache_is_reused_and_a_damaged_file_is_computed_again(tmp_path):
     (path,) = folder.iterdir()
     path.write_bytes(path.read_bytes()[:500])
     np.testing.assert_array_equal(FeatureCache(folder, middle_row, CAMERAS, 128).entries(drive, "ab", True), first)
-
-
-def test_mirrored_pairs_differ_only_in_side(tmp_path):
-    batches = numbered_batches(make_drive(tmp_path / "0"))
-    batch = batches.mirrored_pairs(np.arange(0, len(batches), 7), np.random.default_rng(0))
-    halves = {name: np.split(values, 2) for name, values in batch.items()}
-    for name in ("speed_mps", "action_delay_s", "acceleration"):
-        np.testing.assert_array_equal(*halves[name])
-    np.testing.assert_array_equal(halves["curvature"][0], -halves["curvature"][1])
-    np.testing.assert_array_equal(halves["left_hand_traffic"][0], 1 - halves["left_hand_traffic"][1])
-    assert np.nanmax(halves["curvature"][0]) > 0

@@ -51,11 +51,17 @@ class OpenpilotLink:
         self._bad_messages = BadMessageLog()
 
     def update(self) -> None:
+        """Each event replaces its service's last, so only the newest that can be read is decoded."""
+        bursts: dict[str, list[bytes]] = {}
         for service, data in self._bus.receive():
-            try:
-                self._tracker.update(decode_event(data)[1])
-            except InputError as error:
-                self._bad_messages.warn(service, error)
+            bursts.setdefault(service, []).append(data)
+        for service, burst in bursts.items():
+            for data in reversed(burst):
+                try:
+                    self._tracker.update(decode_event(data)[1])
+                    break
+                except InputError as error:
+                    self._bad_messages.warn(service, error)
 
     def state(self, time_ns: int) -> VehicleState:
         return self._tracker.state(time_ns)

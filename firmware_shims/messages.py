@@ -1,10 +1,14 @@
 """A prediction as the bytes of `modelV2`, `drivingModelData` and `cameraOdometry`.
 
 Setting 1500 floats through pycapnp is slow. So each message is laid out once with a unique marker in place of every
-output value; a step then sets a few scalars, and scatters the outputs to where their markers landed.
+output value, and each scalar is found by changing it. A step then only writes to those places.
 """
 
 import math
+import struct
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,26 +29,65 @@ _HARD_BRAKE_POINTS = int(np.searchsorted(PLAN_TIMES_S, HARD_BRAKE_HORIZON_S))
 _SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3)}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
+# The scalars that change, by their path in the payload, with their `struct` codes. "?" is a single bit.
+_ANY = {"frameId": "I"}
+_DRIVING = _ANY | {
+    "frameIdExtra": "I",
+    "frameDropPerc": "f",
+    "modelExecutionTime": "f",
+    "action.desiredCurvature": "f",
+    "action.desiredAcceleration": "f",
+    "action.shouldStop": "?",
+    "meta.laneChangeState": "H",
+    "meta.laneChangeDirection": "H",
+}
+_SCALARS = {
+    "modelV2": _DRIVING | {"frameAge": "I", "confidence": "H", "meta.hardBrakePredicted": "?", "timestampEof": "Q"},
+    "drivingModelData": _DRIVING,
+    "cameraOdometry": _ANY | {"timestampEof": "Q"},
+}
+_CONFIDENCE_NUMBERS = {"red": 0, "yellow": 1, "green": 2}
+
 
 class _Template:
-    """One message, and the places of the markers in its bytes."""
+    """One message's bytes, and the places in them of its markers and scalars."""
 
     def __init__(self, service: str, fields: Fields) -> None:
-        self.event = new_event(service, 0, fields)
-        self.payload = getattr(self.event, service)
-        words = np.frombuffer(self._serialise(), np.float32)
+        event = new_event(service, 0, fields, valid=False)
+        self._bytes = _serialise(event)
+        words = np.frombuffer(self._bytes, np.float32)
         self._places = np.flatnonzero((words >= _FIRST_MARKER) & (words < 2 * _FIRST_MARKER))
         self._sources = words[self._places].astype(np.intp) - _FIRST_MARKER
 
-    def fill(self, values: NDArray[np.float32]) -> bytes:
-        words = np.frombuffer(self._serialise(), np.float32).copy()
-        words[self._places] = values[self._sources]
-        return words.tobytes()
+        self._numbers: list[tuple[str, struct.Struct, int]] = []
+        self._bits: list[tuple[str, int, int]] = []
+        for name, code in ({"logMonoTime": "Q", "valid": "?"} | _SCALARS[service]).items():
+            *parents, field = name.split(".")
+            owner = reduce(getattr, [service, *parents], event) if name in _SCALARS[service] else event
+            setattr(owner, field, True if code == "?" else 1)
+            change = np.frombuffer(_serialise(event), np.uint8) ^ np.frombuffer(self._bytes, np.uint8)
+            setattr(owner, field, False if code == "?" else 0)
+            byte, layout = int(np.flatnonzero(change)[0]), struct.Struct(f"<{code}")
+            if code == "?":
+                self._bits.append((name, byte, int(change[byte])))
+            else:
+                self._numbers.append((name, layout, byte - byte % layout.size))  # fields are aligned to their size
 
-    def _serialise(self) -> bytes:
-        self.event.clear_write_flag()  # only scalars change, so the message does not grow when it is reused
-        data: bytes = self.event.to_bytes()
-        return data
+    def fill(self, scalars: Mapping[str, float], values: NDArray[np.float32]) -> bytes:
+        message = bytearray(self._bytes)
+        for name, layout, offset in self._numbers:
+            layout.pack_into(message, offset, scalars[name])
+        for name, offset, mask in self._bits:
+            if scalars[name]:
+                message[offset] ^= mask
+        np.frombuffer(message, np.float32)[self._places] = values[self._sources]
+        return bytes(message)
+
+
+def _serialise(event: Any) -> bytes:
+    event.clear_write_flag()  # only scalars change, so the message does not grow when it is reused
+    data: bytes = event.to_bytes()
+    return data
 
 
 class MessageBuilder:
@@ -76,30 +119,29 @@ class MessageBuilder:
     ) -> dict[str, bytes]:
         """The serialised events by service. `odometry_valid` is false when dropped frames spoil the motion."""
         templates = self._full if prediction.outputs else self._blank
-        model, summary, odometry = templates.values()
-        for template in templates.values():
-            template.event.logMonoTime = log_time_ns
-            template.payload.frameId = prediction.frame_id
-        for template in (model, summary):
-            template.event.valid = prediction.valid
-            payload, action, meta = template.payload, template.payload.action, template.payload.meta
-            payload.frameIdExtra = prediction.wide_frame_id
-            payload.frameDropPerc = frame_drop_percent
-            payload.modelExecutionTime = execution_time_s
-            action.desiredCurvature = float(prediction.desired_curvature)
-            action.desiredAcceleration = float(prediction.desired_accel)
-            action.shouldStop = bool(prediction.should_stop)
-            meta.laneChangeState = int(prediction.lane_change_state)
-            meta.laneChangeDirection = int(prediction.lane_change_direction)
-        model.payload.frameAge = frame_age
-        model.payload.confidence = prediction.confidence.value
-        model.payload.meta.hardBrakePredicted = self._hard_brake(prediction)
-        end_of_frame_ns = prediction.time_ns if end_of_frame_ns is None else end_of_frame_ns
-        model.payload.timestampEof = odometry.payload.timestampEof = end_of_frame_ns
-        odometry.event.valid = prediction.valid and odometry_valid
-
+        scalars = {
+            "logMonoTime": log_time_ns,
+            "valid": prediction.valid,
+            "frameId": prediction.frame_id,
+            "frameIdExtra": prediction.wide_frame_id,
+            "frameAge": frame_age,
+            "frameDropPerc": frame_drop_percent,
+            "modelExecutionTime": execution_time_s,
+            "timestampEof": prediction.time_ns if end_of_frame_ns is None else end_of_frame_ns,
+            "confidence": _CONFIDENCE_NUMBERS[prediction.confidence],
+            "action.desiredCurvature": prediction.desired_curvature,
+            "action.desiredAcceleration": prediction.desired_accel,
+            "action.shouldStop": prediction.should_stop,
+            "meta.laneChangeState": prediction.lane_change_state,
+            "meta.laneChangeDirection": prediction.lane_change_direction,
+            "meta.hardBrakePredicted": self._hard_brake(prediction),
+        }
+        odometry = scalars | {"valid": prediction.valid and odometry_valid}
         values = self._flatten(prediction.outputs) if prediction.outputs else np.empty(0, np.float32)
-        return {service: template.fill(values) for service, template in templates.items()}
+        return {
+            service: template.fill(odometry if service == "cameraOdometry" else scalars, values)
+            for service, template in templates.items()
+        }
 
     def _flatten(self, outputs: Outputs) -> NDArray[np.float32]:
         for name, shape in OUTPUT_SHAPES.items():

@@ -51,7 +51,7 @@ class VehicleTracker:
         if self._car_fault(time_ns):
             return self._settings
         active = self._lateral_active and abs(self.age_s("carControl", time_ns)) <= MAX_FRAME_LATENESS_S
-        return replace(self._settings, lateral_active=active, **self._car)
+        return VehicleState(**vars(self._settings) | self._car | {"lateral_active": active})
 
     def fault(self, time_ns: int) -> str:
         """Why a command for a frame taken at `time_ns` must not be followed; empty if nothing is wrong."""
@@ -89,18 +89,21 @@ class VehicleTracker:
             case "liveDelay":
                 if not 0 <= message.lateralDelay <= MAX_DELAY_S:
                     return f"liveDelay is not between 0 and {MAX_DELAY_S:g} s"
-                self._settings = replace(self._settings, lateral_delay_s=message.lateralDelay)
+                self._set("lateral_delay_s", message.lateralDelay)
             case "carParams":
                 self._read_nominal_delays(message)
             case "driverMonitoringState" | "driverMonitoringStateV2":
-                if message.isRHD != self._settings.left_hand_traffic:
-                    self._settings = replace(self._settings, left_hand_traffic=message.isRHD)
+                self._set("left_hand_traffic", message.isRHD)
             case "deviceState" | "initData":
                 if (device_type := enum_name(message.deviceType)) != "unknown":
                     self.device_type = device_type
             case "roadCameraState":
                 self.sensor, self.camera_frame_id = enum_name(message.sensor), message.frameId
         return ""
+
+    def _set(self, name: str, value: Any) -> None:
+        if getattr(self._settings, name) != value:  # most events repeat the last, and a copy is slow
+            self._settings = replace(self._settings, **{name: value})
 
     def _read_car(self, car: Any) -> str:
         speed_mps, torque = car.vEgo, car.steeringTorque
@@ -131,13 +134,13 @@ class VehicleTracker:
         angles = (*calibration.rpy_rad, *calibration.wide_from_device_rad)
         if not (all(abs(angle) <= MAX_CALIBRATION_RAD for angle in angles) and 0 < calibration.height_m < math.inf):
             return "liveCalibration holds a non-finite or impossible angle or height"
-        self._settings = replace(self._settings, calibration=calibration)
+        self._set("calibration", calibration)
         self.calibrated = enum_name(message.calStatus) == "calibrated"
         return ""
 
     def _read_nominal_delays(self, params: Any) -> None:
         lateral_s = params.steerActuatorDelay + UNESTIMATED_EXTRA_DELAY_S
         if "liveDelay" not in self._times_ns and 0 < lateral_s <= MAX_DELAY_S:
-            self._settings = replace(self._settings, lateral_delay_s=lateral_s)
+            self._set("lateral_delay_s", lateral_s)
         if 0 < params.longitudinalActuatorDelay <= MAX_DELAY_S:
-            self._settings = replace(self._settings, longitudinal_delay_s=params.longitudinalActuatorDelay)
+            self._set("longitudinal_delay_s", params.longitudinalActuatorDelay)

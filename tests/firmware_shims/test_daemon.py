@@ -127,8 +127,9 @@ def test_garbage_is_ignored(rig):
     whole = encode_event("liveCalibration", rig.time_ns, {"rpyCalib": [0, 0, 0]})
     wild_pointer = whole[:32] + b"\xfc\xff\xff\x0f\x08\x00\x08\x00" + whole[40:]
     for service in SUBSCRIBED:
-        for data in (b"?", rng.bytes(64), rng.bytes(20_000), whole[:-8], wild_pointer, bytes(64)):
+        for data in (bytes(64), rng.bytes(64), rng.bytes(20_000), whole[:-8], wild_pointer, b"?"):
             rig.car.bus.send(service, data)
+    rig.daemon.wait_for_log("ignored a message on carState")
     assert rig.drive(2).valid
     assert rig.logged("ignored a message on carState", start) == 1
 

@@ -51,7 +51,7 @@ class VehicleTracker:
         if self._car_fault(time_ns):
             return self._settings
         active = self._lateral_active and abs(self.age_s("carControl", time_ns)) <= MAX_FRAME_LATENESS_S
-        return VehicleState(**vars(self._settings) | self._car | {"lateral_active": active})
+        return replace(self._settings, lateral_active=active, **self._car)
 
     def fault(self, time_ns: int) -> str:
         """Why a command for a frame taken at `time_ns` must not be followed; empty if nothing is wrong."""

@@ -32,6 +32,7 @@ class Recipe:
     clips: int
     clip_frames: int
     depth: bool
+    lane_changes: bool = False  # one in every clip
 
     def __post_init__(self) -> None:
         pixels = sum(camera.width * camera.height for camera in self.cameras)
@@ -41,12 +42,15 @@ class Recipe:
 
     def provenance(self, number: int) -> dict[str, object]:
         settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
+        if not self.lane_changes:  # drives without this field have none forced, and must still match
+            del settings["lane_changes"]
         return {"source": "generated", "number": number, **settings}
 
 
 def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
-    episode = random_episode(Dice(f"drive {recipe.seed} {number} {clip}"), recipe.clip_frames * _STEPS_PER_FRAME)
+    dice = Dice(f"drive {recipe.seed} {number} {clip}")
+    episode = random_episode(dice, recipe.clip_frames * _STEPS_PER_FRAME, lane_change=recipe.lane_changes)
     return film_episode(episode, recipe, clip)
 
 

@@ -31,11 +31,26 @@ class Episode:
     has_road: bool = True
 
 
-def random_episode(dice: Dice, filmed_steps: int) -> Episode:
+def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False) -> Episode:
+    """With `lane_change`, one is certain to be filmed, at least in part, by a camera that is calibrated."""
     filmed = range(_LEAD_IN_STEPS, _LEAD_IN_STEPS + filmed_steps)
     steps = filmed.stop + _LEAD_OUT_STEPS
-    if dice.chance(_NO_ROAD_SHARE):
+    if not lane_change and dice.chance(_NO_ROAD_SHARE):
         return _roadless_episode(dice, filmed, steps)
+    road, trip, lead = _random_trip(dice, filmed, steps, lane_change)
+    while lane_change and not trip.lane_changes:
+        road, trip, lead = _random_trip(dice, filmed, steps, lane_change)
+
+    vehicles = random_traffic(dice, road, trip.s, trip.d, filmed)
+    if lead is not None:
+        vehicles = [lead, *(other for other in vehicles if not _overlap(lead, other, filmed))]
+    look = random_look(dice, float(road.at(road.heading, trip.s[filmed.start])))
+    scene = furnish(dice, road, look, (trip.s[filmed.start], trip.s[filmed.stop]))
+    return _filmed(dice, scene, random_rig(dice, look, calibrated=lane_change), trip, vehicles, filmed, has_road=True)
+
+
+def _random_trip(dice: Dice, filmed: range, steps: int, lane_change: bool) -> tuple[Road, Trip, Vehicle | None]:
+    """A road, the drive along it, and the lead. It has no lane change if the road or the speed allows none."""
     setting = dice.weighted({Setting.MOTORWAY: 45, Setting.RURAL: 30, Setting.URBAN: 25})
     cruise_mps = dice.uniform(*_CRUISE_MPS[setting]) if dice.chance(0.88) else dice.uniform(2, 17)
     length_m = _START_S + cruise_mps * steps * STEP_S * 1.1 + SIGHT_M + 100
@@ -43,7 +58,7 @@ def random_episode(dice: Dice, filmed_steps: int) -> Episode:
     lane = dice.choice(road.own_lanes)
     speeds_mps = safe_speeds(road, cruise_mps, dice.uniform(1.8, 2.9))
     lead = random_lead(dice, road, lane, _START_S, speeds_mps, steps) if dice.chance(0.42) else None
-    lane_changes = _random_lane_changes(dice, road, lane, filmed) if cruise_mps > 9 else ()
+    lane_changes = _random_lane_changes(dice, road, lane, filmed, lane_change) if cruise_mps > 9 else ()
     lapse = range(0)
     if dice.chance(0.25 if lane_changes else 0.6):
         end = filmed.start + dice.randint(-15, 28)
@@ -51,13 +66,7 @@ def random_episode(dice: Dice, filmed_steps: int) -> Episode:
     trip = drive(dice, road, lane, _START_S, speeds_mps, steps, lead=lead, lane_changes=lane_changes, lapse=lapse)
     if lane_changes and trip.speed_mps[filmed.start :].min() < 7:  # too slow to finish one
         trip = drive(dice, road, lane, _START_S, speeds_mps, steps, lead=lead, lapse=lapse)
-
-    vehicles = random_traffic(dice, road, trip.s, trip.d, filmed)
-    if lead is not None:
-        vehicles = [lead, *(other for other in vehicles if not _overlap(lead, other, filmed))]
-    look = random_look(dice, float(road.at(road.heading, trip.s[filmed.start])))
-    scene = furnish(dice, road, look, (trip.s[filmed.start], trip.s[filmed.stop]))
-    return _filmed(dice, scene, trip, vehicles, filmed, has_road=True)
+    return road, trip, lead
 
 
 def _overlap(a: Vehicle, b: Vehicle, filmed: range) -> bool:
@@ -65,12 +74,12 @@ def _overlap(a: Vehicle, b: Vehicle, filmed: range) -> bool:
     return bool(((np.abs(a.s - b.s) < reach_m) & (np.abs(a.d - b.d) < 2.3))[filmed].any())
 
 
-def _random_lane_changes(dice: Dice, road: Road, lane: int, filmed: range) -> tuple[LaneChange, ...]:
+def _random_lane_changes(dice: Dice, road: Road, lane: int, filmed: range, certain: bool) -> tuple[LaneChange, ...]:
     changes = []
-    step = filmed.start + dice.randint(-100, 60)
+    step = filmed.start + (dice.randint(-40, min(50, len(filmed) - 1)) if certain else dice.randint(-100, 60))
     while step < filmed.stop + 20:
         sides = [side for side in (-1, 1) if lane + side in road.own_lanes]
-        if sides and dice.chance(0.35):
+        if sides and (certain or dice.chance(0.35)):
             changes.append(LaneChange(dice.choice(sides), step, round(dice.uniform(4.5, 6.0) / STEP_S)))
             lane += changes[-1].side
         step += dice.randint(200, 400)
@@ -81,11 +90,13 @@ def _roadless_episode(dice: Dice, filmed: range, steps: int) -> Episode:
     speed_mps, still = dice.sometimes(0.4, 0.2, 4), np.zeros(steps)
     s = _START_S + speed_mps * STEP_S * np.arange(steps, dtype=np.float64)
     scene = roadless_scene(dice, random_look(dice, 0.0), float(s[filmed.stop]))
-    return _filmed(dice, scene, Trip(s, still, still, still + speed_mps, still, still), [], filmed, has_road=False)
+    trip = Trip(s, still, still, still + speed_mps, still, still)
+    return _filmed(dice, scene, random_rig(dice, scene.look), trip, [], filmed, has_road=False)
 
 
-def _filmed(dice: Dice, scene: Scene, trip: Trip, vehicles: list[Vehicle], filmed: range, *, has_road: bool) -> Episode:
-    rig = random_rig(dice, scene.look)
+def _filmed(
+    dice: Dice, scene: Scene, rig: Rig, trip: Trip, vehicles: list[Vehicle], filmed: range, *, has_road: bool
+) -> Episode:
     sway = body_sway(
         dice, np.arange(len(trip.s), dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2
     )

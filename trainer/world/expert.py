@@ -64,7 +64,7 @@ def drive(
     time_s = np.arange(steps, dtype=np.float64) * STEP_S
     lane_width_m = float(road.lines_d[lane + 1, 0] - road.lines_d[lane, 0])
     # Corners are cut toward the inside, starting a little before the bend.
-    cut_m = dice.uniform(0.05, 0.25) * np.tanh(np.roll(road.curvature * speeds_mps**2, -8) / 1.5)
+    cut_m = dice.uniform(0.0, 0.12) * np.tanh(np.roll(road.curvature * speeds_mps**2, -8) / 1.5)
     line_d = (road.lanes_d[lane] + cut_m).tolist()
     aim_m = dice.gauss(0, 0.04) + dice.uniform(0.03, 0.1) * dice.waves(time_s, 7, 25)
     for change in lane_changes:

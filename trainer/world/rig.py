@@ -96,9 +96,9 @@ def _random_sensor(dice: Dice, look: Look) -> Sensor:
     )
 
 
-def random_rig(dice: Dice, look: Look) -> Rig:
+def random_rig(dice: Dice, look: Look, *, calibrated: bool = False) -> Rig:
     """Most rigs are calibrated to a fraction of a degree; the rest are as far off as a newly mounted one."""
-    if dice.chance(0.78):
+    if calibrated or dice.chance(0.78):
         error_deg = dice.gauss(0, 0.8), dice.gauss(0, 0.45), dice.gauss(0, 0.25)
     else:
         error_deg = dice.gauss(0, 1.5), dice.triangular(-4.5, 4.5), dice.triangular(-5, 5)

@@ -29,6 +29,12 @@ def test_a_second_run_keeps_finished_drives_and_refuses_other_settings(tmp_path,
     assert "other settings" in capsys.readouterr().err
 
 
+def test_lane_changes_can_be_put_in_every_clip(tmp_path):
+    assert generate(tmp_path, "--workers", "1", "--drives", "1", "--clips", "8", "--lane-changes") == 0
+    sides = open_drive(find_drives(tmp_path)[0]).arrays["impulse_side"].reshape(8, 12).max(axis=1)
+    assert set(sides) == {1, 2}
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [(["--clips", "0"], "--clips must be"), (["--preset", "huge"], "unknown preset"), (["--clips", "99999"], "GiB")],

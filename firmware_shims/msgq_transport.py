@@ -1,29 +1,21 @@
-"""openpilot's shared-memory transports: msgq rings for events, VisionIPC for frames."""
+"""msgq, openpilot's shared-memory rings for events. Frames are in vision_ipc.py, whose names are also offered here."""
 
-import logging
 import math
 import os
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgq
-import numpy as np
-from msgq.visionipc import VisionIpcClient, VisionIpcServer
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.cameras import cameras_for_size
 from selfdrive_e2e.firmware_shims.link import MAX_BURST
 from selfdrive_e2e.firmware_shims.services import ring_bytes
-from selfdrive_e2e.frames import Frame, FramePair
-from selfdrive_e2e.geometry import Camera
-from selfdrive_e2e.transport import Capture, Exposure, Pairer
-
-SERVER = "camerad"
-NARROW_STREAM, WIDE_STREAM = 0, 2
-CONNECTED = "connected to camerad"
-
-_log = logging.getLogger(__name__)
+from selfdrive_e2e.firmware_shims.vision_ipc import CONNECTED as CONNECTED
+from selfdrive_e2e.firmware_shims.vision_ipc import NARROW_STREAM as NARROW_STREAM
+from selfdrive_e2e.firmware_shims.vision_ipc import SERVER as SERVER
+from selfdrive_e2e.firmware_shims.vision_ipc import WIDE_STREAM as WIDE_STREAM
+from selfdrive_e2e.firmware_shims.vision_ipc import VisionIpcCameras as VisionIpcCameras
+from selfdrive_e2e.firmware_shims.vision_ipc import VisionIpcSender as VisionIpcSender
 
 
 def ring_folder(prefix: str) -> Path:
@@ -59,94 +51,3 @@ class MsgqBus:
 
     def close(self) -> None:
         self._poller, self._subscribers, self._publishers = None, {}, {}
-
-
-class VisionIpcCameras:
-    """A frame source that reads camerad's buffers in place, and follows camerad through restarts."""
-
-    def __init__(self) -> None:
-        self._pairer = Pairer()
-        # Kept for good: each new client would use up one of its ring's few reader slots.
-        self._clients = {stream: VisionIpcClient(SERVER, stream, True) for stream in (NARROW_STREAM, WIDE_STREAM)}
-        self._cameras: dict[int, Camera] = {}  # of the connected streams
-        self._refusal = ""
-
-    def receive(self, timeout_s: float) -> Capture | None:
-        if not self._cameras or not all(self._clients[stream].is_connected() for stream in self._cameras):
-            self._connect()
-        if not self._cameras:
-            time.sleep(timeout_s)
-            return None
-        awaited = WIDE_STREAM if self._pairer.waits_for_wide else NARROW_STREAM
-        self._read(awaited, math.ceil(timeout_s * 1000))
-        for stream in self._cameras.keys() - {awaited}:
-            self._read(stream, 0)
-        return self._pairer.take()
-
-    def silence(self) -> str:
-        return self._refusal or self._pairer.silence()
-
-    def now_ns(self) -> int:
-        return time.monotonic_ns()
-
-    def _connect(self) -> None:
-        self._pairer.clear()  # connecting unmaps the buffers that these frames view
-        self._cameras, self._refusal = {}, ""
-        try:
-            streams = sorted(self._clients.keys() & VisionIpcClient.available_streams(SERVER, False))
-            if NARROW_STREAM not in streams:
-                raise InputError(f"{SERVER} is not running, or has no narrow road camera")
-            self._cameras = {stream: self._open(stream) for stream in streams}
-        except InputError as error:
-            self._refusal = str(error)
-            return
-        self._pairer.expects_wide = WIDE_STREAM in streams
-        sizes = " and ".join(f"{camera.width}x{camera.height}" for camera in self._cameras.values())
-        _log.info("%s: %s", CONNECTED, sizes)
-
-    def _open(self, stream: int) -> Camera:
-        client = self._clients[stream]
-        client.recv(0)  # joins the new server's ring, and drops what was announced before now
-        if not client.connect(False) or not client.num_buffers:
-            raise InputError(f"{SERVER} went away while connecting")
-        cameras = cameras_for_size(client.width, client.height)
-        camera = cameras.wide if stream == WIDE_STREAM else cameras.narrow
-        if camera is None:
-            raise InputError(f"no known wide camera gives {client.width}x{client.height} frames")
-        Frame.from_nv12(np.empty(client.buffer_len, np.uint8), camera, client.stride, client.uv_offset)  # or refuse
-        return camera
-
-    def _read(self, stream: int, timeout_ms: int) -> None:
-        client = self._clients[stream]
-        if (buffer := client.recv(timeout_ms)) is None:
-            return
-        frame_id, camera = client.frame_id, self._cameras[stream]
-        frame = Frame.from_nv12(buffer.data, camera, buffer.stride, buffer.uv_offset, frame_id, client.timestamp_sof)
-        # The server stamps a buffer each time it fills it. Older bindings do not show the stamp.
-        exposure = Exposure(frame, client.timestamp_eof, lambda: getattr(buffer, "frame_id", frame_id) == frame_id)
-        self._pairer.add(exposure, wide=stream == WIDE_STREAM)
-
-
-class VisionIpcSender:
-    """Stands in for camerad: serves frames the size of `like`, with padded rows as on a device."""
-
-    def __init__(self, like: FramePair, buffers: int = 4) -> None:
-        self._server = VisionIpcServer(SERVER)
-        self._staging: dict[int, tuple[np.ndarray, Frame]] = {}
-        for stream, frame in ((NARROW_STREAM, like.narrow), (WIDE_STREAM, like.wide)):
-            if frame is not None:
-                width, height = frame.camera.width, frame.camera.height
-                stride, rows = math.ceil(width / 128) * 128, math.ceil(height / 32) * 32
-                data = np.zeros(stride * rows * 3 // 2, np.uint8)
-                self._server.create_buffers_with_sizes(stream, buffers, width, height, data.size, stride, stride * rows)
-                self._staging[stream] = data, Frame.from_nv12(data, frame.camera, stride, stride * rows)
-        self._server.start_listener()
-
-    def send(self, frame: Frame, *, wide: bool) -> None:
-        stream = WIDE_STREAM if wide else NARROW_STREAM
-        data, view = self._staging[stream]
-        view.y[:], view.u[:], view.v[:] = frame.y, frame.u, frame.v
-        self._server.send(stream, data, frame.frame_id, frame.time_ns, frame.time_ns)
-
-    def close(self) -> None:
-        self._server = None  # its destructor stops the listener and frees the buffers

@@ -14,15 +14,18 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
 from selfdrive_e2e.manifest import FORMAT_VERSION, Manifest, TensorSpec
 from selfdrive_e2e.onnx_scan import require_self_contained
+from selfdrive_e2e.reference import Reference
 
 __all__ = ["SHIPPED_BUNDLE", "Bundle", "Manifest", "TensorSpec", "load_bundle", "write_bundle"]
 
 SHIPPED_BUNDLE = Path(__file__).parent / "models" / "small.bundle"
 MANIFEST_NAME = "manifest.json"
 MODEL_NAME = "model.onnx"
+REFERENCE_NAME = "reference.v1.bin"  # other members are ignored, so another layout needs only another name
 
 MAX_MANIFEST_BYTES = 1 << 20
 MAX_MODEL_BYTES = 512 << 20
+MAX_REFERENCE_BYTES = 16 << 20
 MAX_EXPANSION = 100  # weights barely compress, so a large member that expands this much is a zip bomb
 _ALWAYS_SAFE_BYTES = 16 << 20
 
@@ -35,6 +38,7 @@ class Bundle:
     manifest: Manifest
     model: bytes = field(repr=False)  # the serialised ONNX graph
     path: Path
+    reference: Reference | None = field(default=None, repr=False, compare=False)
 
 
 def load_bundle(path: str | os.PathLike[str] | None = None) -> Bundle:
@@ -50,34 +54,42 @@ def load_bundle(path: str | os.PathLike[str] | None = None) -> Bundle:
         raise InputError(f"{source}: not a bundle, or a damaged one: {error}") from error
 
 
-def write_bundle(path: str | os.PathLike[str], manifest: Manifest, model: bytes) -> Bundle:
+def write_bundle(
+    path: str | os.PathLike[str], manifest: Manifest, model: bytes, reference: Reference | None = None
+) -> Bundle:
     """Write a bundle, filling in its checksum. It replaces `path` only once it is whole and has been read back."""
     target = Path(path)
     manifest = manifest.model_copy(update={"sha256": hashlib.sha256(model).hexdigest()})
+    members = {MANIFEST_NAME: manifest.model_dump_json(indent=2).encode(), MODEL_NAME: model}
+    if reference is not None:
+        members[REFERENCE_NAME] = reference.to_bytes()
     target.parent.mkdir(parents=True, exist_ok=True)
     with replacing(target) as partial:
         with zipfile.ZipFile(partial, "w") as archive:
-            for name, data in ((MANIFEST_NAME, manifest.model_dump_json(indent=2).encode()), (MODEL_NAME, model)):
+            for name, data in members.items():
                 member = zipfile.ZipInfo(name)  # with a fixed date, so the same model gives the same bytes
                 member.external_attr = 0o644 << 16
                 archive.writestr(member, data, zipfile.ZIP_DEFLATED)
         written = _read(partial)
-    return Bundle(written.manifest, model, target)
+    return Bundle(written.manifest, model, target, written.reference)
 
 
 def _read(source: Path) -> Bundle:
     size = source.stat().st_size
     if not source.is_file():  # opening a pipe would wait for ever
         raise InputError("a bundle must be a regular file")
-    if size > MAX_MODEL_BYTES + 2 * MAX_MANIFEST_BYTES:
+    if size > MAX_MODEL_BYTES + MAX_REFERENCE_BYTES + 2 * MAX_MANIFEST_BYTES:
         raise InputError(f"the file is too large for a bundle, whose graph may be {MAX_MODEL_BYTES >> 20} MiB")
     with zipfile.ZipFile(source) as archive:
         manifest = _parse_manifest(_read_member(archive, MANIFEST_NAME, MAX_MANIFEST_BYTES, size))
         model = _read_member(archive, MODEL_NAME, MAX_MODEL_BYTES, size)
+        reference = None
+        if REFERENCE_NAME in archive.namelist():
+            reference = Reference.from_bytes(manifest, _read_member(archive, REFERENCE_NAME, MAX_REFERENCE_BYTES, size))
     if hashlib.sha256(model).hexdigest() != manifest.sha256.lower():
         raise InputError(f"{MODEL_NAME} does not match the manifest's checksum")
     require_self_contained(model)
-    return Bundle(manifest, model, source)
+    return Bundle(manifest, model, source, reference)
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, max_bytes: int, archive_bytes: int) -> bytes:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, PositiveInt, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, NonNegativeInt, PositiveInt, model_validator
 
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.grids import LANE_CHANGE_TIMES_S, LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
@@ -56,6 +56,32 @@ class TensorSpec(BaseModel):
     unit: str = ""
 
 
+class Tally(BaseModel):
+    """How many scenarios of a suite passed. A single check is a suite of one."""
+
+    model_config = ConfigDict(frozen=True)
+
+    passed: NonNegativeInt
+    total: PositiveInt
+
+
+class Validation(BaseModel):
+    """What `eval` found of this very graph in one setting."""
+
+    model_config = ConfigDict(frozen=True)
+
+    on: str  # a simulator's name, or "real footage"
+    closed_loop: bool
+    settings: dict[str, str | int | bool] = {}  # such as the seed
+    results: dict[str, Tally]
+
+    def __str__(self) -> str:
+        settings = [f"{name} {value}" for name, value in self.settings.items()]
+        how = ", ".join(["closed loop" if self.closed_loop else "open loop", *settings])
+        tallies = ", ".join(f"{name} {tally.passed}/{tally.total}" for name, tally in self.results.items())
+        return f"{self.on} ({how}): {tallies}"
+
+
 class Manifest(BaseModel):
     """Frame sizes, feature width and history lengths are the bundle's choice; the grids are openpilot's."""
 
@@ -74,6 +100,28 @@ class Manifest(BaseModel):
     sha256: str = ""  # of the graph; `write_bundle` fills it in
     provenance: dict[str, JsonValue] = {}
     scores: dict[str, JsonValue] = {}
+    validation: tuple[Validation, ...] = ()
+
+    @property
+    def trained_on(self) -> str:
+        """One line for people to read. Decisions go by `simulation_only`."""
+        sources = self.provenance.get("trained_on")
+        return sources if isinstance(sources, str) and sources else "unknown"
+
+    @property
+    def validated_on(self) -> str:
+        """One line for people to read."""
+        return "; ".join(map(str, self.validation)) or "nothing"
+
+    @property
+    def simulation_only(self) -> bool:
+        """True unless the weights are known to have learned from real footage. Checks on real footage do not count."""
+        return self.provenance.get("trained_on_real") is not True
+
+    @property
+    def identity(self) -> dict[str, JsonValue]:
+        """What a score belongs to. The smoothing is outside the graph, yet changes how it drives."""
+        return {"sha256": self.sha256.lower(), "steering_smoothing_s": self.steering_smoothing_s}
 
     @model_validator(mode="after")
     def _check_interface(self) -> Self:

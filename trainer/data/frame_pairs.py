@@ -13,8 +13,9 @@ from selfdrive_e2e.geometry import rotation_from_euler
 from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, SURFACE_STRIDE_PX, Array, Drive, Surface
 from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.trainer.models.config import STEP_S
 
-GAP_S = 0.2
+GAP_S = STEP_S
 GAP_TOLERANCE_S = 0.026  # just over half a frame at 20 Hz
 _CAR_STATE = ("speed_mps", "left_hand_traffic")
 _OPEN_FILES_A_DRIVE = 3
@@ -58,6 +59,10 @@ class FrameTable:
     def labels(self, rows: Array) -> dict[str, Array]:
         """Copies, which the caller may change."""
         return {name: values[rows] for name, values in self._labels.items()}
+
+    def column(self, name: str) -> Array:
+        """One label of every frame, not to be changed."""
+        return self._labels[name]
 
     def locate(self, rows: Array) -> list[tuple[int, int]]:
         """Each row's drive, and its frame within that drive."""

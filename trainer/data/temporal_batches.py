@@ -6,10 +6,11 @@ import numpy as np
 
 from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, FrameTable
+from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
+from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures
-from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, IMPULSE_SLOTS
+from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 
 LABELLED_POSITIONS = 4  # older positions of a window have little history, and the heads cost most of a step
 DELAY_RANGE_S = ((0.1, 0.1), (0.9, 0.9))  # lowest and highest [lateral, longitudinal]
@@ -21,15 +22,6 @@ WRONG_SPEED_FACTOR = (0.6, 1.5)
 SPEED_NOISE = 0.01
 FULL_WINDOW_REPEATS = 4  # on the road the window is nearly always full; in a short clip it seldom is
 _DRIVING = ("plan", "curvature", "acceleration")
-
-
-def impulse_inputs(side: Array, age_s: Array) -> Array:
-    """(count, slots, [left, right]), oldest first, as the runtime fills it. Unknown counts as none."""
-    impulses = np.zeros((len(side), IMPULSE_SLOTS, 2), np.float32)
-    slot = np.floor(age_s / GAP_S + 1e-4)  # float32 puts some whole multiples of 0.2 s just short of their slot
-    live = np.flatnonzero(((side == 1) | (side == 2)) & (slot >= 0) & (slot < IMPULSE_SLOTS))
-    impulses[live, -1 - slot[live].astype(int), side[live].astype(int) - 1] = 1.0
-    return impulses
 
 
 def value_after(future: Array, delay_s: Array) -> Array:
@@ -45,6 +37,7 @@ class TemporalBatches:
 
     def __init__(self, table: FrameTable, entries: Array, *, favour_full_windows: bool) -> None:
         self._table, self._entries = table, entries
+        self._impulses = LastImpulses.of(table.column("impulse_side"), table.column("impulse_age_s"), table.earlier)
         windows = [table.paired]
         for _ in range(HISTORY_STEPS - 1):
             before = np.where(windows[0] < 0, -1, table.earlier[windows[0]])
@@ -58,7 +51,7 @@ class TemporalBatches:
     def plain(self, samples: Array) -> dict[str, Array]:
         """As in the car: all the history there is, and labels for the newest position only."""
         count = len(samples)
-        return self._read(samples, np.full(count, HISTORY_STEPS), np.tile(HELD_OUT_DELAY_S, (count, 1, 1)))
+        return self._read(samples, np.full(count, HISTORY_STEPS), np.tile(HELD_OUT_DELAY_S, (count, 1, 1)), 0.0)
 
     def augmented(self, samples: Array, rng: np.random.Generator) -> dict[str, Array]:
         """`features` is (count, 10, D), with zero rows absent. The rest is (count, 4, ...), for the newest four."""
@@ -66,7 +59,8 @@ class TemporalBatches:
         lengths = np.where(
             rng.random(count) < SHORT_HISTORY_SHARE, rng.integers(1, HISTORY_STEPS, count), HISTORY_STEPS
         )
-        batch = self._read(samples, lengths, rng.uniform(*DELAY_RANGE_S, (*shape, 2)))
+        delay_s, linger_s = rng.uniform(*DELAY_RANGE_S, (*shape, 2)), rng.uniform(0, MAX_LINGER_S, shape).ravel()
+        batch = self._read(samples, lengths, delay_s, linger_s)
         wrong = rng.random(shape) < WRONG_SPEED_SHARE
         factor = np.where(wrong, rng.uniform(*WRONG_SPEED_FACTOR, shape), rng.normal(1.0, SPEED_NOISE, shape))
         batch["speed_mps"] *= factor.astype(np.float32)
@@ -74,18 +68,18 @@ class TemporalBatches:
             batch[name][wrong] = np.nan
         return batch
 
-    def _read(self, samples: Array, lengths: Array, delay_s: Array) -> dict[str, Array]:
+    def _read(self, samples: Array, lengths: Array, delay_s: Array, linger_s: Array | float) -> dict[str, Array]:
         view, index = np.divmod(samples, len(self._windows))
         rows, positions = self._windows[index], delay_s.shape[1]
         features = self._entries["features"][view[:, None], rows].astype(np.float32)
         features[(rows < 0) | (np.arange(HISTORY_STEPS, 0, -1) > lengths[:, None])] = 0.0
         # An absent position borrows the newest one's labels, which the loss ignores.
         labelled = np.where(rows < 0, rows[:, -1:], rows)[:, -positions:]
-        labels = self._labels(view.repeat(positions), labelled.ravel(), delay_s.reshape(-1, 2))
+        labels = self._labels(view.repeat(positions), labelled.ravel(), delay_s.reshape(-1, 2), linger_s)
         return {name: v.reshape(*labelled.shape, *v.shape[1:]) for name, v in labels.items()} | {"features": features}
 
-    def _labels(self, view: Array, rows: Array, delay_s: Array) -> dict[str, Array]:
-        labels = self._table.labels(rows)
+    def _labels(self, view: Array, rows: Array, delay_s: Array, linger_s: Array | float) -> dict[str, Array]:
+        labels = self._table.labels(rows) | self._impulses.labels(rows, linger_s)
         mirror_labels(labels, view == MIRRORED)
         impulses = impulse_inputs(labels.pop("impulse_side"), labels.pop("impulse_age_s"))
         labels["curvature"] = value_after(labels.pop("future_curvature"), delay_s[:, 0])

@@ -10,10 +10,11 @@ import torch
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, pack_pairs
+from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, earlier_frames, pack_pairs
+from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.looks import random_looks
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
-from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD, impulse_inputs
+from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
@@ -26,10 +27,9 @@ from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, Teacher
 ANCHOR_S = 2.4
 FRAMES = 40  # 8 s
 MIN_SPEED_MPS = 5.0  # below this, no recorded driver closes a gap as soon as the anchor asks
-LANE_CHANGE_EMPHASIS = 5  # they are rare, and all the rest of training teaches the policy not to cross a line
+LANE_CHANGE_EMPHASIS = 0.5  # all the rest of training teaches the policy not to cross a line
 MAX_HEADING_ERROR_RAD = math.radians(15)
 _TRACK_STEPS = FRAMES + round(ANCHOR_S / GAP_S) + ANCHOR_POSES
-_RECORDED = ("lane_change", "impulse_side", "impulse_age_s", "left_hand_traffic")
 _MAX_LATERAL_MPS2 = 4.0
 
 
@@ -54,7 +54,7 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
             unfit |= np.abs(drive.arrays["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
         if "road_prob" in drive.arrays:
             unfit |= drive.arrays["road_prob"] < 0.5
-        impulse_side = drive.arrays.get("impulse_side", np.zeros(len(drive)))
+        impulse_side = _label(drive, "impulse_side")
         for clip in clips_of(drive):
             starts = [
                 start
@@ -87,6 +87,7 @@ class Roller:
             if drive.cameras != self._cameras or drive.arrays["calibration_rpy"].any():
                 raise InputError(f"{drive.path} is not in the calibrated cameras of the {policy.config.name} preset")
         self._generators = {number: generator(drives[number]) for number in used}
+        self._impulses = {number: _last_impulses(drives[number]) for number in used}
         self._encode = frozen_encoder(policy.extractor, torch.device("cpu"))
 
     def roll(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
@@ -96,7 +97,7 @@ class Roller:
         starts = [int(rng.choice(stretch.starts)) for stretch in stretches]
         tracks = np.stack([s.clip.track[at : at + _TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
         frames = [s.clip.frames[at : at + FRAMES] for s, at in zip(stretches, starts, strict=True)]
-        recorded = self._recorded(stretches, frames)
+        recorded = self._recorded(stretches, frames, rng)
         generators = [self._generators[stretch.drive] for stretch in stretches]
         views, range_m = [generator.episode(rng) for generator in generators], np.array([g.RANGE_M for g in generators])
 
@@ -111,13 +112,15 @@ class Roller:
         offsets_m = np.clip(rng.normal(0, 0.45, count), -1.2, 1.2) * np.minimum(tracks[:, 0, 3] / 12, 1)
         shadow = Shadow(tracks, offsets_m, headings_rad, rng)
         hands_on, nudges_mps2 = _interference(rng, count)
+        # How much side slip a camera sees depends on the tyres and on where it sits, and a recording has some already.
+        slip_shares = rng.random(count)
         features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
         alive, rows = np.ones(count, bool), []
         pictures: list[tuple[Array, Array]] = []
         for step in range(FRAMES):
             error, poses = shadow.error, shadow.cars.poses.copy()
             alive = alive & (np.hypot(*error.T[:2]) < 0.99 * range_m) & (np.abs(error[:, 2]) < MAX_HEADING_ERROR_RAD)
-            poses[:, 2] = shadow.cars.yaw_rad
+            poses[:, 2] += slip_shares * (shadow.cars.yaw_rad - poses[:, 2])
             past = pictures
             pictures = [
                 views[i].render(frames[i][step], stretches[i].clip.world_from_camera(starts[i] + step, poses[i]))
@@ -140,15 +143,16 @@ class Roller:
         arrays = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
         return arrays | {"features": features[:, HISTORY_STEPS:].astype(np.float16)}
 
-    def _recorded(self, stretches: Sequence[Stretch], frames: Sequence[Array]) -> dict[str, Array]:
+    def _recorded(
+        self, stretches: Sequence[Stretch], frames: Sequence[Array], rng: np.random.Generator
+    ) -> dict[str, Array]:
         """Labels and inputs that do not depend on where the car is, as (count, frames, ...)."""
-        found = {}
-        for name in _RECORDED:
-            unknown = np.full((FRAMES, *LABEL_SHAPES.get(name, ())), np.nan)
-            sources = (self._drives[stretch.drive].arrays.get(name) for stretch in stretches)
-            values = [unknown if array is None else array[rows] for array, rows in zip(sources, frames, strict=True)]
-            found[name] = np.stack(values).astype(np.float32)
-        return found
+        found = [
+            {name: _label(self._drives[stretch.drive], name)[rows] for name in ("lane_change", "left_hand_traffic")}
+            | self._impulses[stretch.drive].labels(rows, rng.uniform(0, MAX_LINGER_S))
+            for stretch, rows in zip(stretches, frames, strict=True)
+        ]
+        return {name: np.stack([one[name] for one in found]).astype(np.float32) for name in found[0]}
 
     def _labelled(self, shadow: Shadow, recorded: dict[str, Array], sign: Array) -> dict[str, Array]:
         plans = self._teacher.plan(shadow.situation(ANCHOR_S))
@@ -173,6 +177,14 @@ class Roller:
         names = ("speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
         outputs = self._policy.temporal(torch.from_numpy(window), *(torch.from_numpy(row[n])[:, None] for n in names))
         return np.nan_to_num(outputs["curvature"][:, 0].double().numpy())
+
+
+def _label(drive: Drive, name: str) -> Array:
+    return drive.arrays[name] if name in drive.arrays else np.full((len(drive), *LABEL_SHAPES[name]), np.nan)
+
+
+def _last_impulses(drive: Drive) -> LastImpulses:
+    return LastImpulses.of(_label(drive, "impulse_side"), _label(drive, "impulse_age_s"), earlier_frames(drive))
 
 
 def _interference(rng: np.random.Generator, count: int) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class OnPolicyStage(TemporalStage):
         simulated = self._buffer.sample(rng, size - recorded_count)
         recorded = self._train.augmented(step_samples(seed, step, recorded_count, len(self._train)), rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
-        keeping_lane = ~recorded["lane_change_impulses"].any(axis=(-1, -2)) & (recorded["road_prob"] != 0)
+        keeping_lane = ~(recorded["lane_change"][..., 0] > 0) & (recorded["road_prob"] != 0)
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan
         batch = {name: _joined(simulated, recorded, name) for name in sorted(simulated.keys() | recorded.keys())}
         return batch | {"policy_lag": step - batch["policy_step"]}

@@ -5,7 +5,8 @@ from selfdrive_e2e.lane_change import LaneChange
 from selfdrive_e2e.prediction import LaneChangeDirection
 from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
-from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches, impulse_inputs
+from selfdrive_e2e.trainer.data.impulses import impulse_inputs
+from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
 from selfdrive_e2e.vehicle import VehicleState
 from tests.trainer.drives import CAMERAS, frame_numbers, luma, make_drive
 
@@ -70,6 +71,19 @@ def test_impulses_are_laid_out_as_the_runtime_lays_them_out(side, direction):
         runtime.write_impulses(step * 50_000_000, 200_000_000, out)
     assert expected.sum() == 160
     np.testing.assert_array_equal(impulse_inputs(np.full(180, side), np.float32(np.arange(180) * 0.05)), expected)
+
+
+def test_an_impulse_often_outlives_its_lane_change_but_never_its_clip(tmp_path):
+    frame = np.arange(80)
+    changing = (frame >= 5) & (frame < 30)  # the first clip goes on for 2 s more
+    labels = {"impulse_side": 2.0 * changing, "impulse_age_s": 0.2 * (frame - 5) * changing}
+    batches = numbered_batches(make_drive(tmp_path / "0", clips=2, clip_frames=40, **labels))
+    batch = batches.augmented(np.arange(4000) % (len(batches) // 2), np.random.default_rng(0))
+    newest, impulses = batch["features"][:, -1, 0].astype(int), batch["lane_change_impulses"][:, -1, :, 1]
+    given = impulses.any(axis=1)
+    assert given[changing[newest]].all() and not given[(newest < 5) | (newest >= 40)].any()
+    assert 0.6 < given[(newest >= 30) & (newest < 40)].mean() < 0.85
+    np.testing.assert_array_equal(39 - impulses[given].argmax(axis=1), newest[given] - 5)
 
 
 def test_cached_views_are_mirror_images_and_a_clip_keeps_one_look(tmp_path):

@@ -94,6 +94,7 @@ class Manifest(BaseModel):
     frame_gap_s: float = Field(default=0.2, gt=0, le=0.5)
     history_spacing_s: float = Field(default=0.2, gt=0, le=1)
     steering_smoothing_s: float = Field(default=0.0, ge=0, le=MAX_SMOOTHING_S)
+    steering_filter_order: int = Field(default=1, ge=1, le=2)
     inputs: dict[str, TensorSpec]
     outputs: dict[str, TensorSpec]
     precision: str = "fp32"
@@ -120,8 +121,9 @@ class Manifest(BaseModel):
 
     @property
     def identity(self) -> dict[str, JsonValue]:
-        """What a score belongs to. The smoothing is outside the graph, yet changes how it drives."""
-        return {"sha256": self.sha256.lower(), "steering_smoothing_s": self.steering_smoothing_s}
+        """What a score belongs to. The steering filter is outside the graph, yet changes how it drives."""
+        steering = self.model_dump(include={"steering_smoothing_s", "steering_filter_order"})
+        return {"sha256": self.sha256.lower(), **steering}
 
     @model_validator(mode="after")
     def _check_interface(self) -> Self:

@@ -49,7 +49,8 @@ def run(args: argparse.Namespace) -> int:
         return 0
     bundle = load_bundle(args.model)
     _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti))
-    results: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    model = {"sha256": bundle.manifest.sha256, "precision": bundle.manifest.precision}
+    results: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": model}
     if args.highway or args.no_road or args.kitti:
         results["footage"] = _check_footage(args, bundle)
     if args.sim or args.suite or args.limit or args.plots or args.video or "footage" not in results:

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -9,6 +10,25 @@ from tests.bundles import build_bundle
 # Property tests are seeded, so a failure repeats, and have no deadline, so a busy machine cannot fail them.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+# Started last, one of these would keep a worker busy long after the other had finished.
+SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
+
+
+def pytest_configure():
+    """One thread in each worker, and in the processes that it starts."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ.setdefault(name, "1")
+
+
+def pytest_xdist_auto_num_workers(config):
+    """Workers take whole files, so one file runs without any."""
+    paths = {Path(argument.partition("::")[0]) for argument in config.args}
+    return 0 if len(paths) == 1 and paths.pop().is_file() else 2
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
 
 
 @pytest.fixture(scope="module", autouse=True)

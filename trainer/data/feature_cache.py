@@ -3,7 +3,6 @@
 Each drive is seen twice, plain and mirrored. Each clip of each view has one look throughout, as one camera would.
 """
 
-from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
 from selfdrive_e2e.trainer.data.looks import Cameras, plain_looks, random_looks
 from selfdrive_e2e.trainer.data.non_pictures import non_picture_clip
+from selfdrive_e2e.trainer.models.encoder import Encoder
 
 RECIPE = 1  # part of every file name: raise it when the looks change, so that old features are not reused
 PLAIN, MIRRORED = 0, 1
@@ -20,8 +20,6 @@ BLANK_CLIP_SHARE = 0.02
 GOES_BLANK_SHARE = 0.02  # the camera fails part-way, and what is in memory must not keep the road alive
 _NON_PICTURE_MOMENTS = 6
 _BATCH_SIZE = 32
-
-Encoder = Callable[[Mapping[str, Array]], Array]
 
 
 class FeatureCache:

@@ -8,6 +8,7 @@ from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
+from selfdrive_e2e.trainer.data.interpolation import each_row_at
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
@@ -26,10 +27,7 @@ _DRIVING = ("plan", "curvature", "acceleration")
 
 def value_after(future: Array, delay_s: Array) -> Array:
     """Interpolate each row of `future`, sampled at FUTURE_TIMES_S, at its own delay."""
-    place = np.interp(delay_s, FUTURE_TIMES_S, np.arange(len(FUTURE_TIMES_S)))
-    before, rows = np.minimum(place.astype(int), len(FUTURE_TIMES_S) - 2), np.arange(len(future))
-    weight = (place - before).astype(np.float32)
-    return np.asarray(future[rows, before] * (1 - weight) + future[rows, before + 1] * weight)
+    return each_row_at(future, FUTURE_TIMES_S, delay_s)
 
 
 class TemporalBatches:

@@ -4,7 +4,7 @@ import numpy as np
 
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.sim.track import placed, relative
+from selfdrive_e2e.trainer.sim.track import placed, rates_along, relative
 from selfdrive_e2e.trainer.sim.vehicle import TICK_S, VehicleModel, Vehicles
 from selfdrive_e2e.trainer.teachers.teacher import (
     ACCEL,
@@ -15,7 +15,6 @@ from selfdrive_e2e.trainer.teachers.teacher import (
     planned,
 )
 
-_MIN_DELAY_S = 0.1
 _LOOK_AHEAD_STEPS = 4  # of the recorded track, to cover the longest delay
 
 
@@ -25,8 +24,7 @@ class Shadow:
     def __init__(self, tracks: Array, offsets_m: Array, headings_rad: Array, rng: np.random.Generator) -> None:
         """`tracks` is (count, steps, 4). Each car starts beside its first pose, settled on the recorded curvature."""
         self._tracks, self.step = tracks, 0
-        distance_m = np.maximum((tracks[:, 1:, 3] + tracks[:, :-1, 3]) / 2 * GAP_S, 0.2)
-        self._curvatures, self._accels = np.diff(tracks[..., 2]) / distance_m, np.diff(tracks[..., 3]) / GAP_S
+        self._curvatures, self._accels = rates_along(tracks)
         speed, curvature = tracks[:, 0, 3], self._curvatures[:, 0]
         start = placed(np.stack([0 * speed, offsets_m, headings_rad, speed], axis=1), tracks[:, 0])
         self.cars = Vehicles(VehicleModel.random(rng, len(tracks)), start, curvature)
@@ -45,7 +43,7 @@ class Shadow:
         """(count, [lateral, longitudinal]): how far ahead an action takes effect, counting half the time it is held."""
         model = self.cars.model
         lags_s = np.stack([model.steering_delay_s(self.cars.speed_mps), model.drive_lag_s], axis=1)
-        return np.maximum(lags_s + GAP_S / 2, _MIN_DELAY_S)
+        return np.maximum(lags_s, 0.0) + GAP_S / 2
 
     def situation(self, anchor_s: float) -> Situation:
         first = self.step + round(anchor_s / GAP_S)

@@ -15,6 +15,7 @@ from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, earlier_frames
 
 FUTURE_STEPS = round(PLAN_TIMES_S[-1] / GAP_S)
 _SUBSTEPS = 4
+_MIN_STEP_M = 0.2  # a standing car has no curvature
 _FINE_TIMES_S = np.linspace(0, PLAN_TIMES_S[-1], FUTURE_STEPS * _SUBSTEPS + 1)
 
 
@@ -39,6 +40,12 @@ def placed(poses: Array, origin: Array) -> Array:
     cos, sin = np.cos(origin[..., 2]), np.sin(origin[..., 2])
     moved = origin[..., 0] + cos * x - sin * y, origin[..., 1] + sin * x + cos * y
     return np.stack([*moved, origin[..., 2] + turn, speed + 0 * moved[0]], axis=-1)
+
+
+def rates_along(tracks: Array) -> tuple[Array, Array]:
+    """Curvature and acceleration between neighbouring poses of `tracks` (count, steps, 4)."""
+    distance_m = np.maximum((tracks[:, 1:, 3] + tracks[:, :-1, 3]) / 2 * GAP_S, _MIN_STEP_M)
+    return np.diff(tracks[..., 2]) / distance_m, np.diff(tracks[..., 3]) / GAP_S
 
 
 def planar_future(plans: Array) -> tuple[Array, Array]:

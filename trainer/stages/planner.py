@@ -17,7 +17,7 @@ from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
 from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y
 
@@ -58,9 +58,7 @@ class PlannerStage:
         assert isinstance(model, PlanModel)
         found = dict(self.losses(model, batch))
         for prefix in ("", "unanchored_"):
-            outputs = model(batch[f"{prefix}cues"], batch["present"])
-            mean = torch.einsum("bh,bhtc->btc", outputs["plan_logits"].softmax(-1), outputs["plan"])
-            error = (mean - batch["plan"]).abs()
+            error = (mean_plan(model(batch[f"{prefix}cues"], batch["present"])) - batch["plan"]).abs()
             found[f"{prefix}plan_y_2s_m"] = error[:, _AT_2_S, Y]
             found[f"{prefix}lateral_accel_mps2"] = error[:, _AT_ACTION, CURVATURE] * batch["present"][:, 0] ** 2
             distances_m = distance_after_recovery(model, self._tracks, ANCHOR_S, anchored=not prefix)

@@ -9,23 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.models import bases
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import HYPOTHESES, MIN_STEERING_SPEED_MPS, Outputs, laplace, readout
-from selfdrive_e2e.trainer.sim.track import relative
+from selfdrive_e2e.trainer.sim.track import rates_along, relative
 from selfdrive_e2e.trainer.teachers.teacher import Situation
 
 CUES = 31
 _MIN_WIDTH = 128
-_MIN_STEP_M = 0.2
 _MAX_CUE = 8.0
-
-
-def _rates(poses: Array) -> tuple[Array, Array]:
-    """Curvature and acceleration between neighbouring poses."""
-    distance_m = np.maximum((poses[:, 1:, 3] + poses[:, :-1, 3]) / 2 * GAP_S, _MIN_STEP_M)
-    return np.diff(poses[..., 2]) / distance_m, np.diff(poses[..., 3]) / GAP_S
 
 
 def model_inputs(situation: Situation) -> dict[str, Array]:
@@ -33,11 +25,11 @@ def model_inputs(situation: Situation) -> dict[str, Array]:
     now, seconds = situation.history[:, -1], situation.anchor_s
     speed = now[:, 3]
     lateral = np.maximum(speed, MIN_STEERING_SPEED_MPS) ** 2  # from curvature to m/s^2
-    curvatures, accels = _rates(situation.history)
+    curvatures, accels = rates_along(situation.history)
     anchor = relative(situation.anchor, now[:, None])
     x, y, course, anchor_speed = anchor[:, 0].T
     chord_m = np.maximum(np.hypot(x, y), 2.0)
-    anchor_curvatures, anchor_accels = _rates(anchor)
+    anchor_curvatures, anchor_accels = rates_along(anchor)
     # The steady curvatures that would reach the anchor's position, and its course.
     to_place, to_course = 2 * np.arctan2(y, np.maximum(x, 1.0)) / chord_m, course / chord_m
     ahead = [
@@ -99,6 +91,10 @@ class PlanModel(nn.Module):
 
     @torch.inference_mode()
     def plan(self, situation: Situation) -> Array:
-        """The hypotheses' weighted mean: the likeliest alone would jump, and ignore small offsets."""
         outputs = self(**{name: torch.from_numpy(value) for name, value in model_inputs(situation).items()})
-        return torch.einsum("bh,bhtc->btc", outputs["plan_logits"].softmax(-1), outputs["plan"]).double().numpy()
+        return mean_plan(outputs).double().numpy()
+
+
+def mean_plan(outputs: Outputs) -> Tensor:
+    """The hypotheses' weighted mean: the likeliest alone would jump, and ignore small offsets."""
+    return torch.einsum("bh,bhtc->btc", outputs["plan_logits"].softmax(-1), outputs["plan"])

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.interpolation import each_row_at
 
 HISTORY_POSES = 6  # the last second, 0.2 s apart, ending now
 ANCHOR_POSES = 6  # one second of the recorded future
@@ -30,7 +29,4 @@ class Teacher(Protocol):
 
 def planned(plans: Array, column: int, ahead_s: Array) -> Array:
     """Each plan's value at its own time."""
-    place = np.interp(ahead_s, PLAN_TIMES_S, np.arange(len(PLAN_TIMES_S)))
-    before, rows = np.minimum(place.astype(int), len(PLAN_TIMES_S) - 2), np.arange(len(plans))
-    first, second = plans[rows, before, column], plans[rows, before + 1, column]
-    return np.asarray(first + (second - first) * (place - before))
+    return each_row_at(plans[..., column], PLAN_TIMES_S, ahead_s)

@@ -1,7 +1,9 @@
 """Start a private Ray on this machine, or join a cluster."""
 
+import ipaddress
 import logging
 import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -9,12 +11,13 @@ from unittest.mock import patch
 from selfdrive_e2e.errors import InputError
 
 _OBJECT_STORE_BYTES = 256 << 20  # it holds only weights and a few batches of rollouts
+_CONNECT_TIMEOUT_S = 10.0
 
 
 @contextmanager
 def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    if address is None:
+    if address is None or _is_on_loopback(address):
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this makes Ray bind to loopback
     import ray  # it reads those settings now
 
@@ -30,6 +33,20 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+def _is_on_loopback(address: str) -> bool:
+    """Also checks that something answers there: left to itself, Ray would go on trying for minutes."""
+    if address in ("auto", "local") or "://" in address:  # Ray's own forms
+        return False
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(f"--ray-address must be HOST:PORT, not {address!r}")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), _CONNECT_TIMEOUT_S) as connection:
+            return ipaddress.ip_address(connection.getpeername()[0]).is_loopback
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address}: {error}") from error
 
 
 def _start_local(cpus: int) -> None:

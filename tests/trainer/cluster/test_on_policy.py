@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import re
+import socket
 import subprocess
 import sys
 import time
@@ -16,6 +17,13 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.checkpoint import read_info
 
 COMMAND = [sys.executable, "-m", "selfdrive_e2e", "train"]
+CLUSTER = """
+from selfdrive_e2e.trainer.cluster.connection import ray_connection
+with ray_connection(None, 1):
+    import ray, sys
+    print(ray.get_runtime_context().gcs_address, flush=True)
+    sys.stdin.read()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +54,10 @@ def test_train_all_goes_from_nothing_to_an_evaluated_on_policy_bundle(trained):
     assert all(scores[suite]["total"] > 0 for suite in ("lane_center", "lane_change", "stress"))
 
 
-def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes(trained, tmp_path):
+def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes_on_a_cluster(trained, tmp_path):
     flags = ["--data", trained / "long", "--val", trained / "held-out", "--out", tmp_path, "--batch-size", "16"]
     flags += ["--init", trained / "temporal/policy.safetensors", "--teacher", trained / "planner/planner.safetensors"]
-    command = [*COMMAND, "policy", *flags, "--actors", "1"]
+    command = [*COMMAND, "policy", *flags, "--actors", "1", "--bottleneck-bits", "40"]
     # The same command, but saving every second, so that the test need not wait minutes for a save.
     eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.stages import loop; "
     eager += "loop.SAVE_EVERY_S = 1; sys.exit(cli.main())"
@@ -75,17 +83,26 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     wait_for(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
 
     step = read_info(tmp_path / "resume.safetensors").step
-    subprocess.run([*command, "--steps", str(step + 5)], check=True, timeout=300)
-    runs = read_info(tmp_path / "policy.safetensors").provenance["runs"]
+    with subprocess.Popen([sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
+        address = cluster.stdout.readline().decode().strip()
+        subprocess.run([*command, "--steps", str(step + 5), "--ray-address", address], check=True, timeout=300)
+    info = read_info(tmp_path / "policy.safetensors")
+    runs = info.provenance["runs"]
+    assert info.config.bottleneck_bits == 40
     assert step > 0 and [(run["from_step"], run["to_step"]) for run in runs] == [(0, step), (step, step + 5)]
 
 
 def test_the_wrong_teacher_or_drives_are_refused_before_ray_starts(trained, tmp_path, capsys):
-    def attempt(data, teacher):
+    def attempt(data, teacher, *more):
         flags = ["--data", data, "--val", trained / "held-out", "--teacher", teacher, "--out", tmp_path / "run"]
-        assert main(["train", "policy", *map(str, flags)]) == 1
+        assert main(["train", "policy", *map(str, flags), *more]) == 1
         return capsys.readouterr().err
 
     assert "makes a Plan Model" in attempt(trained / "long", trained / "temporal/policy.safetensors")
     assert "with depth" in attempt(trained / "short", trained / "planner/planner.safetensors")
     assert not (tmp_path / "run").exists()
+    usable = trained / "long", trained / "planner/planner.safetensors"
+    assert "must be HOST:PORT" in attempt(*usable, "--ray-address", "head")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        assert "cannot join" in attempt(*usable, "--ray-address", f"127.0.0.1:{deaf.getsockname()[1]}")

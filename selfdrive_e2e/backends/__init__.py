@@ -1,26 +1,34 @@
 """Inference back ends. A back end owns fixed buffers, so the step writes pixels where the graph reads them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.manifest import TensorSpec
+
+WARM_UP_RUNS = 2  # ONNX Runtime's first run traces the memory plan, and its second allocates it
+
+Allocator = Callable[[int], NDArray[np.uint8]]  # that many zeroed bytes
+
+
+def _zeros(size: int) -> NDArray[np.uint8]:
+    return np.zeros(size, np.uint8)
 
 
 class OutputBlock:
     """Every output in one allocation, so that checking or copying all of them is a single pass."""
 
-    def __init__(self, specs: Mapping[str, TensorSpec]) -> None:
-        self._layout: list[tuple[str, slice, tuple[int, ...]]] = []
-        size = 0
-        for name, spec in specs.items():
-            end = size + math.prod(spec.shape)
-            self._layout.append((name, slice(size, end), spec.shape[1:]))
-            size = end
-        self._memory = np.zeros(size, np.float32)
+    def __init__(self, specs: Mapping[str, TensorSpec], allocate: Allocator = _zeros, align_bytes: int = 4) -> None:
+        spans, size = lay_out(specs, align_bytes)
+        self._layout = [
+            (name, slice(span.start // 4, span.stop // 4), specs[name].shape[1:]) for name, span in spans.items()
+        ]
+        self._memory = allocate(size).view(np.float32)
         self.arrays = self._split(self._memory)  # live views, without the batch axis
 
     def non_finite(self) -> list[str]:
@@ -49,3 +57,34 @@ class Backend(Protocol):
 
     def run(self) -> None:
         """Compute the outputs from the inputs, or raise `InputError` if the graph fails."""
+
+
+def lay_out(specs: Mapping[str, TensorSpec], align_bytes: int) -> tuple[dict[str, slice], int]:
+    """The bytes that each tensor takes in one shared block, and the block's size."""
+    spans, size = {}, 0
+    for name, spec in specs.items():
+        start = math.ceil(size / align_bytes) * align_bytes
+        size = start + math.prod(spec.shape) * np.dtype(spec.dtype).itemsize
+        spans[name] = slice(start, size)
+    return spans, size
+
+
+Signature = Mapping[str, tuple[str, list[Any]]]  # a tensor's name -> NumPy's name for its type, and its shape
+
+
+def require_interface(bundle: Bundle, inputs: Signature, outputs: Signature) -> None:
+    """Raw pointers are bound, so the manifest must describe the graph exactly."""
+    manifest = bundle.manifest
+    for kind, specs, found in (("input", manifest.inputs, inputs), ("output", manifest.outputs, outputs)):
+        promised = {name: (spec.dtype, list(spec.shape)) for name, spec in specs.items()}
+        for name in sorted(promised.keys() | found.keys()):
+            if promised.get(name) != found.get(name):
+                raise InputError(
+                    f"{bundle.path}: {kind} {name!r} is {promised.get(name, 'absent')} in the manifest "
+                    f"but {found.get(name, 'absent')} in the graph"
+                )
+
+
+def one_line(error: object) -> str:
+    """A library's message, fit for one line of a log."""
+    return " ".join(str(error).split())

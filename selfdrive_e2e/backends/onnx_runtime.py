@@ -1,4 +1,4 @@
-"""ONNX Runtime on one CPU thread."""
+"""ONNX Runtime on one CPU thread, and the session that its GPU providers share."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
-from selfdrive_e2e.backends import OutputBlock
+from selfdrive_e2e.backends import WARM_UP_RUNS, OutputBlock, Signature, one_line, require_interface
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.manifest import TensorSpec
 
-_WARM_UP_RUNS = 2  # the first run traces the memory plan, and the second allocates it
+CPU_PROVIDER = "CPUExecutionProvider"
+
 _DTYPES = {"tensor(uint8)": "uint8", "tensor(float)": "float32"}
 
 
@@ -19,48 +19,65 @@ class OnnxRuntimeBackend:
     """Inputs and outputs are bound once, so a run converts and copies nothing."""
 
     def __init__(self, bundle: Bundle) -> None:
-        manifest = bundle.manifest
-        self._path = bundle.path
-        self._session = _open_session(bundle)
-        self._require_match("input", manifest.inputs, self._session.get_inputs())
-        self._require_match("output", manifest.outputs, self._session.get_outputs())
-
-        self.inputs = {name: np.zeros(spec.shape[1:], spec.dtype) for name, spec in manifest.inputs.items()}
-        self.outputs = OutputBlock(manifest.outputs)
-        self._binding = self._session.io_binding()
-        for name, array in self.inputs.items():
-            self._binding.bind_input(name, "cpu", 0, array.dtype, (1, *array.shape), array.ctypes.data)
-        for name, array in self.outputs.arrays.items():
-            self._binding.bind_output(name, "cpu", 0, array.dtype, (1, *array.shape), array.ctypes.data)
-        for _ in range(_WARM_UP_RUNS):
+        self._session = BoundSession(bundle, CPU_PROVIDER, {})
+        self.inputs = {name: np.zeros(spec.shape[1:], spec.dtype) for name, spec in bundle.manifest.inputs.items()}
+        self.outputs = OutputBlock(bundle.manifest.outputs)
+        self._session.bind(
+            "cpu", {name: array.ctypes.data for name, array in (self.inputs | self.outputs.arrays).items()}
+        )
+        for _ in range(WARM_UP_RUNS):
             self.run()
+
+    def run(self) -> None:
+        self._session.run()
+
+
+class BoundSession:
+    """A bundle's graph on exactly one provider, reading and writing fixed addresses."""
+
+    def __init__(self, bundle: Bundle, provider: str, provider_options: Mapping[str, str]) -> None:
+        self._path, self._manifest = bundle.path, bundle.manifest
+        self._session = _open_session(bundle, provider, provider_options)
+        require_interface(bundle, _signature(self._session.get_inputs()), _signature(self._session.get_outputs()))
+        self._binding = self._session.io_binding()
+
+    def bind(self, device: str, addresses: Mapping[str, int]) -> None:
+        """The caller keeps that memory alive."""
+        for name, spec in self._manifest.inputs.items():
+            self._binding.bind_input(name, device, 0, np.dtype(spec.dtype), spec.shape, addresses[name])
+        for name, spec in self._manifest.outputs.items():
+            self._binding.bind_output(name, device, 0, np.dtype(spec.dtype), spec.shape, addresses[name])
 
     def run(self) -> None:
         try:
             self._session.run_with_iobinding(self._binding)
         except Exception as error:  # ONNX Runtime's errors share no narrower base class
-            raise InputError(f"{self._path}: the graph failed to run: {error}") from error
-
-    def _require_match(self, kind: str, specs: Mapping[str, TensorSpec], arguments: Iterable[Any]) -> None:
-        """Raw pointers are bound, so the manifest must describe the graph exactly."""
-        promised = {name: (spec.dtype, list(spec.shape)) for name, spec in specs.items()}
-        found = {argument.name: (_DTYPES.get(argument.type, argument.type), argument.shape) for argument in arguments}
-        for name in sorted(promised.keys() | found.keys()):
-            if promised.get(name) != found.get(name):
-                raise InputError(
-                    f"{self._path}: {kind} {name!r} is {promised.get(name, 'absent')} in the manifest "
-                    f"but {found.get(name, 'absent')} in the graph"
-                )
+            raise InputError(f"{self._path}: the graph failed to run: {one_line(error)}") from error
 
 
-def _open_session(bundle: Bundle) -> onnxruntime.InferenceSession:
+def _signature(arguments: Iterable[Any]) -> Signature:
+    return {argument.name: (_DTYPES.get(argument.type, argument.type), argument.shape) for argument in arguments}
+
+
+def _open_session(bundle: Bundle, provider: str, provider_options: Mapping[str, str]) -> onnxruntime.InferenceSession:
+    """ONNX Runtime has three ways to end up on the CPU unasked, and each is shut here."""
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.inter_op_num_threads = 1
     options.log_severity_level = 4  # failures arrive as exceptions; do not print them twice
     options.add_session_config_entry("session.load_model_format", "ONNX")  # the only format that `load_bundle` vets
+    if provider != CPU_PROVIDER:
+        options.add_session_config_entry("session.disable_cpu_ep_fallback", "1")  # node by node
     try:
-        return onnxruntime.InferenceSession(bundle.model, options, ["CPUExecutionProvider"], enable_fallback=False)
+        session = onnxruntime.InferenceSession(
+            bundle.model,
+            options,
+            [(provider, dict(provider_options))],
+            enable_fallback=False,  # after an error
+        )
     except Exception as error:
-        raise InputError(f"{bundle.path}: ONNX Runtime cannot load the graph: {error}") from error
+        raise InputError(f"{bundle.path}: ONNX Runtime cannot load the graph: {one_line(error)}") from error
+    if provider not in session.get_providers():  # a provider that fails to start is only logged
+        raise InputError(f"ONNX Runtime's {provider} did not start")
+    return session

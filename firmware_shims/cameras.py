@@ -1,9 +1,12 @@
-"""The road cameras of comma's devices."""
+"""The road cameras of comma's devices, and what any other camera must keep within."""
 
 from dataclasses import dataclass
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
+
+MIN_FOCAL_PX, MAX_FOCAL_PX = 10.0, 100_000.0
+MAX_TIME_NS = 2**62  # leaves room to add to a stamp and still publish it
 
 
 @dataclass(frozen=True)
@@ -40,3 +43,11 @@ def cameras_for_size(width: int, height: int) -> DeviceCameras:
         known = ", ".join(f"{w}x{h}" for w, h in _BY_SIZE)
         raise InputError(f"no known camera gives {width}x{height} frames (known: {known})")
     return _BY_SIZE[width, height]
+
+
+def camera_for_size(width: int, height: int, *, wide: bool) -> Camera:
+    cameras = cameras_for_size(width, height)
+    camera = cameras.wide if wide else cameras.narrow
+    if camera is None:
+        raise InputError(f"no known wide camera gives {width}x{height} frames")
+    return camera

@@ -1,4 +1,4 @@
-"""Our own message for an uncompressed frame over ZMQ: a 64-byte header, then the pixels. See docs/daemon.md."""
+"""Our own message for an uncompressed frame over ZMQ: a 64-byte header, then the pixels. See docs/cameras.md."""
 
 import struct
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.cameras import MAX_FOCAL_PX, MAX_TIME_NS, MIN_FOCAL_PX
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
 
@@ -16,8 +17,6 @@ MAX_MESSAGE_BYTES = 16 * 2**20  # room for 4K
 _HEADER = struct.Struct("<4sHBBIII4xQQddd")
 _NV12, _I420 = 0, 1
 _FULL_RANGE, _HAS_WIDE = 1, 2
-_MAX_TIME_NS = 2**62
-_MIN_FOCAL_PX, _MAX_FOCAL_PX = 10.0, 100_000.0
 
 
 @dataclass(frozen=True)
@@ -47,12 +46,12 @@ def decode_raw_frame(data: bytes | memoryview) -> RawFrame:
         raise InputError(f"raw frame version {version} is not supported; this release reads version {VERSION}")
     if layout not in (_NV12, _I420):
         raise InputError(f"raw frame pixel layout {layout} is neither NV12 ({_NV12}) nor I420 ({_I420})")
-    if max(start_ns, end_ns) >= _MAX_TIME_NS:
+    if max(start_ns, end_ns) >= MAX_TIME_NS:
         raise InputError("a raw frame's times must be under 2^62 ns")
     camera = Camera(width, height, focal_px, cx, cy)
-    if not (_MIN_FOCAL_PX <= focal_px <= _MAX_FOCAL_PX and 0 <= cx <= width and 0 <= cy <= height):
+    if not (MIN_FOCAL_PX <= focal_px <= MAX_FOCAL_PX and 0 <= cx <= width and 0 <= cy <= height):
         raise InputError(
-            f"a raw frame needs a focal length of {_MIN_FOCAL_PX:g} to {_MAX_FOCAL_PX:g} px, "
+            f"a raw frame needs a focal length of {MIN_FOCAL_PX:g} to {MAX_FOCAL_PX:g} px, "
             "and a principal point inside the image"
         )
     pixels = memoryview(data)[_HEADER.size :]

@@ -24,6 +24,8 @@ struct Event {
     wideRoadCameraState @74 :CameraState;
     modelV2 @75 :Model;
     wideRoadEncodeIdx @77 :EncodeIndex;
+    roadEncodeData @86 :EncodeData;
+    wideRoadEncodeData @88 :EncodeData;
     qRoadEncodeIdx @90 :EncodeIndex;
     drivingModelData @128 :ModelSummary;
     liveDelay @146 :LiveDelay;
@@ -43,7 +45,7 @@ struct Event {
     skip64 @64 :Void; skip65 @65 :Void; skip66 @66 :Void; skip68 @68 :Void; skip70 @70 :Void;
     skip72 @72 :Void; skip76 @76 :Void; skip78 @78 :Void; skip79 @79 :Void; skip80 @80 :Void;
     skip81 @81 :Void; skip82 @82 :Void; skip83 @83 :Void; skip84 @84 :Void; skip85 @85 :Void;
-    skip86 @86 :Void; skip87 @87 :Void; skip88 @88 :Void; skip89 @89 :Void; skip91 @91 :Void;
+    skip87 @87 :Void; skip89 @89 :Void; skip91 @91 :Void;
     skip92 @92 :Void; skip93 @93 :Void; skip94 @94 :Void; skip95 @95 :Void; skip96 @96 :Void;
     skip97 @97 :Void; skip98 @98 :Void; skip99 @99 :Void; skip100 @100 :Void; skip101 @101 :Void;
     skip102 @102 :Void; skip103 @103 :Void; skip104 @104 :Void; skip105 @105 :Void; skip106 @106 :Void;
@@ -92,13 +94,29 @@ struct CameraState {
 
 struct EncodeIndex {
   frameId @0 :UInt32;
-  pad1 @1 :UInt16;
+  type @1 :Type;
   encodeId @2 :UInt32;  # counts encoded frames from the start of the route
   segmentNum @3 :Int32;
   segmentId @4 :UInt32;  # the frame's place in its segment's video file
   pad5 @5 :UInt32;
   timestampSof @6 :UInt64;
   timestampEof @7 :UInt64;
+  flags @8 :UInt32;  # V4L2's buffer flags
+  len @9 :UInt32;  # of the packet, without the header
+
+  enum Type {
+    bigBoxLossless @0; fullHEVC @1; bigBoxHEVCDEPRECATED @2; chffrAndroidH264DEPRECATED @3;
+    fullLosslessClipDEPRECATED @4; frontDEPRECATED @5; qcameraH264 @6; livestreamH264 @7;
+  }
+}
+
+struct EncodeData {
+  idx @0 :EncodeIndex;
+  data @1 :Data;
+  header @2 :Data;  # the parameter sets; only with a key frame
+  pad3 @3 :UInt64;
+  width @4 :UInt32;
+  height @5 :UInt32;
 }
 
 struct LiveCalibration {

@@ -22,6 +22,8 @@ _FRAME_LIMITS = (2, MAX_MESSAGE_BYTES)  # messages queued, and bytes in one
 _EVENT_LIMITS = (MAX_BURST, 256 * 2**10)
 _AWAY_S = 0.1  # how long a camera takes to fill its queue
 _QUIET_S = 0.01
+_KEEPALIVE_PROBES = 3  # a second apart
+_CONNECT_TIMEOUT_MS = 1000  # left alone, the kernel waits up to a minute between calls to a silent host
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,24 @@ class Endpoints:
 
 
 class ZmqBus:
-    def __init__(self, endpoints: Endpoints, publishes: Sequence[str], subscribes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        endpoints: Endpoints,
+        publishes: Sequence[str],
+        subscribes: Sequence[str],
+        *,
+        limits: tuple[int, int] | None = None,
+    ) -> None:
+        """`limits`: how many messages each subscriber queues, and the bytes in one. By default, the service's."""
         self._endpoints = endpoints
+        self._limits = limits
         self._context = zmq.Context()
         self._poller = zmq.Poller()
         self._publishers: dict[str, zmq.Socket[bytes]] = {}
         self._subscribers: dict[zmq.Socket[bytes], str] = {}
         self._monitors: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}
         self._heard: set[str] = set()
+        self._losses = BadMessageLog()
         try:
             for service in publishes:
                 self._bind(service)
@@ -94,9 +106,11 @@ class ZmqBus:
         # Not CONFLATE: libzmq aborts the process when such a socket is sent a multipart message.
         subscriber = self._context.socket(zmq.SUB)
         carries_frames = service in (NARROW_FRAMES, WIDE_FRAMES)
-        subscriber.rcvhwm, subscriber.maxmsgsize = _FRAME_LIMITS if carries_frames else _EVENT_LIMITS
+        subscriber.rcvhwm, subscriber.maxmsgsize = self._limits or (_FRAME_LIMITS if carries_frames else _EVENT_LIMITS)
         # A subscriber never writes, so without probes it would not notice a peer that lost power and came back.
         subscriber.tcp_keepalive = subscriber.tcp_keepalive_idle = subscriber.tcp_keepalive_intvl = 1
+        subscriber.tcp_keepalive_cnt = _KEEPALIVE_PROBES
+        subscriber.connect_timeout = _CONNECT_TIMEOUT_MS
         subscriber.subscribe(b"")
         monitor = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._subscribers[subscriber], self._monitors[monitor] = service, subscriber
@@ -110,7 +124,9 @@ class ZmqBus:
 
     def _reconnect(self, subscriber: "zmq.Socket[bytes]") -> None:
         """libzmq hangs up on an oversized message and, unlike after other breaks, does not call again."""
-        address = self._endpoints.address(self._endpoints.peer, self._subscribers[subscriber])
+        service = self._subscribers[subscriber]
+        self._losses.warn(service, InputError("the connection broke: the peer went away, or sent an oversized message"))
+        address = self._endpoints.address(self._endpoints.peer, service)
         with contextlib.suppress(zmq.ZMQError):
             subscriber.disconnect(address)
         subscriber.connect(address)

@@ -17,6 +17,7 @@ MAX_CAR_AGE_S = 0.2  # carState and carControl come at 100 Hz, and at 10 Hz in a
 MAX_CALIBRATION_AGE_S = 2.5  # ten periods, after which openpilot too calls a service dead
 MAX_FRAME_LATENESS_S = 0.25  # on a device, a frame arrives some 50 ms after its timestamp
 MAX_CALIBRATION_RAD = 0.5  # locationd's own limit
+MAX_HEIGHT_M = 5.0  # above the roof of any road vehicle
 UNESTIMATED_EXTRA_DELAY_S = 0.2  # what lagd adds to the car's nominal delay until it has measured one
 
 
@@ -46,10 +47,14 @@ class VehicleTracker:
         self._times_ns[service] = event.logMonoTime
         self._rejections[service] = rejection
 
+    def reject(self, service: str) -> None:
+        """The service's latest message could not be read, so what is known from it is out of date."""
+        self._rejections[service] = f"{service} cannot be read"
+
     def state(self, time_ns: int) -> VehicleState:
         """What is known at `time_ns`. Without a fresh carState the speed is None and no lane change is asked for."""
         if self._car_fault(time_ns):
-            return self._settings
+            return replace(self._settings, last_speed_mps=self._car.get("speed_mps"))
         active = self._lateral_active and abs(self.age_s("carControl", time_ns)) <= MAX_FRAME_LATENESS_S
         return replace(self._settings, lateral_active=active, **self._car)
 
@@ -67,6 +72,10 @@ class VehicleTracker:
         return self._service_fault("carState", time_ns, MAX_CAR_AGE_S)
 
     def _calibration_fault(self, time_ns: int) -> str:
+        # Newer than carState too, so it is not that the frames are late.
+        car_ns = self._times_ns.get("carState", 0)
+        if self.age_s("liveCalibration", max(car_ns, time_ns)) < -MAX_CALIBRATION_AGE_S:
+            return "liveCalibration is from before the sender's clock restarted"
         return self._service_fault("liveCalibration", time_ns, MAX_CALIBRATION_AGE_S)
 
     def _service_fault(self, service: str, time_ns: int, max_age_s: float) -> str:
@@ -132,7 +141,8 @@ class VehicleTracker:
             height[0] if len(height) == 1 else default.height_m,
         )
         angles = (*calibration.rpy_rad, *calibration.wide_from_device_rad)
-        if not (all(abs(angle) <= MAX_CALIBRATION_RAD for angle in angles) and 0 < calibration.height_m < math.inf):
+        height_is_possible = 0 < calibration.height_m <= MAX_HEIGHT_M
+        if not (height_is_possible and all(abs(angle) <= MAX_CALIBRATION_RAD for angle in angles)):
             return "liveCalibration holds a non-finite or impossible angle or height"
         self._set("calibration", calibration)
         self.calibrated = enum_name(message.calStatus) == "calibrated"

@@ -17,6 +17,10 @@ SERVER = "camerad"
 NARROW_STREAM, WIDE_STREAM = 0, 2
 CONNECTED = "connected to camerad"
 
+# Video levels, which camerad's frames have, for each full-range one.
+_LUMA = bytes(round(16 + level * 219 / 255) for level in range(256))
+_CHROMA = bytes(round(128 + (level - 128) * 224 / 255) for level in range(256))
+
 _log = logging.getLogger(__name__)
 
 
@@ -80,14 +84,16 @@ class VisionIpcCameras:
         if (buffer := client.recv(timeout_ms)) is None:
             return
         frame_id, camera = client.frame_id, self._cameras[stream]
-        frame = Frame.from_nv12(buffer.data, camera, buffer.stride, buffer.uv_offset, frame_id, client.timestamp_sof)
+        frame = Frame.from_nv12(
+            buffer.data, camera, buffer.stride, buffer.uv_offset, frame_id, client.timestamp_sof, full_range=False
+        )
         # The server stamps a buffer each time it fills it. Older bindings do not show the stamp.
         exposure = Exposure(frame, client.timestamp_eof, lambda: getattr(buffer, "frame_id", frame_id) == frame_id)
         self._pairer.add(exposure, wide=stream == WIDE_STREAM)
 
 
 class VisionIpcSender:
-    """Stands in for camerad: serves frames the size of `like`, with padded rows as on a device."""
+    """Stands in for camerad: serves frames the size of `like`, with padded rows and video levels as on a device."""
 
     def __init__(self, like: FramePair, buffers: int = 4) -> None:
         self._server = VisionIpcServer(SERVER)
@@ -104,7 +110,14 @@ class VisionIpcSender:
     def send(self, frame: Frame, *, wide: bool) -> None:
         stream = WIDE_STREAM if wide else NARROW_STREAM
         data, view = self._staging[stream]
-        view.y[:], view.u[:], view.v[:] = frame.y, frame.u, frame.v
+        for source, target, levels in (
+            (frame.y, view.y, _LUMA),
+            (frame.u, view.u, _CHROMA),
+            (frame.v, view.v, _CHROMA),
+        ):
+            if frame.full_range:
+                source = np.frombuffer(source.tobytes().translate(levels), np.uint8).reshape(source.shape)
+            target[:] = source
         self._server.send(stream, data, frame.frame_id, frame.time_ns, frame.time_ns)
 
     def close(self) -> None:

@@ -13,9 +13,10 @@ MIN_ACCEL, MAX_ACCEL = -3.5, 2.0  # m/s^2
 MIN_LIMIT_SPEED_MPS = 1.0  # limits divide by speed squared
 STANDSTILL_MPS = 0.3
 MOVE_OFF_ACCEL = 0.1  # m/s^2
+MIN_ROAD_PROB = 0.5
 
 # The least road probability, and the greatest deviation of lateral acceleration in m/s^2, for each grade.
-_GRADES = ((Confidence.GREEN, 0.8, 0.3), (Confidence.YELLOW, 0.5, 1.0))
+_GRADES = ((Confidence.GREEN, 0.8, 0.3), (Confidence.YELLOW, MIN_ROAD_PROB, 1.0))
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,17 @@ class Action:
 def limit_action(previous: Action, curvature: float, accel: float, speed_mps: float, elapsed_s: float) -> Action:
     """The action nearest the model's that keeps within the limits, `elapsed_s` after `previous`."""
     standing = speed_mps < STANDSTILL_MPS
-    if standing:  # curvature means nothing at rest, and following it would saw at the wheel
-        curvature = previous.curvature
-    else:
-        speed_squared = max(speed_mps, MIN_LIMIT_SPEED_MPS) ** 2
-        change = MAX_LATERAL_JERK * elapsed_s / speed_squared
-        bound = min(MAX_CURVATURE, MAX_LATERAL_ACCEL / speed_squared)
-        curvature = _clip(_clip(curvature, previous.curvature - change, previous.curvature + change), -bound, bound)
+    # Curvature means nothing at rest, and following it would saw at the wheel.
+    curvature = previous.curvature if standing else limit_curvature(previous.curvature, curvature, speed_mps, elapsed_s)
     return Action(curvature, _clip(accel, MIN_ACCEL, MAX_ACCEL), should_stop=standing and accel < MOVE_OFF_ACCEL)
+
+
+def limit_curvature(previous: float, curvature: float, speed_mps: float, elapsed_s: float) -> float:
+    """If the speed has jumped so far that both limits cannot hold, acceleration's wins over jerk's, as in openpilot."""
+    speed_squared = max(speed_mps, MIN_LIMIT_SPEED_MPS) ** 2
+    change = MAX_LATERAL_JERK * elapsed_s / speed_squared
+    bound = min(MAX_CURVATURE, MAX_LATERAL_ACCEL / speed_squared)
+    return _clip(_clip(curvature, previous - change, previous + change), -bound, bound)
 
 
 def grade_confidence(road_prob: float, curvature_std: float, speed_mps: float) -> Confidence:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from selfdrive_e2e.action import Action, grade_confidence, limit_action
+from selfdrive_e2e.action import STANDSTILL_MPS, Action, grade_confidence, limit_action, limit_curvature
 from selfdrive_e2e.backends import Backend
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.bundle import Bundle
@@ -21,6 +21,8 @@ PIPELINE_DELAY_S = 0.075  # a frame is one period old when it is used, and its a
 MAX_FRAME_INTERVAL_S = 0.5  # after a longer silence the car is somewhere else
 MAX_CALIBRATION_JUMP_RAD = math.radians(1.0)  # across a larger one, the model would see the car swerve
 SPEED_SMOOTHING_S = 0.5
+MAX_PLAN_M = 1e6  # beyond any plan, and far short of overflowing what is computed from it
+NO_PAST_FRAME = "no past frame"
 
 
 @dataclass
@@ -50,9 +52,10 @@ class Driver:
 
     def reset(self) -> None:
         """Forget everything, as before the first step."""
-        self._history.clear()
         self._lane_change = LaneChange()
         self._action = Action()
+        self._clear_history()
+        self.history_break = ""  # what the last step found wrong with its frames, if that made it drop the history
         self._time_ns: int | None = None
         self._speed_mps: float | None = None
         self._lane_change_prob: float | None = None
@@ -62,7 +65,7 @@ class Driver:
 
     def forget_frames(self) -> None:
         """Drop the history, as when a frame proves to have been damaged. The action goes on from where it was."""
-        self._history.clear()
+        self._clear_history()
         self._lane_change.abort()
 
     def request_lane_change(self, direction: LaneChangeDirection) -> None:
@@ -74,7 +77,7 @@ class Driver:
 
     def step(self, frames: FramePair, vehicle: VehicleState) -> Prediction:
         """The frames' memory is not needed after this returns."""
-        self.timing = StepTiming()
+        self.timing, self.history_break = StepTiming(), ""
         time_ns = int(frames.narrow.time_ns)
         if time_ns == self._time_ns:
             return self._prediction(frames, "repeated frame")
@@ -101,20 +104,33 @@ class Driver:
 
         outputs = self._backend.outputs.copy()
         if gap_s is None:
-            return self._prediction(frames, "no past frame", outputs)
+            return self._prediction(frames, NO_PAST_FRAME, outputs)
         self._history.remember_features(time_ns, outputs["features"])
         self._lane_change_prob = sum(outputs["lane_change_probs"][0, 1:].tolist())
         if vehicle.calibration is None:
             return self._prediction(frames, "no calibration", outputs, gap_s)
 
         speed_mps = self._speed_mps or 0.0
-        curvature, accel = outputs["curvature"].item(), outputs["acceleration"].item()
-        # The model was asked to look ahead by as much as this filter lags, so it costs no timing.
-        smoothing_s = self.manifest.steering_smoothing_s
-        curvature += (self._action.curvature - curvature) * smoothing_s / (smoothing_s + elapsed_s)
-        self._action = limit_action(self._action, curvature, accel, speed_mps, elapsed_s)
+        curvature = self._smooth(outputs["curvature"].item(), speed_mps, elapsed_s)
+        self._action = limit_action(self._action, curvature, outputs["acceleration"].item(), speed_mps, elapsed_s)
         confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
         return self._prediction(frames, "", outputs, gap_s, confidence)
+
+    def _smooth(self, curvature: float, speed_mps: float, elapsed_s: float) -> float:
+        """The model was asked to look ahead by as much as this filter lags, so it costs no timing."""
+        order = self.manifest.steering_filter_order
+        lag_s = self.manifest.steering_smoothing_s / order
+        if order == 2:
+            curvature += (self._half_smoothed - curvature) * lag_s / (lag_s + elapsed_s)
+            if speed_mps < STANDSTILL_MPS:
+                curvature = self._action.curvature
+            # Or it would wind up past what the car may do, and be late to leave a bend.
+            self._half_smoothed = curvature = limit_curvature(curvature, curvature, speed_mps, elapsed_s)
+        return curvature + (self._action.curvature - curvature) * lag_s / (lag_s + elapsed_s)
+
+    def _clear_history(self) -> None:
+        self._history.clear()
+        self._half_smoothed = self._action.curvature  # the state of a second-order filter's first stage
 
     def _advance_time(self, time_ns: int) -> float:
         """Seconds since the last step. When time breaks, what was remembered belongs to another moment."""
@@ -124,19 +140,23 @@ class Driver:
             return elapsed_s
         self.forget_frames()
         self._speed_mps = None
+        if elapsed_s < 0.0:
+            self.history_break = "the frames went back in time"
         return 1 / self.manifest.rate_hz
 
     def _follow_cameras(self, frames: FramePair, vehicle: VehicleState) -> None:
         """Track the mounting, and drop frames that were seen through a different one."""
         cameras = (frames.narrow.camera, (frames.wide or frames.narrow).camera)
-        if cameras != self._cameras:
-            self._history.clear()
-            self._cameras = cameras
         roll, pitch, yaw = (0.0, 0.0, 0.0) if vehicle.calibration is None else vehicle.calibration.rpy_rad
         if (rpy_rad := (roll, pitch, yaw)) != self._rpy_rad:
-            if math.dist(rpy_rad, self._rpy_rad) > MAX_CALIBRATION_JUMP_RAD:
-                self._history.clear()
+            if math.dist(rpy_rad, self._rpy_rad) > MAX_CALIBRATION_JUMP_RAD and self._cameras:
+                self._clear_history()
+                self.history_break = "the calibration jumped"
             self._rpy_rad, self._device_from_calib = rpy_rad, rotation_from_euler(rpy_rad)
+        if self._cameras and cameras != self._cameras:
+            self._clear_history()
+            self.history_break = "the camera changed its size or its lens"
+        self._cameras = cameras
 
     def _warp(self, frames: FramePair) -> None:
         inputs = self._backend.inputs
@@ -160,8 +180,12 @@ class Driver:
             return str(error)
         finally:
             self.timing.inference_ns += self._clock() - start_ns
-        names = self._backend.outputs.non_finite()
-        return f"model output is not finite: {', '.join(names)}" if names else None
+        if names := self._backend.outputs.non_finite():
+            return f"model output is not finite: {', '.join(names)}"
+        plan = self._backend.outputs.arrays["plan_position"]
+        if max(plan.item(plan.argmax()), -plan.item(plan.argmin())) > MAX_PLAN_M:
+            return "model output is absurd: plan_position"
+        return None
 
     def _estimate_speed(self, gap_s: float, elapsed_s: float) -> None:
         seen_mps = self._backend.outputs.arrays["translation_mps"].item(0) * self.manifest.frame_gap_s / gap_s

@@ -9,6 +9,7 @@ from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.prediction import Prediction
 from selfdrive_e2e.vehicle import VehicleState
 
+MAX_CAMERA_SKEW_NS = 10_000_000
 SAME_MOMENT_NS = 25_000_000  # half a period: frames any further apart belong to different pairs
 
 
@@ -27,6 +28,7 @@ class Capture:
 
     narrow: Exposure
     wide: Exposure | None
+    max_skew_ns: int = MAX_CAMERA_SKEW_NS  # more only for cameras that share no trigger
 
     @property
     def frames(self) -> FramePair:

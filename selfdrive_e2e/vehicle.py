@@ -25,6 +25,8 @@ class VehicleState:
     left_blind_spot: bool = False
     right_blind_spot: bool = False
     lateral_active: bool = True
+    # While the speed is unknown, the latest that was reported. It limits a held command, and the model never sees it.
+    last_speed_mps: float | None = field(default=None, compare=False)
 
     def fault(self) -> str | None:
         """Why the model cannot be run on this state, if it cannot. Each comparison is written so that NaN fails it."""

@@ -267,3 +267,32 @@ def test_smoothing_lags_the_steering_by_as_much_as_the_model_is_told(tmp_path):
     lag_s = sum(1 - prediction.desired_curvature / 0.0005 for prediction in predictions if prediction.valid) * 0.05
     assert lag_s == pytest.approx(0.2, abs=1e-3)
     assert predictions[-1].outputs["echo_action_delay_s"] == pytest.approx([0.2 + 0.075 + 0.2, 0.3 + 0.075])
+
+
+def smoothed_driver(path, order, **outputs):
+    manifest, model = build_graph(**outputs)
+    smoothed = manifest.model_copy(update={"steering_smoothing_s": 0.2, "steering_filter_order": order})
+    return Driver(write_bundle(path, smoothed, model.SerializeToString()))
+
+
+def test_a_second_order_filter_has_the_same_mean_lag_and_starts_more_gently(tmp_path):
+    first, second = (
+        np.array([p.desired_curvature / 0.0005 for p in drive(driver, range(70)) if p.valid])
+        for driver in (smoothed_driver(tmp_path / f"{order}.bundle", order, curvature=0.0005) for order in (1, 2))
+    )
+    assert [(1 - shares).sum() * 0.05 for shares in (first, second)] == pytest.approx([0.2, 0.2], abs=1e-3)
+    assert (first[0], second[0]) == pytest.approx((1 / 5, 1 / 9))
+
+
+@pytest.mark.parametrize("speed_mps", [20.0, 0.0], ids=["at the limit", "at rest"])
+def test_a_second_order_filter_does_not_wind_up(tmp_path, speed_mps):
+    driver = smoothed_driver(tmp_path / "x.bundle", 2, curvature_per_level=0.01)
+    for step in range(40):
+        held = driver.step(FramePair(grey(228, time_ns=step * 50_000_000)), VehicleState(speed_mps)).desired_curvature
+    straight = driver.step(FramePair(grey(128, time_ns=40 * 50_000_000)), CRUISING)
+    assert straight.desired_curvature == pytest.approx(held * 8 / 9)
+
+
+def test_a_plan_that_would_overflow_its_message_is_invalid(make_driver):
+    prediction = drive(make_driver(plan_position=-3e38), range(6))[-1]
+    assert (prediction.reason, prediction.outputs) == ("model output is absurd: plan_position", {})

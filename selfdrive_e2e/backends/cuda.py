@@ -75,6 +75,7 @@ class Gpu:
         address = int(self._call("cuMemAlloc", size))
         self._release_with(self, "cuMemFree", address)
         self._call("cuMemsetD8Async", address, 0, size, self._stream)
+        self.wait()
         return address
 
     def upload(self, source: NDArray[np.uint8], address: int) -> None:

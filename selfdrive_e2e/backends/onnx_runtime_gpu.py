@@ -25,7 +25,6 @@ CUDA_PROVIDER, TENSORRT_PROVIDER = "CUDAExecutionProvider", "TensorrtExecutionPr
 INSTALL_PROVIDERS = 'pip uninstall -y onnxruntime onnxruntime-gpu && pip install "onnxruntime-gpu[cuda,cudnn]"'
 
 _LIBRARIES = {CUDA_PROVIDER: "cuda", TENSORRT_PROVIDER: "tensorrt"}
-_RUNS_BEFORE_REPLAY = 3  # a provider runs plainly up to twice, and then captures its CUDA graph
 
 
 def cuda_options(stream_handle: int) -> dict[str, str]:
@@ -65,7 +64,7 @@ class _ProviderBackend:
     def _start(self, bundle: Bundle, provider: str, options: Mapping[str, str]) -> None:
         self._session = BoundSession(bundle, provider, options)
         self._session.bind("cuda", self._buffers.device_addresses)
-        for _ in range(_RUNS_BEFORE_REPLAY + WARM_UP_RUNS):
+        for _ in range(WARM_UP_RUNS):  # the first also captures the CUDA graph
             self.run()
 
 

@@ -1,15 +1,23 @@
-"""`selfdrive-e2e doctor`: can this machine run the policy, and how fast?"""
+"""`selfdrive-e2e doctor`: can this machine run the policy, correctly and in time, from these cameras?"""
 
 import argparse
 import importlib
 import platform
-import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from selfdrive_e2e import __version__
+from selfdrive_e2e.cli.backend_options import CPU_BACKENDS, add_backend_arguments, open_backend
+from selfdrive_e2e.cli.camera_options import add_camera_arguments, open_cameras
+from selfdrive_e2e.cli.target_checks import Skipped, Warned, check_cameras, check_latency, check_parity
 from selfdrive_e2e.errors import InputError
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.backends import Backend
+    from selfdrive_e2e.bundle import Bundle
 
 _MODULES = {
     "numpy": "numpy",
@@ -21,32 +29,106 @@ _MODULES = {
     "opencv": "cv2",
     "zstandard": "zstandard",
 }
-_STEPS = 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, metavar="BUNDLE", help="the bundle to try (default: the shipped one)")
+    parser.add_argument(
+        "--transport", choices=("msgq", "zmq"), help="also listen to the cameras, as the daemon would; nothing is sent"
+    )
+    parser.add_argument("--openpilot", type=Path, metavar="DIR", help="check this checkout's release, and use its msgq")
+    zmq = parser.add_argument_group("with --transport zmq").add_mutually_exclusive_group()
+    zmq.add_argument("--peer", metavar="HOST", help="the host that sends frames (default: 127.0.0.1)")
+    zmq.add_argument("--ipc-dir", type=Path, metavar="DIR", help="use Unix sockets in this folder, not TCP")
+    add_camera_arguments(parser)
+    add_backend_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    if (args.peer or args.ipc_dir or args.hevc) and args.transport != "zmq":
+        raise InputError("--peer, --ipc-dir and --hevc need --transport zmq")
+    if args.ipc_dir and not args.ipc_dir.is_dir():
+        raise InputError(f"--ipc-dir {args.ipc_dir} is not a folder")
+    target = _Target(args)
     checks: dict[str, Callable[[], str]] = {
         "selfdrive-e2e": lambda: f"{__version__}, Python {platform.python_version()}, {platform.platform()}",
+        **({"openpilot": partial(_openpilot, args.openpilot)} if args.openpilot else {}),  # before msgq is imported
         **{name: partial(_module_version, module) for name, module in _MODULES.items()},
         **({"msgq": partial(_module_version, "msgq")} if platform.system() == "Linux" else {}),
-        "torch": _torch,
+        "torch": lambda: _installed("torch") or "not installed; only train, export and bench need it",
         "providers": _providers,
         "SIMD": _simd,
-        "bundle": partial(_bundle, args.model),
-        "step": partial(_step, args.model),
+        "bundle": target.load_bundle,
+        "backend": target.open_backend,
+        "parity": lambda: check_parity(*target.opened()),
+        "step": lambda: check_latency(*target.opened(), on_cpu=args.backend in CPU_BACKENDS),
+        "cameras": target.listen,
     }
     failed = False
     for name, check in checks.items():
         try:
             verdict, detail = "ok", check()
+        except Skipped as reason:
+            verdict, detail = "skip", str(reason)
+        except Warned as reason:
+            verdict, detail = "warn", str(reason)
         except (ImportError, InputError, OSError) as error:
             verdict, detail, failed = "FAIL", str(error), True
-        print(f"{verdict:<5}{name:<15}{detail}")
+        print(f"{verdict:<5}{name:<15}{detail}", flush=True)
     return int(failed)
+
+
+class _Target:
+    """The checks that build on one another. One whose predecessor failed is skipped."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._args = args
+        self._bundle: Bundle | None = None
+        self._backend: Backend | None = None
+
+    def load_bundle(self) -> str:
+        from selfdrive_e2e.bundle import load_bundle
+
+        self._bundle = load_bundle(self._args.model)
+        path, manifest, camera = self._bundle.path, self._bundle.manifest, self._bundle.manifest.narrow_camera
+        return f"{path} ({camera.width}x{camera.height}, {manifest.precision}, sha256 {manifest.sha256[:12]})"
+
+    def open_backend(self) -> str:
+        if self._bundle is None:
+            raise Skipped("there is no bundle")
+        self._backend = open_backend(self._args, self._bundle)
+        if self._args.backend in CPU_BACKENDS:
+            return f"{self._args.backend}, on one thread"
+        from selfdrive_e2e.backends.cuda import Gpu
+
+        return f"{self._args.backend}, on {Gpu().identity}"
+
+    def opened(self) -> "tuple[Bundle, Backend]":
+        if self._bundle is None or self._backend is None:
+            raise Skipped("there is no back end")
+        return self._bundle, self._backend
+
+    def listen(self) -> str:
+        args, endpoints = self._args, None
+        if not (args.transport or args.webcam or args.focal_px or args.webcam_mode):
+            raise Skipped("name them with --transport or --webcam")
+        if self._bundle is None:
+            raise Skipped("there is no bundle")
+        if args.transport == "zmq":
+            from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
+
+            endpoints = Endpoints(peer=args.peer or LOOPBACK, ipc_dir=args.ipc_dir)
+        rate_hz = self._bundle.manifest.rate_hz
+        with ExitStack() as stack:
+            return check_cameras(open_cameras(args, stack, endpoints, rate_hz=rate_hz), rate_hz)
+
+
+def _openpilot(root: Path) -> str:
+    from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
+
+    release = release_of(root)
+    load_msgq(root)
+    return f"{release.version} in {root}"
 
 
 def _module_version(name: str) -> str:
@@ -54,59 +136,31 @@ def _module_version(name: str) -> str:
     return str(getattr(importlib.import_module(name), "__version__", "imports"))
 
 
-def _torch() -> str:
+def _installed(distribution: str) -> str:
+    """Its version, without importing it; empty if it is absent."""
     from importlib import metadata
 
     try:
-        return metadata.version("torch")
+        return metadata.version(distribution)
     except metadata.PackageNotFoundError:
-        return "not installed; only train, export and bench need it"
+        return ""
 
 
 def _providers() -> str:
     import onnxruntime
 
-    return f"{', '.join(onnxruntime.get_available_providers())} (the step uses the CPU)"
+    others = [f"{name} {version}" for name in ("openvino", "tensorrt") if (version := _installed(name))]
+    found = ", ".join([*onnxruntime.get_available_providers(), *others])
+    if _installed("onnxruntime") and _installed("onnxruntime-gpu"):
+        from selfdrive_e2e.backends.onnx_runtime_gpu import INSTALL_PROVIDERS
+
+        raise Warned(f"{found}; onnxruntime and onnxruntime-gpu have overwritten each other. Run: {INSTALL_PROVIDERS}")
+    return found
 
 
 def _simd() -> str:
     from selfdrive_e2e.preprocess import simd_path
 
-    return simd_path()
-
-
-def _bundle(path: Path | None) -> str:
-    from selfdrive_e2e.bundle import load_bundle
-
-    bundle = load_bundle(path)
-    manifest, camera = bundle.manifest, bundle.manifest.narrow_camera
-    return f"{bundle.path} ({camera.width}x{camera.height}, {manifest.precision}, sha256 {manifest.sha256[:12]})"
-
-
-def _step(path: Path | None) -> str:
-    """Time the real step on two frames the size of a comma 3X's. They stay in cache; `bench` is the strict figure."""
-    import numpy as np
-
-    from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.driver import Driver
-    from selfdrive_e2e.frames import Frame, FramePair
-    from selfdrive_e2e.geometry import Camera
-    from selfdrive_e2e.vehicle import VehicleState
-
-    driver = Driver(load_bundle(path))
-    period_ms = 1000 / driver.manifest.rate_hz
-    cameras = [Camera.centred(1928, 1208, focal_px) for focal_px in (2648.0, 567.0)]
-    pixels = np.random.default_rng(0).integers(0, 256, 1928 * 1208 * 3 // 2, np.uint8)
-    durations_ms = []
-    for index in range(_STEPS):
-        time_ns = round(index * period_ms * 1e6)
-        frames = FramePair(*(Frame.from_nv12(pixels, camera, frame_id=index, time_ns=time_ns) for camera in cameras))
-        start = time.perf_counter()
-        prediction = driver.step(frames, VehicleState(speed_mps=20.0))
-        durations_ms.append(1000 * (time.perf_counter() - start))
-    if not prediction.valid:
-        raise InputError(prediction.reason)
-    median_ms = float(np.median(durations_ms))
-    if median_ms > period_ms:
-        raise InputError(f"{median_ms:.1f} ms is too slow for a frame every {period_ms:g} ms")
-    return f"median {median_ms:.1f} ms, worst {max(durations_ms):.1f} ms; a frame comes every {period_ms:g} ms"
+    if (path := simd_path()) == "scalar":
+        raise Warned("scalar: this CPU has neither AVX2 nor NEON, so preprocessing is slower")
+    return path

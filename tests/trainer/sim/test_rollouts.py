@@ -39,7 +39,7 @@ def test_labels_lead_back_to_the_recorded_path_in_the_policys_own_mirror(drives,
     rollouts = roller.roll(np.random.default_rng(1), 48)
     offsets_m, lateral_mps2 = rollouts["offset_m"][:, 0], (rollouts["curvature"] * rollouts["speed_mps"] ** 2)[:, 0]
     recovery_mps2 = lateral_mps2 - rollouts["plan"][:, 0, 0, 7]  # less what the bend already takes
-    known = np.isfinite(recovery_mps2)
+    known = np.isfinite(recovery_mps2) & (rollouts["lane_change"][:, 0, 0] == 0)  # that would drown the recovery
     assert np.corrcoef(offsets_m[known], recovery_mps2[known])[0, 1] < -0.5
 
 

@@ -13,6 +13,7 @@ from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Camera, Euler, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
+from selfdrive_e2e.odometry import Odometer
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
 from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
@@ -47,6 +48,7 @@ class Driver:
         self._narrow_warper = Warper(self.manifest.narrow_camera)
         self._wide_warper = Warper(self.manifest.wide_camera)
         self._history = History(self.manifest, self._backend.inputs)
+        self._odometer = Odometer(self.manifest)
         self._impulse_spacing_ns = nanoseconds(self.manifest.history_spacing_s)
         self.reset()
 
@@ -55,6 +57,7 @@ class Driver:
         self._lane_change = LaneChange()
         self._action = Action()
         self._clear_history()
+        self._odometer.forget()
         self.history_break = ""  # what the last step found wrong with its frames, if that made it drop the history
         self._time_ns: int | None = None
         self._speed_mps: float | None = None
@@ -66,7 +69,15 @@ class Driver:
     def forget_frames(self) -> None:
         """Drop the history, as when a frame proves to have been damaged. The action goes on from where it was."""
         self._clear_history()
+        self._odometer.forget()
         self._lane_change.abort()
+
+    def refine_odometry(self) -> None:
+        """Call between steps, to sharpen later steps' translation and height. Steering does not depend on it.
+
+        Four calls a second take a few milliseconds each, and the others return at once.
+        """
+        self._odometer.measure()
 
     def request_lane_change(self, direction: LaneChangeDirection) -> None:
         """Start a lane change at the next step, at any speed, with no blinker or nudge.
@@ -106,6 +117,8 @@ class Driver:
         if gap_s is None:
             return self._prediction(frames, NO_PAST_FRAME, outputs)
         self._history.remember_features(time_ns, outputs["features"])
+        narrow = self._backend.inputs["narrow"]
+        self._odometer.correct(time_ns, narrow, self._device_from_calib, vehicle.speed_mps, outputs)
         self._lane_change_prob = sum(outputs["lane_change_probs"][0, 1:].tolist())
         if vehicle.calibration is None:
             return self._prediction(frames, "no calibration", outputs, gap_s)

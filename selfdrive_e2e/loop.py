@@ -70,6 +70,7 @@ class _Loop:
                 now_s = time.monotonic()
                 if capture is not None:
                     self._publish(self._step(capture))
+                    self._driver.refine_odometry()
                     deadline_s = now_s + self._timeout_s
                 elif now_s >= deadline_s:
                     self._publish(self._without_capture(self._cameras.silence()))

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_WORKERS = 256
 _SUITES = {"builtin": ("lane_center", "lane_change", "stress"), "metadrive": ("lane_center", "lane_change")}
+_WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras that no comma device has
+_CALIBRATION = "calibration"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped one")
     add("--sim", choices=tuple(_SUITES), help="run the suites here (default: builtin, unless footage is given)")
     add("--set-up", action="store_true", help="with --sim metadrive: install it in an environment of its own, and stop")
-    add("--suite", choices=_SUITES["builtin"], help="run only this one")
+    add(
+        "--suite", choices=(*_SUITES["builtin"], _CALIBRATION), help="run only this one; calibration runs only if named"
+    )
+    add("--wire", action="store_true", help="drive through a daemon process, over VisionIPC and msgq")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
     add("--seed", type=int, default=0, help="other scenery, for diagnosis; reported scores use 0")
@@ -49,12 +55,13 @@ def run(args: argparse.Namespace) -> int:
         return 0
     bundle = load_bundle(args.model)
     _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti))
-    model = {"sha256": bundle.manifest.sha256, "precision": bundle.manifest.precision}
+    model = bundle.manifest.identity | {"precision": bundle.manifest.precision}
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": model}
     if args.highway or args.no_road or args.kitti:
         results["footage"] = _check_footage(args, bundle)
-    if args.sim or args.suite or args.limit or args.plots or args.video or "footage" not in results:
-        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed} | _drive(args, bundle)
+    if args.sim or args.suite or args.wire or args.limit or args.plots or args.video or "footage" not in results:
+        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": args.wire}
+        results |= _calibrate(args, bundle) if args.suite == _CALIBRATION else _drive(args, bundle)
     if args.json:
         write_json(args.json, results)
     return 0
@@ -63,8 +70,16 @@ def run(args: argparse.Namespace) -> int:
 def _check_flags(args: argparse.Namespace) -> None:
     if args.set_up and args.sim != "metadrive":
         raise InputError("--set-up goes with --sim metadrive")
-    if args.suite and args.suite not in _SUITES[args.sim or "builtin"]:
+    if args.suite and args.sim == "metadrive" and args.suite not in _SUITES[args.sim]:
         raise InputError(f"the {args.suite} suite runs only with --sim builtin")
+    if args.suite == _CALIBRATION and (args.pilot != "policy" or args.plots or args.video):
+        raise InputError("nothing steers in the calibration suite, so it takes no --pilot, --plots or --video")
+    if args.wire and args.pilot != "policy":
+        raise InputError("with --wire the daemon steers, so it cannot go with --pilot")
+    if args.wire and args.suite == "stress":
+        raise InputError("the stress suite has cameras that no comma device has, so it cannot go with --wire")
+    if args.wire and sys.platform != "linux":
+        raise InputError("--wire needs Linux")
     if not 1 <= args.workers <= MAX_WORKERS:
         raise InputError(f"--workers must be between 1 and {MAX_WORKERS}, not {args.workers}")
     if args.limit is not None and args.limit < 1:
@@ -109,15 +124,16 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
     from selfdrive_e2e.trainer.eval.suites import ALL_SUITES, find_scenario, spread
     from selfdrive_e2e.trainer.eval.video import film_scenario
 
-    names, simulator = [args.suite] if args.suite else _SUITES[args.sim or "builtin"], _simulator(args.sim)
+    names = [args.suite] if args.suite else _WIRE_SUITES if args.wire else _SUITES[args.sim or "builtin"]
+    simulator = _simulator(args.sim)
     if args.video:
         name, scenario = find_scenario(args.video, names)
-        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator)
+        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=args.wire)
         return {name: _summarise(args, bundle, name, [_announced(outcome)])}
     # One run for all suites, because a simulator may be slow to start.
     suites = {name: spread(ALL_SUITES[name], args.limit) for name in names}
     scenarios = [scenario for suite in suites.values() for scenario in suite]
-    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots)}
+    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots), "wire": args.wire}
     outcomes = [_announced(outcome) for outcome in run_suite(scenarios, bundle, args.pilot, args.seed, **options)]
     return {
         name: _summarise(args, bundle, name, [outcome for outcome in outcomes if outcome.scenario in suite])
@@ -126,7 +142,8 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
 
 
 def _announced(outcome: "Outcome") -> "Outcome":
-    print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: ends {outcome.final_error_m:+.2f} m off", flush=True)
+    ending = f"ends {outcome.final_error_m:+.2f} m off" + ", on an invalid message" * outcome.disengaged
+    print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
     return outcome
 
 
@@ -153,6 +170,25 @@ def _summarise(args: argparse.Namespace, bundle: "Bundle", name: str, outcomes: 
         title = f"{name}: {args.pilot} in {args.sim or 'builtin'}, seed {args.seed}"
         write_plot(args.plots / f"{name}.svg", title, outcomes)
     return scores
+
+
+def _calibrate(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
+    from selfdrive_e2e.trainer.eval.calibration.drives import COLD_STARTS
+    from selfdrive_e2e.trainer.eval.calibration.run import run_cold_starts
+    from selfdrive_e2e.trainer.eval.calibration.scores import calibration_scores
+    from selfdrive_e2e.trainer.eval.suites import spread
+
+    starts, outcomes = spread(COLD_STARTS, args.limit), []
+    for outcome in run_cold_starts(starts, bundle, args.seed, workers=args.workers, wire=args.wire):
+        when = "and never calibrated" if outcome.seconds is None else f"after {outcome.seconds:.0f} s"
+        print(f"{_verdict(outcome.passed)}  {outcome.start.name}: {outcome.error_deg:.2f} deg off {when}", flush=True)
+        outcomes.append(outcome)
+    scores = calibration_scores(outcomes)
+    print(f"{_CALIBRATION}: {scores['passed']}/{scores['total']}")
+    rules = {f"{name} rules": figures for name, figures in scores["by_rules"].items()}
+    for name, figures in (rules | {"share passing gates": scores["gates"]} | scores["deviations"]).items():
+        print(f"  {name:<21}{_figures(figures)}")
+    return {_CALIBRATION: scores}
 
 
 def _check_footage(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:

@@ -1,14 +1,8 @@
 """Drive scenarios in any simulator, in this process or in several."""
 
 import atexit
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Protocol
@@ -16,10 +10,12 @@ from typing import Protocol
 import numpy as np
 
 from selfdrive_e2e.bundle import Bundle
-from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
 from selfdrive_e2e.trainer.eval.pilots import PILOTS, Pilot
 from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Scenario
+from selfdrive_e2e.trainer.eval.wire import wire_pilot
+from selfdrive_e2e.trainer.eval.workers import in_workers
 from selfdrive_e2e.trainer.eval.world import Truth, World
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
@@ -56,10 +52,11 @@ class Outcome:
     speeds_mps: Floats
     lateral_mps2: Floats
     position_errors_m: Floats  # the offset by the policy's own lane lines, minus the true one; NaN if it drew none
+    disengaged: bool = False  # by an invalid message, at the last step
 
     @property
     def passed(self) -> bool:
-        return self.scenario.passes(self.offsets_m, self.lane_widths_m)
+        return not self.disengaged and self.scenario.passes(self.offsets_m, self.lane_widths_m)
 
     @property
     def scored_steps(self) -> int:
@@ -95,9 +92,10 @@ def run_scenario(
         lateral_mps2 = truth.curvature * truth.speed_mps**2
         columns[:, step] = truth.offset_m, truth.lane_width_m, truth.speed_mps, lateral_mps2, error_m
         lost = abs(truth.offset_m) > _LOST_LANES * truth.lane_width_m
-        if lost or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
+        if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break
-    return Outcome(scenario, *columns[:, : step + 1])
+    offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:, : step + 1]
+    return Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged)
 
 
 def _position_error_m(pilot: Pilot, truth: Truth, *, either_lane: bool) -> float:
@@ -120,41 +118,45 @@ def run_suite(
     simulator: OpenSimulator = BuiltIn,
     workers: int = 1,
     finish: bool = False,
+    wire: bool = False,
 ) -> Iterator[Outcome]:
-    """Outcomes come in order, and do not depend on the number of workers."""
-    if min(workers, len(scenarios)) <= 1:
-        with simulator(cameras_of(bundle), seed) as opened:
-            for scenario in scenarios:
-                yield run_scenario(scenario, PILOTS[pilot](bundle), opened.start(scenario), finish=finish)
+    """Outcomes come in order, and do not depend on the number of workers. With `wire`, a daemon is the pilot."""
+    cameras, run = cameras_to_draw(bundle, wire), partial(_run, bundle, pilot, wire, finish)
+    if min(workers, len(scenarios)) > 1:
+        yield from in_workers(partial(_work, simulator, cameras, seed, run), scenarios, workers)
         return
-    pool = ProcessPoolExecutor(min(workers, len(scenarios)), multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        yield from pool.map(partial(_work, simulator, bundle, pilot, seed, finish), scenarios)
-    except BrokenProcessPool:
-        raise InputError("a worker was killed, perhaps for lack of memory: try fewer --workers") from None
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with simulator(cameras, seed) as opened:
+        for scenario in scenarios:
+            yield run(scenario, opened.start(scenario))
 
 
-_until_worker_ends = ExitStack()
+def cameras_to_draw(bundle: Bundle, wire: bool) -> tuple[Camera, Camera]:
+    return DeviceWindows(cameras_of(bundle)).to_draw if wire else cameras_of(bundle)
 
 
-def _start_worker() -> None:
-    def end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+def open_pilot(bundle: Bundle, pilot: str, scenario: Scenario, wire: bool) -> AbstractContextManager[Pilot]:
+    if wire:
+        return wire_pilot(bundle, DeviceWindows(cameras_of(bundle)), scenario)
+    return nullcontext(PILOTS[pilot](bundle))
 
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # end at once and quietly: the parent reports it
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    atexit.register(_until_worker_ends.close)
+
+def _run(bundle: Bundle, pilot: str, wire: bool, finish: bool, scenario: Scenario, world: World) -> Outcome:
+    with open_pilot(bundle, pilot, scenario, wire) as opened:
+        return run_scenario(scenario, opened, world, finish=finish)
 
 
 @cache
 def _workers_simulator(simulator: OpenSimulator, cameras: tuple[Camera, Camera], seed: int) -> Simulator:
-    return _until_worker_ends.enter_context(simulator(cameras, seed))
+    until_worker_ends = ExitStack()
+    atexit.register(until_worker_ends.close)
+    return until_worker_ends.enter_context(simulator(cameras, seed))
 
 
-def _work(simulator: OpenSimulator, bundle: Bundle, pilot: str, seed: int, finish: bool, scenario: Scenario) -> Outcome:
-    world = _workers_simulator(simulator, cameras_of(bundle), seed).start(scenario)
-    return run_scenario(scenario, PILOTS[pilot](bundle), world, finish=finish)
+def _work(
+    simulator: OpenSimulator,
+    cameras: tuple[Camera, Camera],
+    seed: int,
+    run: Callable[[Scenario, World], Outcome],
+    scenario: Scenario,
+) -> Outcome:
+    return run(scenario, _workers_simulator(simulator, cameras, seed).start(scenario))

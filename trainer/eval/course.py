@@ -98,8 +98,12 @@ class Course:
 
     def film(self, car: Car, step: int) -> FramePair:
         pose = self.rig.world_from_camera(self.scene.road, car.s, car.d, (0.0, 0.0, car.heading_error_rad))
+        return self.film_from(pose, car.s, car.speed_mps, step)
+
+    def film_from(self, pose: Floats, s: float, speed_mps: float, step: int) -> FramePair:
+        """`pose` is the narrow camera's, `s` metres along the road."""
         vehicles = [vehicle.posed(step, self.scene.look.darkness > 0) for vehicle in self.traffic]
-        moment = Moment(car.s, car.speed_mps, vehicles=vehicles, frame=step)
+        moment = Moment(s, speed_mps, vehicles=vehicles, frame=step)
 
         def frame(camera: Camera, sensor: Sensor, at: Floats) -> Frame:
             return Frame.from_i420(self.scene.film(camera, sensor, at, moment).i420, camera, step + 1, time_ns(step))

@@ -19,6 +19,7 @@ class Pilot:
 
     frames: FramePair | None = None
     prediction: Prediction | None = None
+    disengaged = False  # as openpilot would be by now, which ends and fails the scenario
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         """The curvature to command. `change_side` is not zero for one step, to start a lane change."""

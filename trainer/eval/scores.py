@@ -20,6 +20,7 @@ def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     scenarios = {
         outcome.scenario.name: {
             "passed": outcome.passed,
+            "disengaged": outcome.disengaged,
             "final_error_m": outcome.final_error_m,
             "seconds": round(outcome.scored_steps * STEP_S, 2),
             "rms_position_error_m": _position_error_m([outcome]),

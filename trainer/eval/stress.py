@@ -93,7 +93,7 @@ class StressScenario(Scenario):
         scene = self._scene(dice, road, look, lane, (engaged_s, end_s))
         lenses = (_dashcam(cameras[0]), None) if self.one_camera else cameras
         return StressWorld(
-            Course(scene, self._rig(dice, look), lenses, _traffic(dice, road, lane, s)), car, lane, expert
+            Course(scene, self._rig(dice, look), lenses, unobstructing_traffic(dice, road, lane, s)), car, lane, expert
         )
 
     def _road(self, dice: Dice, end_s: float) -> tuple[Road, int]:
@@ -139,14 +139,20 @@ class StressScenario(Scenario):
 
     def _rig(self, dice: Dice, look: Look) -> Rig:
         """The generator's camera flaws, with this scenario's calibration error and an uncropped view."""
-        rig, whole, direction = random_rig(dice, look), Sensor(), dice.uniform(0, math.tau)
-        narrow, wide = (
-            replace(sensor, half_width_tan=whole.half_width_tan, up_tan=whole.up_tan, down_tan=whole.down_tan)
-            for sensor in (rig.narrow, rig.wide)
-        )
+        rig, direction = uncropped(random_rig(dice, look)), dice.uniform(0, math.tau)
         error_rad = math.radians(1) * self.miscalibrated
         misalignment_rad = 0.0, error_rad * math.cos(direction), error_rad * math.sin(direction)
-        return replace(rig, misalignment_rad=misalignment_rad, narrow=narrow, wide=wide)
+        return replace(rig, misalignment_rad=misalignment_rad)
+
+
+def uncropped(rig: Rig) -> Rig:
+    """The same flaws, on cameras whose view has no edge."""
+    whole = Sensor()
+    narrow, wide = (
+        replace(sensor, half_width_tan=whole.half_width_tan, up_tan=whole.up_tan, down_tan=whole.down_tan)
+        for sensor in (rig.narrow, rig.wide)
+    )
+    return replace(rig, narrow=narrow, wide=wide)
 
 
 def _dashcam(narrow: Camera) -> Camera:
@@ -162,7 +168,7 @@ def _outside(mark: Mark, start: float, end: float) -> list[Mark]:
     return [piece for piece in (mark._replace(s1=start), mark._replace(s0=end)) if piece.s0 < piece.s1]
 
 
-def _traffic(dice: Dice, road: Road, lane: int, s: Floats) -> list[Vehicle]:
+def unobstructing_traffic(dice: Dice, road: Road, lane: int, s: Floats) -> list[Vehicle]:
     """Speed is not under the policy's control here, so nothing slower is ever ahead in its lane."""
     speed_mps = (s[1] - s[0]) / STEP_S
 

@@ -1,6 +1,7 @@
 """The closed-loop suites by name, and ways to pick from them."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.eval import scenarios, stress
@@ -8,8 +9,10 @@ from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
 ALL_SUITES = scenarios.SUITES | {"stress": stress.STRESS}
 
+T = TypeVar("T")
 
-def spread(suite: Sequence[Scenario], limit: int | None) -> list[Scenario]:
+
+def spread(suite: Sequence[T], limit: int | None) -> list[T]:
     """One scenario from each of `limit` equal parts of the suite."""
     count = min(limit or len(suite), len(suite))
     starts = [part * len(suite) // count for part in range(count + 1)]

@@ -4,18 +4,35 @@ from pathlib import Path
 
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.replay import VideoWriter, draw_overlay
-from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_scenario
-from selfdrive_e2e.trainer.eval.pilots import PILOTS, PolicyPilot
+from selfdrive_e2e.trainer.eval.closed_loop import (
+    BuiltIn,
+    OpenSimulator,
+    Outcome,
+    cameras_to_draw,
+    open_pilot,
+    run_scenario,
+)
+from selfdrive_e2e.trainer.eval.pilots import PolicyPilot
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
 
 def film_scenario(
-    path: Path, scenario: Scenario, bundle: Bundle, pilot: str, seed: int, simulator: OpenSimulator = BuiltIn
+    path: Path,
+    scenario: Scenario,
+    bundle: Bundle,
+    pilot: str,
+    seed: int,
+    simulator: OpenSimulator = BuiltIn,
+    *,
+    wire: bool = False,
 ) -> Outcome:
     """The same run as the one that is scored. While a control steers, the policy looks on."""
-    steering = PILOTS[pilot](bundle)
-    looking = steering if pilot == "policy" else PolicyPilot(bundle)
-    with simulator(cameras_of(bundle), seed) as opened, VideoWriter(path) as video:
+    with (
+        simulator(cameras_to_draw(bundle, wire), seed) as opened,
+        open_pilot(bundle, pilot, scenario, wire) as steering,
+        VideoWriter(path) as video,
+    ):
+        looking = steering if pilot == "policy" else PolicyPilot(bundle)
         world = opened.start(scenario)
 
         def watch(step: int) -> None:

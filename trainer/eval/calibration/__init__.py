@@ -1,0 +1,1 @@
+"""Calibration from cold: a calibrator with openpilot's rules, fed by our odometry."""

@@ -1,0 +1,64 @@
+"""Steer through the wire: VisionIPC and msgq to a daemon process, and its `modelV2` back."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.firmware_shims.car_side import CarSide, connected_car
+from selfdrive_e2e.firmware_shims.read_back import prediction_from_events
+from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
+from selfdrive_e2e.trainer.eval.pilots import Pilot
+from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Scenario
+from selfdrive_e2e.trainer.eval.world import World
+from selfdrive_e2e.trainer.world.traffic import STEP_S
+
+_BLINKER_S, _NUDGE_S = (-1.0, 3.0), (0.0, 0.3)  # from the scenario's impulse
+_NUDGE_TORQUE = 150.0
+_STDOUT = 1
+
+
+class WirePilot(Pilot):
+    """Sends only what a car would. The world must film with `windows.to_draw`."""
+
+    def __init__(self, car: CarSide, windows: DeviceWindows, scenario: Scenario) -> None:
+        self._car, self._windows, self._side = car, windows, scenario.change_side
+
+    def steer(self, world: World, step: int, change_side: int) -> float:
+        """`change_side` comes too late to be of use: the blinker is on a second before it."""
+        since_impulse_s, engaged = (step - WATCHING_STEPS - IMPULSE_STEP) * STEP_S, step >= WATCHING_STEPS
+        signal, nudge = (self._side * (start <= since_impulse_s < end) for start, end in (_BLINKER_S, _NUDGE_S))
+        vehicle = replace(
+            world.vehicle(),
+            lateral_active=engaged,
+            left_blinker=signal < 0,
+            right_blinker=signal > 0,
+            steering_pressed=bool(nudge),
+            steering_torque=-nudge * _NUDGE_TORQUE,
+        )
+        self.frames = world.film(step)
+        reply = self._car.step(self._windows.whole(self.frames), vehicle)
+        self.prediction = prediction_from_events(reply.event("modelV2"), reply.event("cameraOdometry"))
+        if engaged and not reply.valid:
+            self.disengaged = True
+        return self.prediction.desired_curvature
+
+
+@contextmanager
+def wire_pilot(bundle: Bundle, windows: DeviceWindows, scenario: Scenario) -> Iterator[WirePilot]:
+    with wired_car(bundle) as car:
+        yield WirePilot(car, windows, scenario)
+
+
+@contextmanager
+def wired_car(bundle: Bundle) -> Iterator[CarSide]:
+    """A daemon for one scenario, so that none depends on the one before. Meanwhile, nothing reaches standard output."""
+    sys.stdout.flush()
+    with ExitStack() as stack:
+        stack.callback(os.close, stdout := os.dup(_STDOUT))
+        stack.callback(os.dup2, stdout, _STDOUT)
+        with open(os.devnull, "wb") as nowhere:  # VisionIPC's C++ server announces each start and stop there
+            os.dup2(nowhere.fileno(), _STDOUT)
+        yield stack.enter_context(connected_car(bundle.path, "msgq"))

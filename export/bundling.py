@@ -3,39 +3,57 @@
 import copy
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from pydantic import JsonValue
 
 from selfdrive_e2e import __version__
 from selfdrive_e2e.bundle import Bundle, write_bundle
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.export.clips import CLIP_FRAMES, Clip, Stretch, generated, recorded
+from selfdrive_e2e.export.differences import LIMIT_SHARES, Differences, drive
+from selfdrive_e2e.export.fp16 import as_on_a_gpu, to_fp16
 from selfdrive_e2e.export.graph import to_onnx
+from selfdrive_e2e.export.int8 import to_int8
 from selfdrive_e2e.export.interface import input_specs
-from selfdrive_e2e.export.parity import require_parity
+from selfdrive_e2e.export.parity import require_parity, run_bundle, run_policy
 from selfdrive_e2e.export.provenance import describe
+from selfdrive_e2e.export.samples import SAMPLES, make_reference
+from selfdrive_e2e.export.validation import check_destination, read_results, with_results
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S, Manifest
 from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
-from selfdrive_e2e.trainer.models.config import STEP_S
+from selfdrive_e2e.trainer.models.config import STEP_S, PolicyConfig
 from selfdrive_e2e.trainer.models.policy import Policy
 
 DEFAULT_SMOOTHING_S = 0.2
+PARITY_CLIPS = 24
+CALIBRATION_CLIPS = {"fp32": 0, "fp16": 8, "int8": 48}
 
 
-def export_checkpoint(checkpoint: Path, path: Path, smoothing_s: float = DEFAULT_SMOOTHING_S) -> Bundle:
+def export_checkpoint(
+    checkpoint: Path,
+    path: Path,
+    smoothing_s: float = DEFAULT_SMOOTHING_S,
+    *,
+    precision: str = "fp32",
+    drives: Sequence[Path] = (),
+    score_files: Sequence[Path] = (),
+) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
-    if path.suffix.lower() != ".bundle":  # which also keeps a slip from overwriting a checkpoint
-        raise InputError(f"{path}: a bundle's name must end in .bundle")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name the bundle file to write")
+    check_destination(path)
     policy, info = load_policy(checkpoint), read_info(checkpoint)
     if path.exists() and path.samefile(checkpoint):
         raise InputError(f"{path} is the checkpoint itself; choose another name")
     with checkpoint.open("rb") as file:
-        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-    return export_policy(policy, path, describe(info, sha256), {"held_out": {**info.metrics}}, smoothing_s)
+        provenance = describe(info, hashlib.file_digest(file, "sha256").hexdigest())
+    scores: dict[str, JsonValue] = {"held_out": {**info.metrics}}
+    return export_policy(
+        policy, path, provenance, scores, smoothing_s, precision=precision, drives=drives, score_files=score_files
+    )
 
 
 def export_policy(
@@ -44,25 +62,100 @@ def export_policy(
     provenance: Mapping[str, JsonValue] | None = None,
     scores: Mapping[str, JsonValue] | None = None,
     smoothing_s: float = DEFAULT_SMOOTHING_S,
+    *,
+    precision: str = "fp32",
+    drives: Sequence[Path] = (),
+    score_files: Sequence[Path] = (),
 ) -> Bundle:
-    """Export `policy` in float32, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails."""
+    """Export `policy`, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails.
+
+    Frames come from the drives under `drives`, or else from the generator. `score_files` are from `eval --json`.
+    """
     if not 0 <= smoothing_s <= MAX_SMOOTHING_S:
         raise InputError(f"the steering's smoothing must be from 0 to {MAX_SMOOTHING_S} s, not {smoothing_s}")
+    _check_precision(precision)
+    config, results = policy.config, [read_results(file) for file in score_files]
+    calibration, held_out = _choose_stretches(config, drives, CALIBRATION_CLIPS[precision])
+    policy = copy.deepcopy(policy).to("cpu", torch.float32).eval()
+
+    traced = _trace(policy, Path(path), smoothing_s)
+    trace_parity = require_parity(policy, traced)
+    bundle = _in_precision(traced, precision, _calibration_clips(config, calibration))
+    manifest = with_results(bundle.manifest, results)
+
+    differences = _compare(policy, bundle, [stretch.load(config) for stretch in held_out])
+    differences.require_small()
+    frames: dict[str, JsonValue] = {
+        "frames": "drives" if drives else "filmed by the generator",
+        "calibration_steps": len(calibration) * (CLIP_FRAMES - 1),
+    }
+    record = {
+        "provenance": {**manifest.provenance, **(provenance or {})},
+        "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
+    }
+    reference = make_reference(config, run_policy(policy), differences)
+    return write_bundle(path, manifest.model_copy(update=record), bundle.model, reference)
+
+
+def bundle_for_timing(policy: Policy, precision: str = "fp32") -> Bundle:
+    """The graph that export would make, in memory: calibrated on one clip and not checked, so not fit to drive."""
+    _check_precision(precision)
     config = policy.config
-    reference = copy.deepcopy(policy).to("cpu", torch.float32).eval()
-    model, outputs = to_onnx(reference)
+    traced = _trace(copy.deepcopy(policy).to("cpu", torch.float32).eval(), Path(config.name), DEFAULT_SMOOTHING_S)
+    return _in_precision(traced, precision, _calibration_clips(config, generated(config, range(1))))
+
+
+def _check_precision(precision: str) -> None:
+    if precision not in LIMIT_SHARES:
+        raise InputError(f"unknown precision {precision!r}; choose from {', '.join(LIMIT_SHARES)}")
+
+
+def _choose_stretches(config: PolicyConfig, drives: Sequence[Path], wanted: int) -> tuple[list[Stretch], list[Stretch]]:
+    """Some to calibrate on and others to compare on, both from all over the drives."""
+    total = wanted + PARITY_CLIPS
+    stretches = recorded(drives, total) if drives else generated(config, range(SAMPLES, SAMPLES + total))
+    if wanted and len(stretches) < 2:
+        raise InputError(f"calibrating and comparing take {CLIP_FRAMES} frames each, and the drives hold too few")
+    count = max(len(stretches) * wanted // total, min(wanted, 1))
+    chosen = {index * len(stretches) // count for index in range(count)}
+    return (
+        [stretch for index, stretch in enumerate(stretches) if index in chosen],
+        [stretch for index, stretch in enumerate(stretches) if index not in chosen],
+    )
+
+
+def _calibration_clips(config: PolicyConfig, stretches: Sequence[Stretch]) -> Iterator[Clip]:
+    """Every other one is seen through a random camera, as in training, so that the ranges fit more than one."""
+    rng = np.random.default_rng(0)
+    return (stretch.load(config, rng if index % 2 else None) for index, stretch in enumerate(stretches))
+
+
+def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
+    config = policy.config
+    model, outputs = to_onnx(policy)
     manifest = Manifest(
         narrow_camera=config.narrow,
         wide_camera=config.wide,
         frame_gap_s=STEP_S,
         history_spacing_s=STEP_S,
         steering_smoothing_s=smoothing_s,
+        steering_filter_order=2,
         inputs=input_specs(config),
         outputs=outputs,
-        precision="fp32",
-        provenance={"preset": config.name, "exported_by": f"selfdrive-e2e {__version__}", **(provenance or {})},
+        provenance={"preset": config.name, "exported_by": f"selfdrive-e2e {__version__}"},
     )
-    parity = require_parity(reference, Bundle(manifest, model, Path(path)))
-    return write_bundle(
-        path, manifest.model_copy(update={"scores": {**(scores or {}), "export_parity": parity}}), model
-    )
+    return Bundle(manifest, model, path)
+
+
+def _in_precision(traced: Bundle, precision: str, clips: Iterator[Clip]) -> Bundle:
+    model = traced.model if precision == "fp32" else {"fp16": to_fp16, "int8": to_int8}[precision](traced.model, clips)
+    manifest = traced.manifest.model_copy(update={"precision": precision, "sha256": hashlib.sha256(model).hexdigest()})
+    return Bundle(manifest, model, traced.path)
+
+
+def _compare(policy: Policy, bundle: Bundle, clips: Sequence[Clip]) -> Differences:
+    manifest, graphs = bundle.manifest, [bundle]
+    if manifest.precision == "fp16":
+        graphs.append(replace(bundle, model=as_on_a_gpu(bundle.model)))
+    expected = drive(run_policy(policy), clips, manifest)
+    return Differences(manifest, expected, [drive(run_bundle(graph), clips, manifest) for graph in graphs])

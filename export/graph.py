@@ -9,12 +9,13 @@ from typing import Any
 import onnx
 import torch
 
-from selfdrive_e2e.export.interface import input_specs, output_spec, probe_inputs
+from selfdrive_e2e.export.editing import Rewrite
+from selfdrive_e2e.export.interface import FRAMES, input_specs, output_spec, probe_inputs
 from selfdrive_e2e.manifest import TensorSpec
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.reparam import fuse
 
-OPSET = 18  # the exporter's oldest, and within reach of TensorRT 10
+OPSET = 20  # the oldest with GELU as one node, and the newest that TensorRT 10.0 takes
 
 
 def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
@@ -31,8 +32,32 @@ def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
     assert program is not None
     graph = program.model_proto
     _strip_debug_notes(graph)
-    onnx.checker.check_model(graph)
-    return graph.SerializeToString(), outputs
+    return _gather_whole_plans(_cast_frames_first(graph.SerializeToString())), outputs
+
+
+def _cast_frames_first(model: bytes) -> bytes:
+    """TensorRT takes uint8 only straight into a cast, where the trace crops and stacks the frames before it."""
+    graph = Rewrite(model)
+    renamed = {name: graph.add("Cast", [name], f"{name}.float", to=onnx.TensorProto.FLOAT) for name in FRAMES}
+    for node in graph.nodes:
+        inputs = [renamed.get(name, name) for name in node.input]
+        if node.op_type == "Cast" and graph.element_type(node.input[0]) == onnx.TensorProto.UINT8:
+            renamed[node.output[0]] = inputs[0]
+        else:
+            graph.keep(node, inputs)
+    return graph.finish()
+
+
+def _gather_whole_plans(model: bytes) -> bytes:
+    """Pick the likeliest plan by one index, not one for each element: OpenVINO cannot compile the latter here."""
+    graph = Rewrite(model)
+    (likeliest,) = (node.output[0] for node in graph.nodes if node.op_type == "ArgMax")
+    for node in graph.nodes:
+        if node.op_type == "GatherElements" and likeliest in graph.upstream([node.input[1]]):
+            graph.add("Gather", [node.input[0], likeliest], node.output[0], axis=1)
+        else:
+            graph.keep(node)
+    return graph.finish()
 
 
 def _strip_debug_notes(model: onnx.ModelProto) -> None:

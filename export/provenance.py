@@ -10,9 +10,13 @@ from selfdrive_e2e.trainer.checkpoint import CheckpointInfo
 
 def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValue]:
     """The checkpoint's own record, and a one-line answer to "what has this model seen?"."""
-    sources = sorted(set(_sources(info.provenance)))
+    drive_sets = list(_drive_sets(info.provenance))
+    names = (name for drives in drive_sets for name in _values(drives, "source"))
+    sources = sorted({name if isinstance(name, str) else "unknown" for name in names})
     return {
         "trained_on": "simulation only" if sources == ["generated"] else ", ".join(sources),
+        # A name cannot tell a fleet from another simulator, so the drives must say that they are real.
+        "trained_on_real": any(real is True for drives in drive_sets for real in _values(drives, "real")),
         "checkpoint_sha256": checkpoint_sha256,
         "stage": info.stage,
         "step": info.step,
@@ -20,21 +24,26 @@ def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValu
     }
 
 
-def _sources(provenance: Mapping[str, Any]) -> Iterator[str]:
-    """The `source` of the training drives of every run, and of the checkpoints that it started or learned from."""
+def _values(drives: Mapping[str, Any], field: str) -> list[Any]:
+    values = drives.get(field)
+    return values if isinstance(values, list) and values else [None]
+
+
+def _drive_sets(provenance: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """What the training drives of every run say of themselves, and those of the checkpoints behind it."""
     match provenance:
         case {"runs": [_, *_] as runs}:
             for run in runs:
                 match run:
-                    case {"data": {"train": {"provenance": {"source": [_, *_] as sources}}}}:
-                        yield from (source if isinstance(source, str) else "unknown" for source in sources)
+                    case {"data": {"train": {"provenance": dict() as drives}}}:
+                        yield drives
                     case _:
-                        yield "unknown"
+                        yield {}
                 match run:
                     case {"data": {"teacher": {"provenance": taught}}}:
-                        yield from _sources(taught)
+                        yield from _drive_sets(taught)
         case _:
-            yield "unknown"
+            yield {}
     match provenance:
         case {"init": {"provenance": earlier}}:
-            yield from _sources(earlier)
+            yield from _drive_sets(earlier)

@@ -1,7 +1,7 @@
 """A few inputs and what PyTorch made of them, so that a device can check its back end without PyTorch or drives."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
@@ -86,17 +86,22 @@ class Reference:
     def __len__(self) -> int:
         return len(self._records)
 
+    def __iter__(self) -> Iterator[Sample]:
+        for record in self._records:
+            inputs, outputs, tolerances = ({name: part[name] for name in part.dtype.names} for part in record)
+            yield Sample(inputs, outputs, tolerances)
+
     def check(self, backend: _Backend) -> Agreement:
         """Run every sample through a back end of the same bundle. This overwrites its inputs and outputs."""
         lateral_mps2, shares = 0.0, []
-        for record in self._records:
+        for sample in self:
             for name, array in backend.inputs.items():
-                array[...] = record["inputs"][name]
+                array[...] = sample.inputs[name]
             backend.run()
             found = backend.outputs.arrays
-            differences = {name: _difference(found[name], record["outputs"][name]) for name in found}
-            shares += [(differences[name] / float(record["tolerances"][name]), name) for name in found]
-            lateral_mps2 = max(lateral_mps2, differences["curvature"] * record["inputs"]["speed_mps"].item() ** 2)
+            differences = {name: _difference(found[name], sample.outputs[name]) for name in found}
+            shares += [(differences[name] / float(sample.tolerances[name]), name) for name in found]
+            lateral_mps2 = max(lateral_mps2, differences["curvature"] * sample.inputs["speed_mps"].item() ** 2)
         share, name = max(shares)
         return Agreement(lateral_mps2, name, share)
 

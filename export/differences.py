@@ -1,0 +1,105 @@
+"""How differently a graph drives from its policy over the same clips, and how much of that is allowed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import JsonValue
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.export.clips import Clip, Model, Tensors, play
+from selfdrive_e2e.export.parity import magnitude
+from selfdrive_e2e.grids import LINE_DISTANCES_M
+from selfdrive_e2e.manifest import Manifest
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
+
+LIMIT_SHARES = {"fp32": 0.01, "fp16": 0.1, "int8": 1.0}  # of the limits below
+MAX_TYPICAL_DIFFERENCE = 0.05  # of any output's size, at the median step: a near tie may swap two plans
+_NEAR = LINE_DISTANCES_M <= 30.0
+
+
+def lateral_accel_per_curvature(speed_mps: Array) -> Array:
+    """At a crawl this overstates, so that a wrong curvature cannot hide there."""
+    return np.maximum(speed_mps, MIN_STEERING_SPEED_MPS) ** 2
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A quantity, read from the speed and outputs of many steps, and the most that INT8 may change it."""
+
+    read: Callable[[Tensors], Array]
+    rms: float
+    max: float
+
+
+FIGURES = {
+    "lateral_accel_mps2": Figure(
+        lambda run: run["curvature"] * lateral_accel_per_curvature(run["speed_mps"]), 0.05, 0.5
+    ),
+    "acceleration_mps2": Figure(lambda run: run["acceleration"], 0.1, 1.0),
+    "lane_y_m": Figure(lambda run: run["lane_lines"][:, 1:3, _NEAR, 0], 0.1, 1.5),
+    "lane_prob": Figure(lambda run: run["lane_line_probs"], 0.05, 0.6),
+    "lead_distance_m": Figure(lambda run: run["leads"][:, 0, 0, 0], 2.0, 20.0),
+    "lead_prob": Figure(lambda run: run["lead_probs"][:, 0], 0.05, 0.6),
+    "road_prob": Figure(lambda run: run["road_prob"], 0.05, 0.6),
+    "speed_mps": Figure(lambda run: run["translation_mps"][:, 0], 1.0, 6.0),
+    "sideways_speed_mps": Figure(lambda run: run["translation_mps"][:, 1:], 0.05, 0.5),
+    "rotation_rps": Figure(lambda run: run["rotation_rps"], 0.002, 0.02),
+}
+
+
+def drive(model: Model, clips: Sequence[Clip], manifest: Manifest) -> Tensors:
+    """The speed and every output, with one row for each step."""
+    width = manifest.outputs["features"].shape[1]
+    steps = [out | {"speed_mps": given["speed_mps"]} for clip in clips for given, out in play(clip, model, width)]
+    return {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+
+
+@dataclass(frozen=True)
+class Differences:
+    """`expected` is the policy's run. Of several runs of the graph, each figure is the worst one's."""
+
+    manifest: Manifest
+    expected: Tensors
+    found: Sequence[Tensors]
+
+    def figures(self) -> dict[str, dict[str, float]]:
+        figures = {}
+        for name, figure in FIGURES.items():
+            errors = [(figure.read(run) - figure.read(self.expected)).astype(np.float64) for run in self.found]
+            figures[name] = {
+                "rms": max(float(np.sqrt(np.mean(error**2))) for error in errors),
+                "max": max(float(np.abs(error).max()) for error in errors),
+            }
+        return figures
+
+    def by_step(self, output: str) -> Array:
+        """The largest difference in any element of one output."""
+        errors = np.abs([run[output] - self.expected[output] for run in self.found])
+        return errors.reshape(*errors.shape[:2], -1).max((0, 2))
+
+    def size(self, output: str) -> float:
+        return magnitude(self.manifest.outputs[output], [self.expected[output]])
+
+    def require_small(self) -> None:
+        precision = self.manifest.precision
+        share, problems = LIMIT_SHARES[precision], []
+        for name, values in self.figures().items():
+            for kind, limit in (("rms", FIGURES[name].rms * share), ("max", FIGURES[name].max * share)):
+                if values[kind] > limit:
+                    problems.append(f"{name} by {values[kind]:.3g} {kind}, over the {limit:.3g} allowed")
+        for name in self.manifest.outputs:
+            typical, limit = float(np.median(self.by_step(name))) / self.size(name), MAX_TYPICAL_DIFFERENCE * share
+            if typical > limit:
+                problems.append(f"{name} by {typical:.2%} of its size at the median step, over the {limit:.2%} allowed")
+        if problems:
+            more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
+            raise InputError(f"the {precision} graph and PyTorch disagree on {problems[0]}{more}; nothing was written")
+
+    def report(self, about_frames: Mapping[str, JsonValue]) -> dict[str, JsonValue]:
+        rounded: dict[str, JsonValue] = {
+            name: {kind: float(f"{value:.3g}") for kind, value in values.items()}
+            for name, values in self.figures().items()
+        }
+        return {**about_frames, "steps": len(self.expected["speed_mps"]), "differences": rounded}

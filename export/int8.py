@@ -1,0 +1,193 @@
+"""INT8 as Q/DQ pairs, in one form that TensorRT accepts and ONNX Runtime's CPU kernels fuse.
+
+TensorRT wants int8 with zero points of 0, and float biases. ONNX Runtime's own quantiser can write that, but the
+result runs slower than float32: it fuses no convolution that is followed by a ReLU or read twice. Here the
+quantiser's saturation is the ReLU, and no pair is read twice. docs/export.md has the reasoning.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from onnx import NodeProto
+
+from selfdrive_e2e.export.clips import Clip
+from selfdrive_e2e.export.editing import Rewrite, attribute
+from selfdrive_e2e.export.ranges import Range, observe
+from selfdrive_e2e.trainer.data.drive import Array
+
+# Without VNNI, x86 adds two products of a uint8 and a weight in 16 bits, and saturates: 2 * 255 * 64 just fits.
+MAX_WEIGHT = 64
+MIN_MATMUL_PRODUCTS = 1 << 18  # a smaller layer saves less time than its quantiser takes
+_CAR_STATE = ("lane_change_impulses", "speed_mps", "left_hand_traffic", "action_delay_s")
+_LINK_SCALE = 1 / 128  # of every link, so that links can be concatenated
+_SMALLEST_SPAN = 1e-6  # scales must be positive, even for a layer that is dead
+
+
+@dataclass(frozen=True)
+class _Link:
+    """A tensor that only a convolution reads, stored so that channel c is `gain[c] * stored + offset[c]`."""
+
+    name: str
+    gain: Array
+    offset: Array
+
+
+def to_int8(model: bytes, clips: Iterable[Clip]) -> bytes:
+    """Quantise the heavy layers. Ranges cover all that `clips` show: the rare large values are not noise."""
+    graph = Rewrite(model)
+    layers = _heavy_layers(graph)
+    axes = {node.input[0]: 1 if node.op_type == "Conv" else -1 for node in layers}
+    axes |= {node.output[0]: 1 for node in graph.nodes if node.op_type == "Conv"}
+    return _Quantiser(graph, layers, observe(model, axes, clips)).run()
+
+
+def _heavy_layers(graph: Rewrite) -> list[NodeProto]:
+    """Convolutions and large matrix products, but for each camera's own stem and what depends on the car's state.
+
+    The stems see the widest range of values, and would double the error. The rest holds the heads that steer.
+    """
+    eligible = (graph.downstream(["narrow"]) & graph.downstream(["wide"])) - graph.downstream(_CAR_STATE)
+
+    def is_heavy(node: NodeProto) -> bool:
+        if node.op_type in ("MatMul", "Gemm") and graph.is_weight(node.input[1]):
+            return math.prod(graph.shape(node.input[0])) * graph.shape(node.output[0])[-1] >= MIN_MATMUL_PRODUCTS
+        return node.op_type == "Conv"
+
+    return [node for node in graph.nodes if is_heavy(node) and node.input[0] in eligible]
+
+
+class _Quantiser:
+    def __init__(self, graph: Rewrite, layers: list[NodeProto], ranges: dict[str, Range]) -> None:
+        self._graph, self._ranges = graph, ranges
+        self._layers = {node.output[0] for node in layers}
+        self._results = {self._result(node) for node in graph.nodes if node.op_type == "Conv"}
+        self._links: dict[str, _Link] = {}
+        self._absorbed: set[str] = set()  # the outputs of ReLUs and biases that went into the layer before
+
+    def run(self) -> bytes:
+        for node in self._graph.nodes:
+            if node.output[0] in self._layers:
+                (self._convolution if node.op_type == "Conv" else self._matmul)(node)
+            elif node.op_type == "Conv" and self._can_link(self._result(node)):
+                self._end_of_stem(node)
+            elif node.op_type == "Concat" and node.input[0] in self._links:
+                self._concatenate(node)
+            elif node.output[0] not in self._absorbed:
+                self._graph.keep(node)
+        return self._graph.finish()
+
+    def _matmul(self, node: NodeProto) -> None:
+        """In as integers, out as floats."""
+        graph, name = self._graph, node.output[0]
+        weight = graph.weight(node.input[1])
+        if node.op_type == "Gemm":
+            weight, bias, result = weight.T, graph.weight(node.input[2]), name
+        else:
+            (addition,) = graph.readers[name]
+            bias, result = graph.weight(addition.input[1]), addition.output[0]
+        weights, error = self._weights(node, weight, axis=1)
+        bias = bias - self._ranges[node.input[0]].mean @ error
+        product = graph.add("MatMul", [self._quantised_input(node), weights], f"{name}.product")
+        # With a bias of fewer axes, ONNX Runtime would join these two as a float Gemm, and unpack its weights each run.
+        total = graph.add("Add", [product, graph.constant(f"{name}.bias", bias.reshape(1, 1, -1))], f"{name}.sum")
+        graph.add("Reshape", [total, graph.constant(f"{name}.shape", graph.shape(result), np.int64)], result)
+        self._absorbed.add(result)
+
+    def _convolution(self, node: NodeProto) -> None:
+        graph, name = self._graph, node.output[0]
+        weight, bias = (graph.weight(tensor).astype(np.float64) for tensor in node.input[1:])
+        groups = attribute(node, "group", 1)
+
+        def by_input(values: Array) -> Array:
+            """One value for each input channel, laid out as the weights are."""
+            return values.reshape(groups, -1).repeat(len(weight) // groups, axis=0)[:, :, None, None]
+
+        mean = self._ranges[node.input[0]].mean
+        if link := self._links.get(node.input[0]):
+            bias = bias + (weight * by_input(link.offset)).sum((1, 2, 3))
+            weight, mean, source = weight * by_input(link.gain), (mean - link.offset) / link.gain, link.name
+        else:
+            source = self._quantised_input(node)
+
+        result = self._result(node)
+        scale, gain, offset = self._output_grid(node)
+        weights, error = self._weights(node, weight / gain[:, None, None, None], axis=0)
+        bias = (bias - offset) / gain - (error * by_input(mean)).sum((1, 2, 3))  # less what rounding adds on average
+        graph.keep(node, [source, weights, graph.constant(f"{name}.bias", bias)], [f"{name}.centred"])
+        stored = self._pair(f"{name}.centred", f"{name}.out", scale)
+        if self._can_link(result):
+            self._links[result] = _Link(stored, gain, offset)
+        else:  # this also keeps a result that is read twice apart from its pair
+            graph.add("Add", [stored, graph.constant(f"{name}.offset", offset[None, :, None, None])], result)
+        self._absorbed.add(result)
+
+    def _end_of_stem(self, node: NodeProto) -> None:
+        """It stays in float32, but gives its result on the grid of the quantiser that follows."""
+        graph, name, result = self._graph, node.output[0], self._result(node)
+        _, gain, offset = self._output_grid(node)
+        weight = graph.constant(f"{name}.weight", graph.weight(node.input[1]) / gain[:, None, None, None])
+        bias = graph.constant(f"{name}.bias", (graph.weight(node.input[2]) - offset) / gain)
+        graph.keep(node, [node.input[0], weight, bias], [f"{name}.centred"])
+        self._links[result] = _Link(f"{name}.centred", gain, offset)
+        self._absorbed.add(result)
+
+    def _output_grid(self, convolution: NodeProto) -> tuple[float, Array, Array]:
+        """Its quantiser's scale, and each channel's gain and offset. Before a ReLU, the lowest level is zero."""
+        result, seen = self._result(convolution), self._ranges[convolution.output[0]]
+        rectified = result != convolution.output[0]
+        spans = seen.high if rectified else seen.high - seen.low
+        widest = max(spans.max(), _SMALLEST_SPAN)
+        if self._can_link(result):
+            # Halfway to giving each channel its own range: one that was quiet in calibration keeps some room.
+            scale, steps = _LINK_SCALE, np.sqrt(spans.clip(min=widest / 256) * widest) / 255
+        else:
+            scale, steps = widest / 255, np.full_like(spans, widest / 255)
+        return scale, steps / scale, 128 * steps if rectified else (seen.low + seen.high + steps) / 2
+
+    def _concatenate(self, node: NodeProto) -> None:
+        name, parts = node.output[0], [self._links[part] for part in node.input]
+        self._graph.keep(node, [part.name for part in parts], [f"{name}.centred"])
+        self._links[name] = _Link(
+            self._pair(f"{name}.centred", f"{name}.out", _LINK_SCALE),
+            np.concatenate([part.gain for part in parts]),
+            np.concatenate([part.offset for part in parts]),
+        )
+
+    def _result(self, convolution: NodeProto) -> str:
+        """Its output, or that of the ReLU that follows it."""
+        readers = self._graph.readers[convolution.output[0]]
+        return (readers[0] if [reader.op_type for reader in readers] == ["Relu"] else convolution).output[0]
+
+    def _can_link(self, name: str) -> bool:
+        """Padding is zero before the offset is applied, so only a convolution without any can take an offset in."""
+        reader, *others = self._graph.readers[name]
+        if others:
+            return False
+        if reader.op_type == "Concat" and attribute(reader, "axis", None) == 1:
+            parts_can = all(part in self._results and len(self._graph.readers[part]) == 1 for part in reader.input)
+            return parts_can and self._can_link(reader.output[0])
+        return reader.op_type == "Conv" and reader.output[0] in self._layers and not any(attribute(reader, "pads", ()))
+
+    def _quantised_input(self, node: NodeProto) -> str:
+        scale = max(self._ranges[node.input[0]].peak, _SMALLEST_SPAN) / 127
+        return self._pair(node.input[0], f"{node.output[0]}.in", scale)
+
+    def _pair(self, source: str, name: str, scale: float) -> str:
+        graph = self._graph
+        grid = graph.constant(f"{name}.scale", scale), graph.constant(f"{name}.zero", 0, np.int8)
+        return graph.add("DequantizeLinear", [graph.add("QuantizeLinear", [source, *grid], f"{name}.q"), *grid], name)
+
+    def _weights(self, node: NodeProto, weight: Array, axis: int) -> tuple[str, Array]:
+        """Store them with one scale for each output channel. Returns their name, and what rounding added."""
+        graph, name = self._graph, f"{node.output[0]}.weight"
+        others = tuple(other for other in range(weight.ndim) if other != axis)
+        scale = (np.abs(weight).max(others, keepdims=True).clip(min=_SMALLEST_SPAN) / MAX_WEIGHT).astype(np.float32)
+        levels = np.round(weight / scale)
+        inputs = [
+            graph.constant(f"{name}.q", levels, np.int8),
+            graph.constant(f"{name}.scale", scale.ravel()),
+            graph.constant(f"{name}.zero", np.zeros(scale.size), np.int8),
+        ]
+        return graph.add("DequantizeLinear", inputs, name, axis=axis), levels * scale - weight

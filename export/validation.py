@@ -1,0 +1,102 @@
+"""Record in a bundle what `eval --json` found, if it was found of that very bundle. This needs no PyTorch."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from selfdrive_e2e.bundle import Bundle, load_bundle, write_bundle
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.manifest import Manifest, Tally, Validation
+
+MAX_RESULTS_BYTES = 16 << 20
+RESULTS_VERSION = 1
+REAL_FOOTAGE = "real footage"
+_NOT_SETTINGS = ("format_version", "sim", "pilot")
+
+
+@dataclass(frozen=True)
+class Results:
+    path: Path
+    model: dict[str, Any]  # the identity of the bundle that was run
+    validations: list[Validation]
+
+
+def check_destination(path: Path) -> None:
+    if path.suffix.lower() != ".bundle":  # which also keeps a slip from overwriting a checkpoint
+        raise InputError(f"{path}: a bundle's name must end in .bundle")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name the bundle file to write")
+
+
+def add_scores(source: Path, path: Path, score_files: Sequence[Path]) -> Bundle:
+    """Copy a bundle to `path`, which may be itself, with these results added. The graph is untouched."""
+    check_destination(path)
+    bundle = load_bundle(source)
+    manifest = with_results(bundle.manifest, [read_results(file) for file in score_files])
+    return write_bundle(path, manifest, bundle.model, bundle.reference)
+
+
+def with_results(manifest: Manifest, results: Sequence[Results]) -> Manifest:
+    """A later result replaces an earlier one of the same suite with the same settings."""
+    validations = list(manifest.validation)
+    for result in results:
+        for name, value in manifest.identity.items():
+            if (theirs := result.model.get(name)) != value:
+                raise InputError(f"{result.path} scores another model: its {name} is {theirs!s:.64}, not {value}")
+        validations += result.validations
+    merged: dict[str, Validation] = {}
+    for validation in validations:
+        key = json.dumps([validation.on, validation.settings], sort_keys=True)
+        earlier = merged[key].results if key in merged else {}
+        merged[key] = validation.model_copy(update={"results": earlier | validation.results})
+    return manifest.model_copy(update={"validation": tuple(merged.values())})
+
+
+def read_results(path: Path) -> Results:
+    if not path.is_file():
+        raise InputError(f"{path} is not a file; expected what `selfdrive-e2e eval --json` writes")
+    if path.stat().st_size > MAX_RESULTS_BYTES:
+        raise InputError(f"{path} is larger than {MAX_RESULTS_BYTES >> 20} MiB")
+    try:
+        fields = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not readable JSON: {error}") from error
+    if not isinstance(fields, dict) or fields.get("format_version") != RESULTS_VERSION:
+        raise InputError(f"{path} is not version {RESULTS_VERSION} of what `selfdrive-e2e eval --json` writes")
+    if not isinstance(fields.get("model"), dict):
+        raise InputError(f"{path} does not say which model it scores; run `selfdrive-e2e eval` again")
+    if "sim" in fields and fields.get("pilot") != "policy":
+        raise InputError(f"{path} scores the {fields.get('pilot')!s:.64} pilot, not the policy")
+    try:
+        validations = [found for found in (_in_simulation(fields), _on_footage(fields)) if found]
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"{path}: {' '.join(map(str, problem['loc']))}: {problem['msg']}") from error
+    if not validations:
+        raise InputError(f"{path} holds no result that passes or fails")
+    return Results(path, fields["model"], validations)
+
+
+def _in_simulation(fields: dict[str, Any]) -> Validation | None:
+    suites = {name: value for name, value in fields.items() if isinstance(value, dict) and "total" in value}
+    if not suites:
+        return None
+    settings = {name: value for name, value in fields.items() if isinstance(value, str | int)}
+    settings = {name: value for name, value in settings.items() if name not in _NOT_SETTINGS}
+    return Validation.model_validate(
+        {"on": fields.get("sim"), "closed_loop": True, "settings": settings, "results": suites}
+    )
+
+
+def _on_footage(fields: dict[str, Any]) -> Validation | None:
+    footage = fields.get("footage")
+    checks = {
+        name: Tally(passed=int(check["passed"] is True), total=1)
+        for name, check in (footage.items() if isinstance(footage, dict) else ())
+        if isinstance(check, dict) and "passed" in check
+    }
+    return Validation(on=REAL_FOOTAGE, closed_loop=False, results=checks) if checks else None

@@ -10,17 +10,18 @@ from selfdrive_e2e.errors import InputError
 
 READY = "ready on"
 PATIENCE_S = 60.0  # far more than any wait needs, even on a busy machine
+_DAEMON = (sys.executable, "-m", "selfdrive_e2e", "daemon")
 
 
 class DaemonProcess:
-    """A context manager: ready on entry, stopped on exit."""
+    """A context manager: ready on entry, stopped on exit. `program` is what the arguments are given to."""
 
-    def __init__(self, arguments: Sequence[str]) -> None:
+    def __init__(self, arguments: Sequence[str], program: Sequence[str] = _DAEMON) -> None:
         self.log: list[str] = []
         self._log_ended = False
         self._log_changed = threading.Condition()
         self.process = subprocess.Popen(
-            [sys.executable, "-m", "selfdrive_e2e", "daemon", *arguments],
+            [*program, *arguments],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -44,16 +44,16 @@ class BadMessageLog:
 
 
 class OpenpilotLink:
-    def __init__(self, bus: Bus) -> None:
+    def __init__(self, bus: Bus, *, drawable_blanks: bool = False) -> None:
         self._bus = bus
         self._tracker = VehicleTracker()
-        self._builder = MessageBuilder()
+        self._builder = MessageBuilder(drawable_blanks=drawable_blanks)
         self._bad_messages = BadMessageLog()
 
     def update(self) -> None:
         """Each event replaces its service's last, so only the newest that can be read is decoded."""
         bursts: dict[str, list[bytes]] = {}
-        for service, data in self._bus.receive():
+        for service, data in self._receive():
             bursts.setdefault(service, []).append(data)
         for service, burst in bursts.items():
             for data in reversed(burst):
@@ -62,6 +62,11 @@ class OpenpilotLink:
                     break
                 except InputError as error:
                     self._bad_messages.warn(service, error)
+            else:
+                self._tracker.reject(service)
+
+    def _receive(self) -> Iterator[tuple[str, bytes]]:
+        return self._bus.receive()
 
     def state(self, time_ns: int) -> VehicleState:
         return self._tracker.state(time_ns)

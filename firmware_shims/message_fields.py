@@ -35,16 +35,32 @@ def full_fields(outputs: Outputs) -> dict[str, Fields]:
     return {"modelV2": _model(outputs), "drivingModelData": _summary(outputs), "cameraOdometry": _odometry(outputs)}
 
 
-def blank_fields() -> dict[str, Fields]:
-    """Payloads for a step with no outputs. Consumers of the model's messages accept empty lists."""
+def blank_fields(drawable: bool = False) -> dict[str, Fields]:
+    """Payloads for a step with no outputs.
+
+    openpilot's controls accept empty lists. Its UI indexes some without a check, and `drawable` fills those.
+    """
     # calibrationd indexes the odometry without looking at `valid`, so it gets motion too slow and too vague to use.
     unknown = {name: np.zeros(3, np.float32) for name in _MOTION}
     unknown["camera_height_m"] = np.array([DEFAULT_HEIGHT_M], np.float32)
     unknown |= {f"{name}_std": np.full_like(mean, _UNKNOWN_STD) for name, mean in unknown.items()}
     return {
-        "modelV2": {"action": {}, "meta": _unlearned_meta()},
+        "modelV2": {"action": {}, "meta": _unlearned_meta(), **(_nothing_to_draw() if drawable else {})},
         "drivingModelData": {"action": {}, "meta": {}},
         "cameraOdometry": _odometry(unknown),
+    }
+
+
+def _nothing_to_draw() -> Fields:
+    """A path of no length, and lines that are never shown. With no velocity, the planner still sees no plan."""
+    zeros = [0.0] * len(PLAN_TIMES_S)
+    line = {"x": LINE_DISTANCES_M.tolist(), "y": zeros, "z": zeros}
+    return {
+        "position": dict.fromkeys("xyz", zeros),
+        "laneLines": [line] * 4,
+        "laneLineProbs": [0.0] * 4,
+        "roadEdges": [line] * 2,
+        "roadEdgeStds": [_UNKNOWN_STD] * 2,
     }
 
 

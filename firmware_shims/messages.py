@@ -91,9 +91,9 @@ def _serialise(event: Any) -> bytes:
 
 
 class MessageBuilder:
-    """Builds the three messages for each step of one drive, in order."""
+    """Builds the three messages for each step of one drive, in order. See `blank_fields` for `drawable_blanks`."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, drawable_blanks: bool = False) -> None:
         markers, floors = {}, []
         count = 0
         for name, shape in _SHAPES.items():
@@ -103,7 +103,7 @@ class MessageBuilder:
             count += size
         self._floors = np.concatenate(floors)
         self._full = {service: _Template(service, fields) for service, fields in full_fields(markers).items()}
-        self._blank = {service: _Template(service, fields) for service, fields in blank_fields().items()}
+        self._blank = {service: _Template(service, fields) for service, fields in blank_fields(drawable_blanks).items()}
         self._hard_brake_steps = 0
 
     def build(

@@ -1,7 +1,6 @@
 """msgq, openpilot's shared-memory rings for events. Frames are in vision_ipc.py, whose names are also offered here."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import msgq
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.link import MAX_BURST
-from selfdrive_e2e.firmware_shims.services import ring_bytes
+from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release
 from selfdrive_e2e.firmware_shims.vision_ipc import CONNECTED as CONNECTED
 from selfdrive_e2e.firmware_shims.vision_ipc import NARROW_STREAM as NARROW_STREAM
 from selfdrive_e2e.firmware_shims.vision_ipc import SERVER as SERVER
@@ -23,14 +22,23 @@ def ring_folder(prefix: str) -> Path:
     return Path(f"/dev/shm/msgq_{prefix}")
 
 
+def make_ring_folder(release: Release) -> None:
+    """msgq does not make the folder of an `OPENPILOT_PREFIX`."""
+    release.ring_path("any").parent.mkdir(exist_ok=True)
+
+
 class MsgqBus:
-    def __init__(self, publishes: Sequence[str], subscribes: Sequence[str]) -> None:
-        if (prefix := os.environ.get("OPENPILOT_PREFIX")) is not None:
-            ring_folder(prefix).mkdir(exist_ok=True)
+    """`import msgq` must give a build that names its rings as `release` does: see `checkout.load_msgq`."""
+
+    def __init__(self, publishes: Sequence[str], subscribes: Sequence[str], release: Release = DEFAULT_RELEASE) -> None:
+        def size(service: str) -> dict[str, int]:  # a msgq with one size for all takes no argument for it
+            return {"segment_size": release.ring_bytes(service)} if release.sized_rings else {}
+
+        make_ring_folder(release)
         self._poller = msgq.Poller()
         try:
-            self._subscribers = {s: msgq.sub_sock(s, self._poller, segment_size=ring_bytes(s)) for s in subscribes}
-            self._publishers = {service: msgq.pub_sock(service, ring_bytes(service)) for service in publishes}
+            self._subscribers = {s: msgq.sub_sock(s, self._poller, **size(s)) for s in subscribes}
+            self._publishers = {service: msgq.pub_sock(service, **size(service)) for service in publishes}
         except msgq.IpcError as error:
             raise InputError(f"cannot open a msgq ring in /dev/shm: {error}") from error
 

@@ -10,6 +10,7 @@ SUBSCRIBED = (
     "liveDelay",
     "roadCameraState",
 )
+STOCK_MODEL = "modelV2"  # what a shadow also reads
 NARROW_FRAMES, WIDE_FRAMES = "roadRawFrame", "wideRoadRawFrame"  # ours, on ZMQ only: see raw_frames.py
 
 _FIRST_PORT = 8023
@@ -19,7 +20,7 @@ _FNV_PRIME = 0x100000001B3
 
 
 def ring_bytes(service: str) -> int:
-    """The size of a service's msgq ring. Opening a ring resizes it, so both sides must agree."""
+    """The size of a service's msgq ring from 0.10.3 on. Opening a ring resizes it, so both sides must agree."""
     return 10 * 2**20 if service == "modelV2" else 250 * 2**10
 
 

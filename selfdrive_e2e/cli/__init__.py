@@ -20,6 +20,8 @@ COMMANDS = {
     "demo": "drive a generated road in closed loop and write a video",
     "replay": "run the policy over a route, a video or a folder of images",
     "daemon": "run on the vehicle, in place of openpilot's modeld",
+    "launcher": "have openpilot's manager or systemd start the daemon, or undo that",
+    "shadow": "summarise where the policy and the stock model disagreed",
     "data": "generate drives to train on",
     "train": "train one stage of the policy",
     "export": "turn a checkpoint into a bundle",

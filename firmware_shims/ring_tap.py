@@ -1,0 +1,121 @@
+"""Read msgq's rings without joining them.
+
+A msgq subscriber sets the ring's size and takes one of its 15 reader slots, and a 16th evicts all the others, over and
+over. openpilot has up to 14 readers of `carState`. A tap opens the file read-only, so it can disturb nothing.
+"""
+
+import os
+import struct
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from selfdrive_e2e.firmware_shims.link import MAX_BURST
+from selfdrive_e2e.firmware_shims.releases import Release
+
+# The header: the count of readers, the write position, the writer's ID, then three words for each reader slot.
+_HEADER_BYTES = 8 * (3 + 3 * 15)
+_POSITION_OFFSET = 8
+_POSITION = struct.Struct("<II")  # byte offset, completed laps
+_SIZE = struct.Struct("<q")  # before each message
+_WRAP = -1  # in place of a size: the next message is at offset 0
+_POLL_S = 0.005
+
+
+class RingTap:
+    """Follows one ring from the moment it is made. The ring need not exist yet."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file: int | None = None
+        self._position = (0, 0)
+        if self._open():
+            self._position = self._written()
+
+    def read(self) -> list[bytes]:
+        """The messages since the last call. If the writer may have overtaken us, they are dropped."""
+        if not self._open():
+            return []
+        start, end = self._position, self._written()
+        if start == end:
+            return []
+        messages = self._follow(end)
+        # The writer publishes its position after a message, which fills at most a third of the ring. So only what
+        # is less than two thirds of a lap behind that position is sure to be whole.
+        now = self._written()
+        capacity = self._capacity()
+        behind = (now[1] - start[1]) * capacity + now[0] - start[0]
+        if messages is None or not 0 <= behind <= capacity * 2 // 3:
+            self._position = now
+            return []
+        return messages
+
+    def close(self) -> None:
+        if self._file is not None:
+            os.close(self._file)
+        self._file = None
+
+    def _open(self) -> bool:
+        if self._file is not None and os.fstat(self._file).st_nlink == 0:  # removed: follow its successor
+            self.close()
+            self._position = (0, 0)
+        if self._file is None:
+            try:
+                self._file = os.open(self._path, os.O_RDONLY)
+            except FileNotFoundError:
+                return False
+        return True
+
+    def _follow(self, end: tuple[int, int]) -> list[bytes] | None:
+        """None if the chain of sizes does not lead to `end`."""
+        messages: list[bytes] = []
+        capacity = self._capacity()
+        while self._position != end and len(messages) < MAX_BURST:
+            offset, laps = self._position
+            (size,) = _SIZE.unpack(self._bytes(_HEADER_BYTES + offset, _SIZE.size))
+            if size == _WRAP and laps == end[1] - 1:
+                self._position = (0, end[1])
+            elif 0 < size <= capacity - offset - _SIZE.size:
+                messages.append(self._bytes(_HEADER_BYTES + offset + _SIZE.size, size))
+                self._position = (offset + (_SIZE.size + size + 7) // 8 * 8, laps)
+            else:
+                return None
+        return messages
+
+    def _written(self) -> tuple[int, int]:
+        last = b""
+        while (word := self._bytes(_POSITION_OFFSET, _POSITION.size)) != last:  # a read is not atomic
+            last = word
+        offset, laps = _POSITION.unpack(word)
+        return offset, laps
+
+    def _capacity(self) -> int:
+        assert self._file is not None
+        return os.fstat(self._file).st_size - _HEADER_BYTES
+
+    def _bytes(self, offset: int, count: int) -> bytes:
+        """Not through a mapping, which would end this process with SIGBUS if the file shrank."""
+        assert self._file is not None
+        return os.pread(self._file, count, offset).ljust(count, b"\0")
+
+
+class TapBus:
+    """A bus that only listens."""
+
+    def __init__(self, subscribes: Sequence[str], release: Release) -> None:
+        self._taps = {service: RingTap(release.ring_path(service)) for service in subscribes}
+
+    def send(self, service: str, data: bytes) -> None:
+        raise RuntimeError(f"a tap cannot publish {service}")
+
+    def receive(self, timeout_s: float = 0.0) -> Iterator[tuple[str, bytes]]:
+        deadline_s = time.monotonic() + timeout_s
+        while True:
+            arrived = [(service, data) for service, tap in self._taps.items() for data in tap.read()]
+            if arrived or time.monotonic() >= deadline_s:
+                return iter(arrived)
+            time.sleep(_POLL_S)  # a writer wakes only the readers that hold a slot
+
+    def close(self) -> None:
+        for tap in self._taps.values():
+            tap.close()

@@ -92,10 +92,10 @@ def _read_message(stream: _Readable) -> bytes:
 
 
 def _read_exactly(stream: _Readable, size: int) -> bytes:
-    data = b""
-    while len(data) < size:
-        more = stream.read(size - len(data))
-        if not more:
+    pieces = []  # A compressed stream may give a large message in thousands of them.
+    while size:
+        if not (piece := stream.read(size)):
             raise EOFError
-        data += more
-    return data
+        pieces.append(piece)
+        size -= len(piece)
+    return b"".join(pieces)

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.cameras import MAX_TIME_NS
 from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, decode_event
 from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.replay.log_file import read_messages
 from selfdrive_e2e.replay.timing import STEP_NS
 from selfdrive_e2e.replay.video import Warn
+
+MAX_FRAME_ID = 2**31  # Three years of frames. It leaves room to count on within the 32 bits that are published.
 
 _INDEXED_VIDEO = {"roadEncodeIdx": "fcamera", "wideRoadEncodeIdx": "ecamera", "qRoadEncodeIdx": "qcamera"}
 _TIMELESS = {"initData", "carParams"}  # True of the whole drive, whenever they were logged.
@@ -71,10 +74,12 @@ def read_segment_log(path: Path, warn: Warn) -> SegmentLog:
         try:
             service, event = decode_event(message)
             if service in _TIMED or service in _TIMELESS:
-                log.events.append((event.logMonoTime if service in _TIMED else 0, message))
+                time_ns = _possible(event.logMonoTime, MAX_TIME_NS) if service in _TIMED else 0
+                log.events.append((time_ns, message))
             elif service in _INDEXED_VIDEO:
                 entry = getattr(event, service)
-                stamp = Stamp(entry.frameId, entry.timestampSof or entry.timestampEof or event.logMonoTime)
+                time_ns = entry.timestampSof or entry.timestampEof or event.logMonoTime
+                stamp = Stamp(_possible(entry.frameId, MAX_FRAME_ID), _possible(time_ns, MAX_TIME_NS))
                 stamps[_INDEXED_VIDEO[service]][entry.segmentNum][entry.segmentId] = stamp
         except (InputError, *READ_ERRORS):
             warn(f"{path} holds damaged messages, which are left out")
@@ -82,3 +87,9 @@ def read_segment_log(path: Path, warn: Warn) -> SegmentLog:
     # Around the turn of a minute, a few entries may land in the neighbouring segment's log.
     log.indexes = {kind: FrameIndex(max(by_segment.values(), key=len)) for kind, by_segment in stamps.items()}
     return log
+
+
+def _possible(value: int, limit: int) -> int:
+    if value >= limit:
+        raise InputError(f"{value} is too large for a frame's number or time")
+    return value

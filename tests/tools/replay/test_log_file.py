@@ -9,7 +9,7 @@ from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.replay import log_file
 from selfdrive_e2e.replay.log_file import read_messages
 from selfdrive_e2e.replay.segment_log import read_segment_log
-from tests.tools.replay.routes import PACKERS, log_events
+from tests.tools.replay.routes import PACKERS, START_NS, log_events
 
 # The long list makes a message of several Cap'n Proto segments.
 EVENTS = [*log_events(), encode_event("cameraOdometry", 1, {"trans": [1.0] * 9000}), *log_events(1)]
@@ -59,3 +59,27 @@ def test_a_log_that_expands_past_the_limit_is_refused(path, monkeypatch):
     path.write_bytes(zstandard.compress(LOG * 100))
     with pytest.raises(InputError, match="more than the 1 MiB"):
         list(read_messages(path, pytest.fail))
+
+
+def test_a_message_that_is_unpacked_in_many_pieces_is_whole(path):
+    message = encode_event("cameraOdometry", 1, {"trans": np.arange(50_000.0).tolist()})
+    path.write_bytes(b"".join(zstandard.compress(message[at : at + 333]) for at in range(0, len(message), 333)))
+    assert list(read_messages(path, pytest.fail)) == [message]
+
+
+@pytest.mark.parametrize(
+    ("service", "time_ns", "fields"),
+    [
+        ("roadEncodeIdx", 1, {"segmentId": 12, "frameId": 2**32 - 1}),
+        ("roadEncodeIdx", 1, {"segmentId": 12, "timestampSof": 2**64 - 1}),
+        ("roadEncodeIdx", 2**63, {"segmentId": 12}),
+        ("carState", 2**63, {}),
+    ],
+)
+def test_a_frame_number_or_time_too_large_to_count_on_from_is_damage(path, service, time_ns, fields):
+    path.write_bytes(b"".join([*log_events(), encode_event(service, time_ns, fields)]))
+    warnings = []
+    log = read_segment_log(path, warnings.append)
+    assert log.index("fcamera")[13] == (13, START_NS + 13 * 50_000_000)
+    assert len(log.events) == 14
+    assert "damaged messages" in warnings[0]

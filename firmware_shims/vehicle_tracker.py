@@ -20,6 +20,8 @@ MAX_CALIBRATION_RAD = 0.5  # locationd's own limit
 MAX_HEIGHT_M = 5.0  # above the roof of any road vehicle
 UNESTIMATED_EXTRA_DELAY_S = 0.2  # what lagd adds to the car's nominal delay until it has measured one
 
+_UNREADABLE = "cannot be read"
+
 
 class VehicleTracker:
     """Give it every event with `update`; ask for `state` and `fault` at the time of a frame."""
@@ -49,7 +51,7 @@ class VehicleTracker:
 
     def reject(self, service: str) -> None:
         """The service's latest message could not be read, so what is known from it is out of date."""
-        self._rejections[service] = f"{service} cannot be read"
+        self._rejections[service] = f"{service} {_UNREADABLE}"
 
     def state(self, time_ns: int) -> VehicleState:
         """What is known at `time_ns`. Without a fresh carState the speed is None and no lane change is asked for."""
@@ -79,6 +81,8 @@ class VehicleTracker:
         return self._service_fault("liveCalibration", time_ns, MAX_CALIBRATION_AGE_S)
 
     def _service_fault(self, service: str, time_ns: int, max_age_s: float) -> str:
+        if self._rejections.get(service, "").endswith(_UNREADABLE):  # which is then why it is missing, or stale
+            return self._rejections[service]
         if service not in self._times_ns:
             return f"no {service} yet"
         if self.age_s(service, time_ns) > max_age_s:

@@ -57,6 +57,7 @@ class _Loop:
         self._period_s = 1 / driver.manifest.rate_hz
         self._health = Health(driver.manifest.rate_hz, driver.manifest.frame_gap_s, needs_road=guarded)
         self._narrow_check, self._wide_check = PictureCheck("narrow"), PictureCheck("wide")
+        self._checked_ns, self._last_picture_fault = -1, ""
         self._watchdog = Watchdog(timeout_s, self._period_s, self._report_delay)
 
     def run(self, stopped: Callable[[], bool]) -> None:
@@ -108,9 +109,12 @@ class _Loop:
         return health.after_step(prediction, self._vehicle.fault(time_ns), step_s, self._driver.history_break)
 
     def _picture_fault(self, capture: Capture) -> str:
+        if (time_ns := capture.narrow.frame.time_ns) == self._checked_ns:
+            return self._last_picture_fault  # the same frame again, which is no sign of a frozen camera
         narrow = self._narrow_check.fault(capture.narrow.frame, self._health.moving)
         wide = self._wide_check.fault(capture.wide.frame, self._health.moving) if capture.wide else ""
-        return narrow or wide
+        self._checked_ns, self._last_picture_fault = time_ns, narrow or wide
+        return self._last_picture_fault
 
     def _without_capture(self, fault: str) -> Report:
         self._health.follow(self._vehicle.state(self._cameras.now_ns()))

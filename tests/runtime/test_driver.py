@@ -290,7 +290,7 @@ def test_a_second_order_filter_does_not_wind_up(tmp_path, speed_mps):
     for step in range(40):
         held = driver.step(FramePair(grey(228, time_ns=step * 50_000_000)), VehicleState(speed_mps)).desired_curvature
     straight = driver.step(FramePair(grey(128, time_ns=40 * 50_000_000)), CRUISING)
-    assert straight.desired_curvature == pytest.approx(held * 8 / 9)
+    assert straight.desired_curvature == pytest.approx(max(held - 5.0 * 0.05 / 20.0**2, 0.0))  # at the jerk limit
 
 
 def test_a_plan_that_would_overflow_its_message_is_invalid(make_driver):

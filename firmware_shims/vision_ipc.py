@@ -9,7 +9,7 @@ from msgq.visionipc import VisionIpcClient, VisionIpcServer
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import cameras_for_size
-from selfdrive_e2e.frames import Frame, FramePair
+from selfdrive_e2e.frames import Frame, FramePair, Plane
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.transport import Capture, Exposure, Pairer
 
@@ -108,17 +108,20 @@ class VisionIpcSender:
         self._server.start_listener()
 
     def send(self, frame: Frame, *, wide: bool) -> None:
-        stream = WIDE_STREAM if wide else NARROW_STREAM
-        data, view = self._staging[stream]
-        for source, target, levels in (
-            (frame.y, view.y, _LUMA),
-            (frame.u, view.u, _CHROMA),
-            (frame.v, view.v, _CHROMA),
-        ):
+        self.send_packed(self.pack(frame, wide=wide), frame.frame_id, frame.time_ns, wide=wide)
+
+    def pack(self, frame: Frame, *, wide: bool) -> Plane:
+        """The frame as camerad lays it out. The next call for the same camera overwrites it."""
+        data, view = self._staging[WIDE_STREAM if wide else NARROW_STREAM]
+        planes = ((frame.y, view.y, _LUMA), (frame.u, view.u, _CHROMA), (frame.v, view.v, _CHROMA))
+        for source, target, levels in planes:
             if frame.full_range:
                 source = np.frombuffer(source.tobytes().translate(levels), np.uint8).reshape(source.shape)
             target[:] = source
-        self._server.send(stream, data, frame.frame_id, frame.time_ns, frame.time_ns)
+        return data
+
+    def send_packed(self, data: Plane, frame_id: int, time_ns: int, *, wide: bool) -> None:
+        self._server.send(WIDE_STREAM if wide else NARROW_STREAM, data, frame_id, time_ns, time_ns)
 
     def close(self) -> None:
         self._server = None  # its destructor stops the listener and frees the buffers

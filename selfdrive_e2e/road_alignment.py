@@ -26,7 +26,7 @@ _MIN_CORRELATION = 0.6
 _NOISE_LEVELS = 0.3
 _MISMATCH = 0.02  # of a cell's variance: the past frame shows the same road less sharply
 _MIN_CELLS = 20
-_MAX_SURPRISE = 3.0  # in deviations of the guess
+_MAX_SURPRISE, _MAX_REMAINING_DOUBT = 3.0, 0.6  # in deviations of the guess
 
 # Every second pixel of every second row of a cell, staggered.
 _ROWS, _COLUMNS = (grid.ravel() for grid in np.mgrid[0:_CELL_HEIGHT_PX:2, 0:_CELL_WIDTH_PX:2])
@@ -71,11 +71,12 @@ def align_road(
             departure -= covariance @ (pulls.sum(axis=0) + departure)
             if not np.abs(departure).max() <= _MAX_SURPRISE:
                 return None
-    if np.count_nonzero(weights) < _MIN_CELLS:
-        return None
     # To the fit's own covariance, add how far the cells disagree with one another.
-    covariance += covariance @ (pulls.T @ pulls + prior) @ covariance
-    return Alignment(guess + departure * guess_std, np.sqrt(np.diag(covariance)) * guess_std)
+    std = np.sqrt(np.diag(covariance + covariance @ (pulls.T @ pulls + prior) @ covariance))
+    # Some cells of unrelated pictures match by chance, but they narrow nothing down.
+    if np.count_nonzero(weights) < _MIN_CELLS or std[DIRECTION].max() > _MAX_REMAINING_DOUBT:
+        return None
+    return Alignment(guess + departure * guess_std, std * guess_std)
 
 
 class _Cells:

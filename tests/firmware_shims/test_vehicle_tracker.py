@@ -74,6 +74,8 @@ def test_a_cold_calibration_is_used_although_calibrationd_marks_it_invalid():
         ("liveCalibration", {"rpyCalib": []}, {}, "three angles"),
         ("liveCalibration", {"rpyCalib": [0, math.nan, 0]}, {}, "liveCalibration holds"),
         ("liveCalibration", {"rpyCalib": [0, 0, 1.5]}, {}, "liveCalibration holds"),
+        ("liveCalibration", {"height": [300]}, {}, "liveCalibration holds"),
+        ("liveCalibration", {}, {"age_s": -60}, "before the sender's clock restarted"),
         ("liveDelay", {"lateralDelay": math.nan}, {}, "liveDelay"),
     ],
 )

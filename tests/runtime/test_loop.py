@@ -1,14 +1,17 @@
 """The loop with a real driver, over transports that live in lists, for faults that a socket cannot time."""
 
+import numpy as np
 import pytest
+from onnx import helper
 
-from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.bundle import load_bundle, write_bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.loop import run_loop
 from selfdrive_e2e.transport import Capture, Exposure
 from selfdrive_e2e.vehicle import VehicleState
+from tests.bundles import build_graph
 
 
 class Recording:
@@ -46,7 +49,7 @@ def run(make_bundle):
     def run(exposures):
         world = Recording(exposures)
         driver = Driver(load_bundle(make_bundle(acceleration=-1.0, curvature=0.005)))
-        run_loop(driver, world, world, world, camera_timeout_s=1.0, stopped=lambda: not exposures)
+        run_loop(driver, world, world, world, camera_timeout_s=600.0, stopped=lambda: not exposures)
         return world.reports
 
     return run
@@ -76,3 +79,34 @@ def test_losing_every_other_frame_reads_as_half_dropped(run):
 def test_odometry_is_invalid_after_a_drop_and_when_the_past_frame_is_the_missing_one(run):
     reports = run([exposure(frame_id) for frame_id in range(20) if frame_id != 10])
     assert [report.prediction.frame_id for report in reports[4:] if not report.odometry_valid] == [11, 14]
+
+
+def guarded_run(make_bundle, levels, speeds_mps):
+    """The model asks for a bend. It sees a road in pictures brighter than 128."""
+    manifest, model = build_graph(curvature=0.1, acceleration=1.0)
+    (node,) = (node for node in model.graph.node if node.output == ["road_prob"])
+    model.graph.node.remove(node)
+    model.graph.node.append(helper.make_node("Sigmoid", ["levels"], ["road_prob"]))
+    driver = Driver(write_bundle(make_bundle(), manifest, model.SerializeToString()))
+
+    camera = Camera.centred(160, 120, 60.0)
+    frames = [Frame.from_i420(bytes([level]) * 28800, camera, n, n * 50_000_000) for n, level in enumerate(levels)]
+    world = Recording([Exposure(frame, 0) for frame in frames])
+    world.state = lambda time_ns: VehicleState(speed_mps=speeds_mps[time_ns // 50_000_000])
+    run_loop(driver, world, world, world, camera_timeout_s=600.0, stopped=lambda: not world.exposures, guarded=True)
+    return [report.prediction for report in world.reports]
+
+
+def test_without_a_road_the_curve_is_held_at_once_and_invalid_after_a_second(make_bundle):
+    *predictions, last = guarded_run(make_bundle, [200] * 8 + [60] * 30 + [200] * 25, [20.0] * 63)
+    assert [p.frame_id for p in predictions[4:] if not p.valid] == list(range(27, 57))
+    assert predictions[27].reason == "the model sees no road"
+    assert {(p.desired_curvature, p.desired_accel) for p in predictions[8:38]} == {
+        (predictions[7].desired_curvature, 0)
+    }
+    assert np.diff([p.desired_curvature for p in predictions]).max() * 20.0**2 / 0.05 == pytest.approx(5.0)
+    assert (predictions[-1].valid, last.valid, last.reason) == (True, False, "stopping")
+
+
+def test_a_standing_car_needs_no_road(make_bundle):
+    assert all(p.valid for p in guarded_run(make_bundle, [60] * 40, [0.0] * 40)[4:-1])

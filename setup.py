@@ -21,7 +21,8 @@ FOLDERS = {
 }
 
 # No -march=native: one build runs on any CPU of its architecture, and kernels choose their SIMD path at run time.
-COMPILE_FLAGS = ["-std=c++17", "-O3", "-fno-math-errno", "-fno-trapping-math"]
+# Multiplies and adds are never fused, so ARM draws the same pixels as x86. tests/csrc/toolchain.py reads this list.
+COMPILE_FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "-Wno-psabi"]
 
 
 def packages() -> list[str]:
@@ -55,4 +56,5 @@ setup(
     package_data={"": ["*.capnp", "*/*.capnp", "*.pyi"], "selfdrive_e2e": ["py.typed", "models/*.bundle"]},
     include_package_data=False,
     ext_modules=extensions(),
+    options={"build_ext": {"parallel": os.cpu_count()}},
 )

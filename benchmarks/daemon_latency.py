@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from selfdrive_e2e.backends.factory import create_backend
 from selfdrive_e2e.benchmarks.frame_pool import CALIBRATION, PAIR_SHAPE, FramePool
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
@@ -22,25 +23,25 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.car_side import vehicle_events
 from selfdrive_e2e.firmware_shims.link import Bus, OpenpilotLink
 from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus, ring_folder
-from selfdrive_e2e.firmware_shims.schema import decode_event
 from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED
 from selfdrive_e2e.frames import Plane
 from selfdrive_e2e.loop import run_loop
-from selfdrive_e2e.transport import Capture, Exposure
+from selfdrive_e2e.transport import Capture, Exposure, Publisher, Report
 from selfdrive_e2e.vehicle import VehicleState
 
 _WARM_UP_STEPS = 50  # the feature history is full after 2 s
 _FAST_SERVICES, _FAST_MESSAGES_A_STEP = ("carState", "carControl"), 5  # 100 Hz
 _STEPS_A_CALIBRATION = 5  # 4 Hz
+_TIMEOUT_S = 60.0  # a slow step is to be timed, not cut short
 _PAIR_FILE, _RESULT_FILE = "pair.nv12", "result.json"
 
 
-def measure_daemon(model: Path, pair: Plane, steps: int) -> dict[str, float]:
+def measure_daemon(model: Path, pair: Plane, steps: int, backend: str = "cpu") -> dict[str, float]:
     with tempfile.TemporaryDirectory(prefix="sde2e-bench") as name:
         folder = Path(name)
         pair.tofile(folder / _PAIR_FILE)
         try:
-            command = [sys.executable, "-m", __name__, str(model), str(folder), str(steps)]
+            command = [sys.executable, "-m", __name__, str(model), str(folder), str(steps), backend]
             child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
         finally:
             shutil.rmtree(ring_folder(folder.name), ignore_errors=True)
@@ -52,10 +53,10 @@ def measure_daemon(model: Path, pair: Plane, steps: int) -> dict[str, float]:
 
 
 class _TimedCar:
-    """A frame source. The clock runs from when a frame is handed over until the loop next asks whether to stop."""
+    """A frame source and a publisher. The clock runs from when a frame is handed over until its messages are out."""
 
-    def __init__(self, pool: FramePool, bus: Bus, driver: Driver, steps: int) -> None:
-        self._pool, self._bus, self._driver, self._steps = pool, bus, driver, steps
+    def __init__(self, pool: FramePool, bus: Bus, link: Publisher, driver: Driver, steps: int) -> None:
+        self._pool, self._bus, self._link, self._driver, self._steps = pool, bus, link, driver, steps
         self._frame_id = self._start_ns = 0
         self.times_ns: list[tuple[int, int, int]] = []  # whole, preprocessing, inference
 
@@ -66,13 +67,19 @@ class _TimedCar:
         frames = self._pool.next_frames(self._frame_id)
         return Capture(*(Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide) if frame))
 
-    def stopped(self) -> bool:
+    def publish(self, report: Report, time_ns: int) -> None:
+        self._link.publish(report, time_ns)
         whole_ns = time.perf_counter_ns() - self._start_ns
-        valid = [service for service, data in self._bus.receive() if decode_event(data)[1].valid]
-        if self._frame_id > _WARM_UP_STEPS:
-            if sorted(valid) != sorted(PUBLISHED):  # an invalid step may have skipped its work
-                raise InputError(f"frame {self._frame_id} was not answered with valid messages")
-            self.times_ns.append((whole_ns, self._driver.timing.preprocess_ns, self._driver.timing.inference_ns))
+        received = sorted(service for service, _ in self._bus.receive())
+        if self._frame_id <= _WARM_UP_STEPS or self.stopped():
+            return
+        # A step without outputs has skipped its work. One that only doubts the drawn road has done all of it.
+        if not report.prediction.outputs or received != sorted(PUBLISHED):
+            reason = report.prediction.reason or "some were lost"
+            raise InputError(f"frame {self._frame_id} was not answered with valid messages: {reason}")
+        self.times_ns.append((whole_ns, self._driver.timing.preprocess_ns, self._driver.timing.inference_ns))
+
+    def stopped(self) -> bool:
         return len(self.times_ns) >= self._steps
 
     def silence(self) -> str:
@@ -96,15 +103,19 @@ def _peak_resident_bytes() -> int:
     return int(fields["VmHWM"].split()[0]) * 1024
 
 
-def _run_child(model: Path, folder: Path, steps: int) -> None:
+def _run_child(model: Path, folder: Path, steps: int, backend: str) -> None:
     os.environ["OPENPILOT_PREFIX"] = folder.name  # on the default rings, we would displace a running modeld
     bundle = load_bundle(model)
     # The pool is resident before the model loads, so it is part of every peak and can be subtracted.
     pool = FramePool(np.fromfile(folder / _PAIR_FILE, np.uint8).reshape(PAIR_SHAPE), bundle.manifest)
-    driver = Driver(bundle, clock=time.perf_counter_ns)
-    car = _TimedCar(pool, MsgqBus(SUBSCRIBED, PUBLISHED), driver, steps)
+    pool.flicker()
+    start_s = time.perf_counter()
+    driver = Driver(bundle, backend=create_backend(backend, bundle), clock=time.perf_counter_ns)
+    start_s = time.perf_counter() - start_s
+    car_bus = MsgqBus(SUBSCRIBED, PUBLISHED)
     link = OpenpilotLink(MsgqBus(PUBLISHED, SUBSCRIBED))
-    run_loop(driver, car, link, link, camera_timeout_s=1.0, stopped=car.stopped)
+    car = _TimedCar(pool, car_bus, link, driver, steps)
+    run_loop(driver, car, link, car, camera_timeout_s=_TIMEOUT_S, stopped=car.stopped, guarded=True)
     if "torch" in sys.modules:
         raise InputError("the runtime imported torch")
 
@@ -117,6 +128,7 @@ def _run_child(model: Path, folder: Path, steps: int) -> None:
         "step_p50_ms": np.median(whole_ms),
         "step_p99_ms": np.percentile(whole_ms, 99),
         "step_max_ms": whole_ms.max(),
+        "backend_start_s": start_s,
         "rss_mb": (_peak_resident_bytes() - pool.nbytes) / 1e6,
     }
     (folder / _RESULT_FILE).write_text(json.dumps(figures))
@@ -124,6 +136,6 @@ def _run_child(model: Path, folder: Path, steps: int) -> None:
 
 if __name__ == "__main__":
     try:
-        _run_child(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
+        _run_child(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]), sys.argv[4])
     except InputError as error:
         sys.exit(str(error))

@@ -45,12 +45,16 @@ class FramePool:
 
     def __init__(self, pair: Plane, manifest: Manifest) -> None:
         count = min(max(math.ceil(2 * cache_bytes() / pair_bytes_read(manifest)), 2), _MAX_PAIRS)
-        self._pairs = np.empty((count, *PAIR_SHAPE), np.uint8)
+        self._pairs = np.empty((count + count % 2, *PAIR_SHAPE), np.uint8)
         self._pairs[:] = pair
         self._cameras = cameras()
         self._period_ns = round(1e9 / manifest.rate_hz)
         self._turn = 0
         self.nbytes = self._pairs.nbytes
+
+    def flicker(self) -> None:
+        """Change every other copy by one grey level, or the daemon would take the cameras for frozen."""
+        self._pairs[::2] ^= 1
 
     def next_buffers(self) -> Plane:
         self._turn += 1

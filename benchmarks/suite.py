@@ -3,22 +3,30 @@
 import importlib.util
 import platform
 import sys
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
 import onnxruntime
 
+from selfdrive_e2e.backends.factory import create_backend
+from selfdrive_e2e.backends.open_vino import import_openvino
 from selfdrive_e2e.benchmarks import road_scene
+from selfdrive_e2e.benchmarks.backend_race import Standings, backend_speedup, measure_backends
 from selfdrive_e2e.benchmarks.frame_pool import PAIR_SHAPE, FramePool, cache_bytes, cameras, nv12_planes
 from selfdrive_e2e.benchmarks.preprocessing import measure_preprocessing
-from selfdrive_e2e.benchmarks.targets import TARGETS
+from selfdrive_e2e.benchmarks.race import one_core
+from selfdrive_e2e.benchmarks.targets import PRESET_TARGETS, TARGETS, Target
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Plane
 from selfdrive_e2e.preprocess import simd_path
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.trainer.models.policy import Policy
 
 FORMAT_VERSION = 1
 DEFAULT_CHECKPOINT = Path("checkpoints", "small", "policy.safetensors")
@@ -28,46 +36,94 @@ class _Unavailable(Exception):
     """This installation cannot take a measurement. The text says why."""
 
 
-def run_suite(bundle: Bundle, checkpoint: Path | None, turns: int = 20, steps: int = 2000) -> dict[str, Any]:
+def run_suite(
+    bundle: Bundle, checkpoint: Path | None, turns: int = 20, steps: int = 2000, backend: str = "cpu"
+) -> dict[str, Any]:
     """The figures by name. A target that could not be measured is None, and `skipped` holds the reason."""
     cv2.setNumThreads(1)
     pair = _draw_pair()
     pool = FramePool(pair, bundle.manifest)
-    figures: dict[str, float] = {}
     skipped: dict[str, str] = {}
+    policy: Policy | str
     try:
-        figures |= _against_plain_step(bundle, checkpoint, pool, turns)
+        policy = _same_weights(bundle, checkpoint)
     except _Unavailable as reason:
-        skipped["step_speedup"] = str(reason)
-    figures |= measure_preprocessing(bundle.manifest, pool, turns)
-    pool_mb = pool.nbytes / 1e6
+        policy = skipped["step_speedup"] = str(reason)
+    with one_core():
+        figures, backends = _race_models(bundle, policy, backend, pool, turns)
+        figures |= measure_preprocessing(bundle.manifest, pool, turns)
+    setup = _setup(bundle, backend, pool, backends) | {"steps": steps}
     del pool  # the next process makes its own
 
     if sys.platform == "linux":
         from selfdrive_e2e.benchmarks.daemon_latency import measure_daemon
 
-        figures |= measure_daemon(bundle.path, pair, steps)
+        figures |= measure_daemon(bundle.path, pair, steps, backend)
     else:
         skipped |= dict.fromkeys(("overhead_ms", "step_p99_ms", "rss_mb"), "msgq needs Linux")
+    return _results(TARGETS, figures, skipped, backends, setup)
 
+
+def run_preset(name: str, precision: str, backend: str = "cpu", turns: int = 5) -> dict[str, Any]:
+    """The step and the back ends, for a size of model that need not have been trained: speed ignores the weights."""
+    from selfdrive_e2e.benchmarks.plain_step import untrained
+
+    cv2.setNumThreads(1)
+    policy, bundle = untrained(name, precision)
+    pool = FramePool(_draw_pair(), bundle.manifest)
+    with one_core():
+        figures, backends = _race_models(bundle, policy, backend, pool, turns)
+    return _results(PRESET_TARGETS, figures, {}, backends, _setup(bundle, backend, pool, backends) | {"preset": name})
+
+
+def _race_models(
+    bundle: Bundle, policy: "Policy | str", backend: str, pool: FramePool, turns: int
+) -> tuple[dict[str, float], Standings]:
+    """`policy` has the bundle's weights, or is the reason why there is none."""
+    ours = create_backend(backend, bundle)  # first, so that one that is missing is an error at once
+    figures: dict[str, float] = {}
+    if isinstance(policy, str):
+        backends = measure_backends(bundle, policy, pool, turns)
+    else:
+        from selfdrive_e2e.benchmarks.plain_step import eager_peer, measure_step
+
+        figures |= measure_step(bundle, policy, pool, turns, ours)
+        backends = measure_backends(bundle, eager_peer(policy, bundle), pool, turns)
+    return figures | {"backend_speedup": backend_speedup(backends)}, backends
+
+
+def _results(
+    targets: Mapping[str, Target],
+    figures: Mapping[str, float],
+    skipped: Mapping[str, str],
+    backends: Standings,
+    setup: Mapping[str, object],
+) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
-        **dict.fromkeys(TARGETS),
+        **dict.fromkeys(targets),
         **{name: round(value, 4) for name, value in figures.items()},
-        "met": {name: target.is_met(figures[name]) for name, target in TARGETS.items() if name in figures},
+        "met": {name: target.is_met(figures[name]) for name, target in targets.items() if name in figures},
         "skipped": skipped,
-        "setup": {
-            "cpu": _cpu_name(),
-            "simd": simd_path(),
-            "cache_mb": round(cache_bytes() / 1e6, 1),
-            "pool_mb": round(pool_mb, 1),
-            "content": road_scene.CONTENT,
-            "steps": steps,
-            "model_sha256": bundle.manifest.sha256,
-            "opencv": cv2.__version__,
-            "onnxruntime": onnxruntime.__version__,
-            "torch": metadata.version("torch") if "step_speedup" in figures else None,
-        },
+        "backends": backends,
+        "setup": setup,
+    }
+
+
+def _setup(bundle: Bundle, backend: str, pool: FramePool, backends: Standings) -> dict[str, object]:
+    return {
+        "cpu": _cpu_name(),
+        "simd": simd_path(),
+        "cache_mb": round(cache_bytes() / 1e6, 1),
+        "pool_mb": round(pool.nbytes / 1e6, 1),
+        "content": road_scene.CONTENT,
+        "model_sha256": bundle.manifest.sha256,
+        "precision": bundle.manifest.precision,
+        "backend": backend,
+        "opencv": cv2.__version__,
+        "onnxruntime": onnxruntime.__version__,
+        "openvino": import_openvino().__version__ if "ms" in backends["openvino"] else None,
+        "torch": metadata.version("torch") if "ms" in backends["pytorch_eager"] else None,
     }
 
 
@@ -79,21 +135,20 @@ def _draw_pair() -> Plane:
     return pair
 
 
-def _against_plain_step(bundle: Bundle, checkpoint: Path | None, pool: FramePool, turns: int) -> dict[str, float]:
+def _same_weights(bundle: Bundle, checkpoint: Path | None) -> "Policy":
     """A checkpoint that the user named has to work. The default one is used only if it does."""
     if missing := [name for name in ("torch", "safetensors") if importlib.util.find_spec(name) is None]:
         raise _Unavailable(f"the baseline needs {' and '.join(missing)}, from the `train` extra")
     if checkpoint is None and not DEFAULT_CHECKPOINT.is_file():
         raise _Unavailable(f"there is no {DEFAULT_CHECKPOINT} here; name the bundle's weights with --checkpoint")
-    from selfdrive_e2e.benchmarks.plain_step import load_same_weights, measure_step
+    from selfdrive_e2e.benchmarks.plain_step import load_same_weights
 
     try:
-        policy = load_same_weights(checkpoint or DEFAULT_CHECKPOINT, bundle)
+        return load_same_weights(checkpoint or DEFAULT_CHECKPOINT, bundle)
     except InputError as error:
         if checkpoint is not None:
             raise
         raise _Unavailable(f"{error}; name the bundle's weights with --checkpoint") from error
-    return measure_step(bundle, policy, pool, turns)
 
 
 def _cpu_name() -> str:

@@ -1,5 +1,6 @@
 """What the figures should be, and the table that shows them."""
 
+import math
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,16 +22,19 @@ TARGETS = {
     "preprocess_speedup": Target("at least", 4),
     "preprocess_max_difference": Target("at most", 2),
     "step_speedup": Target("at least", 3),
+    "backend_speedup": Target("at least", 1),
     "overhead_ms": Target("under", 1),
     "step_p99_ms": Target("under", 10),
     "rss_mb": Target("under", 200),
 }
+PRESET_TARGETS = {"step_ms": Target("under", 25), "backend_speedup": TARGETS["backend_speedup"]}
 
 
 def format_results(results: Mapping[str, Any]) -> str:
-    """The targets with their verdicts, then the other figures, then the setup."""
+    """The targets with their verdicts, then the other figures, the back ends and the setup."""
+    wanted = PRESET_TARGETS if "preset" in results["setup"] else TARGETS
     targets = []
-    for name, target in TARGETS.items():
+    for name, target in wanted.items():
         if name in results["skipped"]:
             targets.append(f"{name:<36}{'-':>8}  skipped: {results['skipped'][name]}")
         else:
@@ -39,7 +43,24 @@ def format_results(results: Mapping[str, Any]) -> str:
     figures = [
         f"{name:<36}{value:>8.2f}"
         for name, value in results.items()
-        if isinstance(value, int | float) and name not in (*TARGETS, "format_version")
+        if isinstance(value, int | float) and name not in (*wanted, "format_version")
     ]
     setup = [f"{name:<14}{value}" for name, value in results["setup"].items() if value is not None]
-    return "\n\n".join("\n".join(lines) for lines in (targets, figures, setup))
+    parts = (targets, figures, _backend_lines(results.get("backends", {})), setup)
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def _backend_lines(standings: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    lines = []
+    for name, row in sorted(standings.items(), key=lambda item: item[1].get("ms", math.inf)):
+        if "skipped" in row:
+            lines.append(f"{name:<22}{'-':>8}  skipped: {row['skipped']}")
+        else:
+            lateral, share = (
+                math.inf if row[key] is None else row[key] for key in ("lateral_accel_mps2", "worst_share")
+            )
+            lines.append(
+                f"{name:<22}{row['ms']:>8.2f} ms  {row['floats']:<6}steering off by {lateral:<8.2g} m/s^2, "
+                f"{row['worst_output']} by {share:.2g} of its tolerance"
+            )
+    return lines

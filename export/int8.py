@@ -81,12 +81,12 @@ class _Quantiser:
     def _matmul(self, node: NodeProto) -> None:
         """In as integers, out as floats."""
         graph, name = self._graph, node.output[0]
-        weight = graph.weight(node.input[1])
-        if node.op_type == "Gemm":
-            weight, bias, result = weight.T, graph.weight(node.input[2]), name
-        else:
-            (addition,) = graph.readers[name]
-            bias, result = graph.weight(addition.input[1]), addition.output[0]
+        (weight, bias), result = self._parameters(node), name
+        if attribute(node, "transB", 0):
+            weight = weight.T
+        match graph.readers[name]:
+            case [addition] if addition.op_type == "Add" and graph.shape(addition.input[1]) == weight.shape[1:]:
+                bias, result = bias + graph.weight(addition.input[1]), addition.output[0]
         weights, error = self._weights(node, weight, axis=1)
         bias = bias - self._ranges[node.input[0]].mean @ error
         product = graph.add("MatMul", [self._quantised_input(node), weights], f"{name}.product")
@@ -97,7 +97,7 @@ class _Quantiser:
 
     def _convolution(self, node: NodeProto) -> None:
         graph, name = self._graph, node.output[0]
-        weight, bias = (graph.weight(tensor).astype(np.float64) for tensor in node.input[1:])
+        weight, bias = self._parameters(node)
         groups = attribute(node, "group", 1)
 
         def by_input(values: Array) -> Array:
@@ -127,9 +127,10 @@ class _Quantiser:
         """It stays in float32, but gives its result on the grid of the quantiser that follows."""
         graph, name, result = self._graph, node.output[0], self._result(node)
         _, gain, offset = self._output_grid(node)
-        weight = graph.constant(f"{name}.weight", graph.weight(node.input[1]) / gain[:, None, None, None])
-        bias = graph.constant(f"{name}.bias", (graph.weight(node.input[2]) - offset) / gain)
-        graph.keep(node, [node.input[0], weight, bias], [f"{name}.centred"])
+        weight, bias = self._parameters(node)
+        weights = graph.constant(f"{name}.weight", weight / gain[:, None, None, None])
+        biases = graph.constant(f"{name}.bias", (bias - offset) / gain)
+        graph.keep(node, [node.input[0], weights, biases], [f"{name}.centred"])
         self._links[result] = _Link(f"{name}.centred", gain, offset)
         self._absorbed.add(result)
 
@@ -154,6 +155,11 @@ class _Quantiser:
             np.concatenate([part.gain for part in parts]),
             np.concatenate([part.offset for part in parts]),
         )
+
+    def _parameters(self, node: NodeProto) -> tuple[Array, Array]:
+        """Weight and bias. The exporter leaves out a bias that is all zeros."""
+        weight, *bias = (self._graph.weight(name).astype(np.float64) for name in node.input[1:] if name)
+        return weight, bias[0] if bias else np.zeros(())
 
     def _result(self, convolution: NodeProto) -> str:
         """Its output, or that of the ReLU that follows it."""

@@ -1,6 +1,7 @@
 """msgq, openpilot's shared-memory rings for events. Frames are in vision_ipc.py, whose names are also offered here."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import msgq
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.link import MAX_BURST
 from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release
+from selfdrive_e2e.firmware_shims.ring_tap import header_bytes
+from selfdrive_e2e.firmware_shims.services import PUBLISHED
 from selfdrive_e2e.firmware_shims.vision_ipc import CONNECTED as CONNECTED
 from selfdrive_e2e.firmware_shims.vision_ipc import NARROW_STREAM as NARROW_STREAM
 from selfdrive_e2e.firmware_shims.vision_ipc import SERVER as SERVER
@@ -22,9 +25,24 @@ def ring_folder(prefix: str) -> Path:
     return Path(f"/dev/shm/msgq_{prefix}")
 
 
-def make_ring_folder(release: Release) -> None:
-    """msgq does not make the folder of an `OPENPILOT_PREFIX`."""
-    release.ring_path("any").parent.mkdir(exist_ok=True)
+def prepare_rings(release: Release) -> None:
+    """Make the rings' folder, and refuse rings that another build of msgq laid out: opening them would corrupt them."""
+    probe = release.ring_path(f"selfdrive_e2e_probe_{os.getpid()}")
+    probe.parent.mkdir(exist_ok=True)
+    try:
+        msgq.pub_sock(probe.name)
+        ours = header_bytes(probe.stat().st_size)
+    except (msgq.IpcError, FileNotFoundError) as error:
+        raise InputError(f"msgq cannot make a ring in {probe.parent} as openpilot {release.version}'s does") from error
+    finally:
+        probe.unlink(missing_ok=True)
+    for name in (*PUBLISHED, *release.subscribed, f"visionipc_{SERVER}_{NARROW_STREAM}"):
+        ring = release.ring_path(name)
+        if ring.exists() and (size := ring.stat().st_size) and header_bytes(size) != ours:
+            raise InputError(
+                f"{ring} was made by another build of msgq. Give --openpilot DIR to use openpilot's own; "
+                "or, if nothing is using the rings, delete them"
+            )
 
 
 class MsgqBus:
@@ -34,7 +52,7 @@ class MsgqBus:
         def size(service: str) -> dict[str, int]:  # a msgq with one size for all takes no argument for it
             return {"segment_size": release.ring_bytes(service)} if release.sized_rings else {}
 
-        make_ring_folder(release)
+        prepare_rings(release)
         self._poller = msgq.Poller()
         try:
             self._subscribers = {s: msgq.sub_sock(s, self._poller, **size(s)) for s in subscribes}

@@ -1,7 +1,7 @@
 """Read msgq's rings without joining them.
 
-A msgq subscriber sets the ring's size and takes one of its 15 reader slots, and a 16th evicts all the others, over and
-over. openpilot has up to 14 readers of `carState`. A tap opens the file read-only, so it can disturb nothing.
+A msgq subscriber sets the ring's size and takes one of openpilot's 15 reader slots, and a 16th evicts all the
+others, over and over. openpilot has up to 14 readers of `carState`. A tap only reads the file, and disturbs nothing.
 """
 
 import os
@@ -13,13 +13,16 @@ from pathlib import Path
 from selfdrive_e2e.firmware_shims.link import MAX_BURST
 from selfdrive_e2e.firmware_shims.releases import Release
 
-# The header: the count of readers, the write position, the writer's ID, then three words for each reader slot.
-_HEADER_BYTES = 8 * (3 + 3 * 15)
-_POSITION_OFFSET = 8
+_POSITION_OFFSET = 8  # the header: the count of readers, the write position, the writer's ID, then the reader slots
 _POSITION = struct.Struct("<II")  # byte offset, completed laps
 _SIZE = struct.Struct("<q")  # before each message
 _WRAP = -1  # in place of a size: the next message is at offset 0
 _POLL_S = 0.005
+
+
+def header_bytes(file_bytes: int) -> int:
+    """A header is under 1 KiB, with a size that depends on the build's reader slots. Rings are whole KiB."""
+    return file_bytes % 1024
 
 
 class RingTap:
@@ -39,11 +42,14 @@ class RingTap:
         start, end = self._position, self._written()
         if start == end:
             return []
-        messages = self._follow(end)
+        assert self._file is not None
+        file_bytes = os.fstat(self._file).st_size
+        header = header_bytes(file_bytes)
+        capacity = file_bytes - header
+        messages = self._follow(end, header, capacity)
         # The writer publishes its position after a message, which fills at most a third of the ring. So only what
         # is less than two thirds of a lap behind that position is sure to be whole.
         now = self._written()
-        capacity = self._capacity()
         behind = (now[1] - start[1]) * capacity + now[0] - start[0]
         if messages is None or not 0 <= behind <= capacity * 2 // 3:
             self._position = now
@@ -66,17 +72,16 @@ class RingTap:
                 return False
         return True
 
-    def _follow(self, end: tuple[int, int]) -> list[bytes] | None:
+    def _follow(self, end: tuple[int, int], header: int, capacity: int) -> list[bytes] | None:
         """None if the chain of sizes does not lead to `end`."""
         messages: list[bytes] = []
-        capacity = self._capacity()
         while self._position != end and len(messages) < MAX_BURST:
             offset, laps = self._position
-            (size,) = _SIZE.unpack(self._bytes(_HEADER_BYTES + offset, _SIZE.size))
+            (size,) = _SIZE.unpack(self._bytes(header + offset, _SIZE.size))
             if size == _WRAP and laps == end[1] - 1:
                 self._position = (0, end[1])
             elif 0 < size <= capacity - offset - _SIZE.size:
-                messages.append(self._bytes(_HEADER_BYTES + offset + _SIZE.size, size))
+                messages.append(self._bytes(header + offset + _SIZE.size, size))
                 self._position = (offset + (_SIZE.size + size + 7) // 8 * 8, laps)
             else:
                 return None
@@ -88,10 +93,6 @@ class RingTap:
             last = word
         offset, laps = _POSITION.unpack(word)
         return offset, laps
-
-    def _capacity(self) -> int:
-        assert self._file is not None
-        return os.fstat(self._file).st_size - _HEADER_BYTES
 
     def _bytes(self, offset: int, count: int) -> bytes:
         """Not through a mapping, which would end this process with SIGBUS if the file shrank."""

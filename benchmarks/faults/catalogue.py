@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from selfdrive_e2e.benchmarks.faults.saboteur import HANG_U, NAN_V, NO_ROAD_V
-from selfdrive_e2e.benchmarks.faults.track import CAMERAS, OTHER_CAMERAS, PERIOD_NS, PERIOD_S, Moment, Track, Transport, tint
+from selfdrive_e2e.benchmarks.faults.track import (
+    CAMERAS,
+    OTHER_CAMERAS,
+    PERIOD_NS,
+    PERIOD_S,
+    Moment,
+    Track,
+    Transport,
+    tint,
+)
 from selfdrive_e2e.firmware_shims.raw_frames import MAX_MESSAGE_BYTES, RawFrame, encode_raw_frame
 from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.firmware_shims.services import NARROW_FRAMES, WIDE_FRAMES

@@ -10,10 +10,12 @@
 #define INLINE inline __attribute__((always_inline))
 
 // Compiles a function twice and picks one at load time. Neither uses FMA, so both give the same pixels.
+#ifndef FOR_EACH_CPU
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define FOR_EACH_CPU __attribute__((target_clones("avx2", "default")))
 #else
 #define FOR_EACH_CPU
+#endif
 #endif
 
 namespace render {

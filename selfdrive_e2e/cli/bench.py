@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from selfdrive_e2e.cli.backend_options import CPU_BACKENDS
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
 
@@ -16,19 +17,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the bundle's weights, for the PyTorch baseline (default: checkpoints/small/policy.safetensors, if there)",
     )
+    parser.add_argument(
+        "--backend", type=str.lower, choices=CPU_BACKENDS, default="cpu", help="what runs our step (default: cpu)"
+    )
+    group = parser.add_argument_group("in place of a bundle")
+    group.add_argument(
+        "--preset", metavar="NAME", help="time this size of model, such as paper, with untrained weights"
+    )
+    group.add_argument(
+        "--precision", type=str.lower, choices=("fp32", "fp16", "int8"), help="the preset's precision (default: int8)"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.preset is not None and (args.model or args.checkpoint):
+        raise InputError("--preset makes its own weights, so it cannot go with --model or --checkpoint")
+    if args.precision and args.preset is None:
+        raise InputError("--precision needs --preset; a bundle has its own")
     if args.checkpoint is not None and not args.checkpoint.is_file():
         raise InputError(f"--checkpoint {args.checkpoint} is not a file")
     if args.json is not None:
         check_json_destination(args.json, (args.model, args.checkpoint))
 
-    from selfdrive_e2e.benchmarks.suite import run_suite
+    from selfdrive_e2e.benchmarks.suite import run_preset, run_suite
     from selfdrive_e2e.benchmarks.targets import format_results
     from selfdrive_e2e.bundle import load_bundle
 
-    results = run_suite(load_bundle(args.model), args.checkpoint)
+    if args.preset is None:
+        results = run_suite(load_bundle(args.model), args.checkpoint, backend=args.backend)
+    else:
+        results = run_preset(args.preset, args.precision or "int8", args.backend)
     try:
         print(format_results(results), flush=True)
     finally:  # a closed pipe must not cost the file, nor a full disk the table

@@ -87,6 +87,7 @@ def run(args: argparse.Namespace) -> int:
     from selfdrive_e2e.bundle import load_bundle
     from selfdrive_e2e.driver import Driver
     from selfdrive_e2e.firmware_shims.daemon_process import READY
+    from selfdrive_e2e.firmware_shims.ring_pages import page_in_rings
     from selfdrive_e2e.firmware_shims.scheduling import give_way, run_in_real_time
     from selfdrive_e2e.loop import run_loop
 
@@ -100,6 +101,8 @@ def run(args: argparse.Namespace) -> int:
             endpoints = _endpoints(args, release)
             cameras = open_cameras(args, stack, endpoints, rate_hz=bundle.manifest.rate_hz)
             link = _open_link(args, stack, endpoints, release, bundle)
+            if args.transport == "msgq":
+                page_in_rings()
             # Last, so that the threads which decode and receive do not inherit one core.
             if args.realtime is not None:
                 run_in_real_time(args.realtime)
@@ -168,11 +171,11 @@ def _join_release(args: argparse.Namespace) -> Release:
 
 
 def _endpoints(args: argparse.Namespace, release: Release) -> "Endpoints | None":
-    """Where the car is on ZMQ. None means msgq, whose folder the cameras' rings need too."""
+    """Where the car is on ZMQ. None means msgq, which is checked now because the cameras open rings too."""
     if args.transport == "msgq":
-        from selfdrive_e2e.firmware_shims.msgq_transport import make_ring_folder
+        from selfdrive_e2e.firmware_shims.msgq_transport import prepare_rings
 
-        make_ring_folder(release)
+        prepare_rings(release)
         return None
     from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
 

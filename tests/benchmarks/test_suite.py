@@ -1,5 +1,6 @@
 """The benchmark measures the right things and says when it cannot. Nothing here asserts a speed."""
 
+import importlib.util
 import json
 import sys
 from functools import partial
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from selfdrive_e2e.benchmarks import frame_pool, suite
+from selfdrive_e2e.benchmarks.backend_race import backend_speedup
 from selfdrive_e2e.benchmarks.targets import TARGETS, format_results
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
@@ -52,6 +54,33 @@ def test_one_run_reports_every_target(exported, tmp_path, capsys):
     assert 20 < results["rss_mb"] < 200  # neither the pool nor this process's torch is counted
     printed = capsys.readouterr().out
     assert all(name in printed for name in TARGETS)
+
+    rows = {name: row for name, row in results["backends"].items() if "skipped" not in row}
+    assert rows.keys() >= {"cpu", "onnxruntime_default", "pytorch_eager"}
+    assert ("openvino_f32" in rows) == (importlib.util.find_spec("openvino") is not None)
+    assert all(row["worst_share"] <= 1 for row in rows.values() if row["floats"] == "f32")
+    assert all(name in printed for name in rows)
+
+
+def test_a_preset_is_timed_without_weights_against_its_own_target(monkeypatch, exported, tmp_path, capsys):
+    from selfdrive_e2e.benchmarks import plain_step
+
+    asked = []  # export has its own tests, and tracing again would take seconds
+    monkeypatch.setattr(plain_step, "bundle_for_timing", lambda *given: asked.append(given) or exported[0])
+    monkeypatch.setattr(suite, "run_preset", partial(suite.run_preset, turns=1))
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    assert main(["bench", "--preset", "tiny", "--json", "out.json"]) == 0
+    results = json.loads((tmp_path / "out.json").read_text())
+    assert [(policy.config.name, precision) for policy, precision in asked] == [("tiny", "int8")]
+    assert results["met"]["step_ms"] == (results["step_ms"] < 25)
+    assert results["backends"]["pytorch_eager"]["worst_share"] > 1  # the bundle holds other weights, and it shows
+    assert "skipped: OpenVINO cannot be imported" in capsys.readouterr().out
+
+
+def test_our_faster_back_end_is_set_against_the_fastest_peer_of_the_same_precision():
+    times_ms = {"cpu": 4, "openvino": 2, "onnxruntime_default": 5, "openvino_f32": 3, "openvino_default": 1}
+    standings = {name: {"ms": ms} for name, ms in times_ms.items()} | {"pytorch_eager": {"skipped": "absent"}}
+    assert backend_speedup(standings) == 1.5
 
 
 def test_without_torch_the_baseline_is_skipped_with_the_reason(make_bundle, monkeypatch):
@@ -102,6 +131,8 @@ def test_a_figure_on_the_wrong_side_of_its_target_is_marked():
         (["--json", "."], "not a regular file"),
         (["--json", "model", "--model", "model"], "overwrite an input"),
         (["--checkpoint", "absent"], "not a file"),
+        (["--preset", "paper", "--model", "model"], "its own weights"),
+        (["--precision", "int8"], "needs --preset"),
         (["--json", "out.json", "--model", "model"], "not a bundle"),
     ],
 )

@@ -1,6 +1,7 @@
-"""The policy's speed and yaw rate against the true poses of a KITTI odometry sequence."""
+"""The policy's speed, yaw rate and camera height, on a KITTI odometry sequence."""
 
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.replay.images import list_images
 from selfdrive_e2e.trainer.world.road import Floats
 
 RATE_HZ = 10
 _MAX_TEXT_BYTES = 16 << 20
+_HEIGHTS = ("camera_height_m", "camera_height_m_std")  # reported as of the last picture
 
 
 def motion_report(bundle: Bundle, folder: Path) -> dict[str, float]:
@@ -23,10 +26,17 @@ def motion_report(bundle: Bundle, folder: Path) -> dict[str, float]:
         raise InputError(f"{folder} has {images} images in image_0 but {len(poses)} poses")
     footage = open_footage(folder / "image_0", Hints(focal_px=float(projections[0, 0, 0]), fps=RATE_HZ))
     driver, gap_s, rows = Driver(bundle), bundle.manifest.frame_gap_s, []
+    informed, heights = Driver(bundle), {}  # this one is told the speed, as in a car, and sees each picture once
     shown: deque[int] = deque(maxlen=round(gap_s * bundle.manifest.rate_hz) + 1)
     for step in footage.steps():
         prediction = driver.step(step.frames, step.vehicle)
-        shown.append(step.source_frame)
+        if (index := step.source_frame) and index not in shown:
+            speed_mps = true_motion(poses[index - 1], poses[index], 1 / RATE_HZ)[0]
+            frames = FramePair(replace(step.frames.narrow, time_ns=index * 10**9 // RATE_HZ))
+            outputs = informed.step(frames, replace(step.vehicle, speed_mps=speed_mps)).outputs
+            informed.refine_odometry()
+            heights |= {name: outputs[name].item() for name in _HEIGHTS if outputs}
+        shown.append(index)
         if prediction.valid and shown[-1] - shown[0] == round(gap_s * RATE_HZ):
             seen = np.linalg.norm(prediction.outputs["translation_mps"]), prediction.outputs["rotation_rps"][2]
             rows.append((*seen, *true_motion(poses[shown[0]], poses[shown[-1]], gap_s)))
@@ -39,6 +49,7 @@ def motion_report(bundle: Bundle, folder: Path) -> dict[str, float]:
         "true_mean_speed_mps": float(true_speed.mean()),
         "yaw_rate_mae_rps": float(np.abs(yaw_rate - true_yaw_rate).mean()),
         "true_mean_abs_yaw_rate_rps": float(np.abs(true_yaw_rate).mean()),
+        **heights,
     }
 
 

@@ -58,6 +58,8 @@ def test_scores_are_the_same_with_workers_and_with_runs_finished_for_a_plot(tmp_
     flags = ("--pilot", "straight", "--limit", 4)
     plain = evaluate(tmp_path, make_bundle(), *flags)
     assert [plain[suite]["total"] for suite in ("lane_center", "lane_change", "stress")] == [4, 4, 4]
+    assert plain["model"]["sha256"] == load_bundle(make_bundle()).manifest.sha256
+    assert plain["model"]["precision"] == "fp32" and plain["wire"] is False
     assert evaluate(tmp_path, make_bundle(), *flags, "--workers", 2, "--plots", tmp_path / "plots") == plain
     for suite in ("lane_center", "lane_change", "stress"):
         curves = ElementTree.parse(tmp_path / "plots" / f"{suite}.svg").findall(".//{*}title")
@@ -101,6 +103,10 @@ def test_a_subset_covers_the_suite_and_a_number_finds_one_scenario():
         ("--video 201 --out run.mp4", "no scenario"),
         ("--set-up", "--sim metadrive"),
         ("--sim metadrive --suite stress", "--sim builtin"),
+        ("--sim metadrive --suite calibration", "--sim builtin"),
+        ("--suite calibration --pilot straight", "nothing steers"),
+        ("--wire --pilot frozen", "the daemon steers"),
+        ("--wire --suite stress", "no comma device"),
         ("--kitti .", "calib.txt"),
     ],
 )

@@ -1,0 +1,165 @@
+"""Calls of each kernel, as the product makes them and at the limits of what the bindings accept.
+
+Each is made through the installed extension, and kept with its result for replay_calls.cpp to repeat.
+"""
+
+import re
+from dataclasses import dataclass
+from itertools import product
+from unittest.mock import patch
+
+import numpy as np
+
+from selfdrive_e2e.csrc.augment import pack_frames
+from selfdrive_e2e.csrc.render import Renderer
+from selfdrive_e2e.csrc.reproject import Recording, reproject
+from selfdrive_e2e.csrc.warp import warp_packed
+from selfdrive_e2e.geometry import Camera, rotation_from_euler
+from selfdrive_e2e.trainer.data.generate import Recipe, film_clip, stacked
+from selfdrive_e2e.trainer.data.looks import random_looks
+from selfdrive_e2e.trainer.sim.reprojection import DepthErrors
+from selfdrive_e2e.trainer.world import scene
+from tests.csrc.toolchain import CSRC
+
+# Training's size, then sides on each side of a vector's 8 or 16 pixels, and strips.
+SIZES = [(256, 128), (8, 8), (10, 14), (16, 10), (18, 34), (46, 30), (62, 8), (130, 66), (8, 202), (2048, 8)]
+
+
+@dataclass(frozen=True)
+class Result:
+    """An argument that the kernel fills, and what the installed extension filled it with."""
+
+    array: np.ndarray
+
+
+def encode(kernel, arguments):
+    def to_bytes(argument):
+        if isinstance(argument, Result):
+            return bytes(argument.array.nbytes)
+        return np.asarray(argument, np.int32 if isinstance(argument, int) else None).tobytes()
+
+    blocks = [kernel.encode() + b"\0", *map(to_bytes, arguments)]
+    return b"".join(len(block).to_bytes(8, "little") + block for block in blocks)
+
+
+def cameras_of(width, height):
+    return Camera(width, height, 1.78 * width, width / 2, height / 5), Camera.centred(width, height, 0.89 * width + 10)
+
+
+def warp_calls(rng):
+    """The edge cases are in warp_self_check.cpp; these are whole frames from real cameras."""
+    for (width, height), zoom in product([(1928, 1208), (1344, 760), (1163, 873)], (1.25, 2.9, 7.0)):
+        chroma = (height + 1) // 2, (width + 1) // 2
+        planes = [rng.integers(0, 256, shape, np.uint8) for shape in ((height, width), chroma, chroma)]
+        matrix = np.array([[zoom, 0.03, 200], [-0.03, zoom, 300], [1e-5, 4e-5, 1]])
+        full_range, out = int(rng.integers(2)), np.empty((6, 128, 256), np.uint8)
+        warp_packed(*planes, full_range, matrix, out)
+        described = [field for plane in planes for field in (plane, plane.shape[1], len(plane), plane.strides[0])]
+        yield [*described, full_range, matrix, Result(out), 256, 128]
+
+
+def augment_calls(rng):
+    for width, height in [*SIZES, (2, 2), (2, 2048)]:
+        looks = random_looks(rng, 24, (Camera.centred(max(width, 8), max(height, 8), 100.0),) * 2)[:, 0, 0].copy()
+        looks["mirror"] = rng.integers(0, 2, len(looks))
+        for look, scale in zip(looks[-6:], (1, 1, 100, 100, 9e5, 9e5), strict=True):
+            for name in ("chroma", "sharpen", "luma_noise", "chroma_noise", "smudges"):
+                look[name] = rng.uniform(-scale, scale, np.shape(look[name]))
+            look["window"] = rng.choice([-(2**31), -1, 0, 3, width, 2**31 - 1], 4)
+        frames = rng.integers(0, 256, (len(looks), height * 3 // 2, width), np.uint8)
+        outs = np.empty((len(looks), 6, height // 2, width // 2), np.uint8)
+        pack_frames(frames, looks, outs)
+        for frame, look, out in zip(frames, looks, outs, strict=True):
+            yield [frame, width, height, look, Result(out)]
+
+
+def render_calls(rng):
+    filmed = []
+
+    class Recorder:
+        def __init__(self, *scenery):
+            self._scenery = scenery
+
+        def render(self, *moment):
+            filmed.append((self._scenery, moment))
+            return Renderer(*self._scenery).render(*moment)
+
+    with patch.object(scene, "Renderer", Recorder):
+        for clip, size in enumerate([*SIZES[:1] * 4, *[(64, 32)] * 20, *SIZES[1:]]):
+            list(film_clip(Recipe(cameras_of(*size), 1, 1, 1, depth=False), 0, clip))
+    yield from (_render_call(*call) for call in filmed)
+
+    for ((*tables, look), (view, sensor, vehicles)), scale in zip(filmed[8::2], [1, 100, 1e9, 1e30] * 7, strict=False):
+        view = view | dict(zip(("width", "height"), rng.choice([4, 6, 22, 50], 2).tolist(), strict=True))
+        yield _render_call(
+            (*(_spoilt(rng, rows, scale) for rows in tables), _spoilt(rng, look, scale)),
+            (_spoilt(rng, view, scale), _spoilt(rng, sensor, scale), _spoilt(rng, vehicles, scale)),
+        )
+
+
+def _spoilt(rng, values, scale):
+    """A tenth of the numbers replaced by finite nonsense."""
+    if not isinstance(values, dict):
+        return np.where(rng.random(np.shape(values)) < 0.1, rng.normal(0, scale, np.shape(values)), values)
+    values = dict(values)
+    for name, value in values.items():
+        if np.asarray(value).dtype.kind == "f" and name != "focal_px":
+            values[name] = _spoilt(rng, value, scale).tolist()
+        elif name in ("seed", "frame", "lead", "lane_tracks"):
+            values[name] = rng.choice([-(2**31), -1, 0, 3, 2**31 - 1], np.shape(value)).tolist()
+    return values
+
+
+def _render_call(scenery, moment):
+    (*tables, look), (view, sensor, vehicles) = scenery, moment
+    return [
+        *(field for rows in tables for field in _table(rows)),
+        *(_struct("Look", look), _struct("View", view), _struct("Sensor", sensor), *_table(vehicles)),
+        *map(Result, Renderer(*scenery).render(*moment)),
+    ]
+
+
+def _table(rows):
+    array = np.asarray(rows, np.float32)
+    return array, *(array.shape if array.size else (0, 1))
+
+
+def _struct(name, values):
+    """Laid out as scene.h declares it."""
+    source = re.sub(r"//.*", "", (CSRC / "render/scene.h").read_text())
+    body = re.search(rf"struct {name} {{(.*?)}};", source, re.DOTALL)[1]
+    fields = [
+        np.ravel(values[field]).astype(f"{kind}32").view(np.uint32)
+        for kind, declared in re.findall(r"(float|int) (.*?);", body)
+        for field in re.findall(r"[a-z]\w*", declared)
+    ]
+    return np.concatenate(fields)
+
+
+def reproject_calls(rng):
+    for clip, size in enumerate(SIZES):
+        rigs = cameras_of(*size), cameras_of(*SIZES[clip - clip % 2])  # every other time, the cameras differ in size
+        first, second = (stacked(list(film_clip(Recipe(rig, 1, 1, 3, depth=True), 1, clip))) for rig in rigs)
+        cameras, poses = (rigs[0][0], rigs[1][1]), first["world_from_camera"]
+        pictures, true_depths = (first["narrow"], second["wide"]), (first["narrow_depth"], second["wide_depth"])
+        any_depths = [rng.integers(0, 2**16, depth.shape, np.uint16).view(np.float16) for depth in true_depths]
+        no_depths = [np.full_like(depth, np.nan) for depth in true_depths]
+        moves = [(0.0, 0.0), (1.0, 0.05), (4.0, 0.4), (1e6, 3.0)]
+        for depths, (reach_m, turn_rad) in product([true_depths, any_depths, no_depths], moves):
+            moved = np.eye(4)
+            moved[:3, :3] = rotation_from_euler(rng.uniform(-turn_rad, turn_rad, 3))
+            moved[:3, 3] = rng.uniform(-reach_m, reach_m, 3)
+            earlier, errors = [1, 0][: rng.integers(3)], DepthErrors.random(rng)
+            field = errors.field_at(0.4) * (1 if depths is true_depths else rng.choice([1, 1e4, np.nan]).item())
+            pose, rig = poses[2] @ moved, list(zip(cameras, pictures, depths, strict=True))
+            recordings = (Recording(*recorded, poses) for recorded in rig)
+            results = reproject(*recordings, 2, earlier, pose, field, errors.fatten, errors.soften)
+            shots = []
+            for frame, (camera, i420, depth) in product([2, *earlier], rig):
+                shots += [camera.width, camera.height, *np.array([camera.focal_px, camera.cx, camera.cy], float)]
+                shots += [poses[frame], i420[frame], depth[frame]]
+            spoiling = [*field, np.float32(errors.fatten), np.float32(errors.soften)]
+            yield [1 + len(earlier), *shots, *spoiling, pose, *map(Result, results)]
+
+
+CALLS = {"warp": warp_calls, "augment": augment_calls, "render": render_calls, "reproject": reproject_calls}

@@ -65,7 +65,8 @@ class _TimedCar:
         self._send_car_state()
         self._start_ns = time.perf_counter_ns()
         frames = self._pool.next_frames(self._frame_id)
-        return Capture(*(Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide) if frame))
+        narrow, wide = (Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide) if frame)
+        return Capture(narrow, wide)
 
     def publish(self, report: Report, time_ns: int) -> None:
         self._link.publish(report, time_ns)

@@ -30,7 +30,7 @@ def copied_packet(data: "bytes | av.Packet[Any]") -> "av.Packet[Any]":
     """`av.Packet(data)` would borrow the memory, without the padding that decoders read into."""
     view = memoryview(data)
     packet = av.Packet(view.nbytes)
-    packet.update(view)
+    memoryview(packet)[:] = view
     return packet
 
 

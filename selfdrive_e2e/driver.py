@@ -50,6 +50,7 @@ class Driver:
         self._history = History(self.manifest, self._backend.inputs)
         self._odometer = Odometer(self.manifest)
         self._impulse_spacing_ns = nanoseconds(self.manifest.history_spacing_s)
+        self._half_smoothed = 0.0  # the state of a second-order filter's first stage
         self.reset()
 
     def reset(self) -> None:
@@ -143,7 +144,7 @@ class Driver:
 
     def _clear_history(self) -> None:
         self._history.clear()
-        self._half_smoothed = self._action.curvature  # the state of a second-order filter's first stage
+        self._half_smoothed = self._action.curvature
 
     def _advance_time(self, time_ns: int) -> float:
         """Seconds since the last step. When time breaks, what was remembered belongs to another moment."""

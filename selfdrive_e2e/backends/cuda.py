@@ -66,7 +66,7 @@ class Gpu:
         address = int(self._call("cuMemHostAlloc", size, 0))
         memory = (ctypes.c_uint8 * size).from_address(address)
         self._release_with(memory, "cuMemFreeHost", address)
-        array = np.frombuffer(memory, np.uint8)
+        array = np.ctypeslib.as_array(memory)
         array.fill(0)
         return array
 

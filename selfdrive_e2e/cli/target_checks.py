@@ -87,7 +87,9 @@ def check_cameras(source: "FrameSource", rate_hz: float) -> str:
     """Captures must come, at the model's rate by their own timestamps, and most must be ones that the daemon takes."""
     from selfdrive_e2e.health import capture_fault
 
-    times_ns, faults, sizes = [], [], ""
+    times_ns: list[int] = []
+    faults: list[str] = []
+    sizes = ""
     deadline_s = time.monotonic() + LISTEN_S
     while len(times_ns) < CAPTURES and time.monotonic() < deadline_s:
         if (capture := source.receive(1 / rate_hz)) is None:

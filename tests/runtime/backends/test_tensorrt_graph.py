@@ -8,10 +8,7 @@ from tests.tensorrt_rules import tensorrt_objections
 
 
 def test_tensorrt_accepts_the_shipped_graph():
-    bundle = load_bundle()
-    if bundle.reference is None:
-        pytest.skip("the shipped bundle is older than the export for TensorRT")
-    assert tensorrt_objections(bundle.model) == []
+    assert tensorrt_objections(load_bundle().model) == []
 
 
 @pytest.mark.parametrize(

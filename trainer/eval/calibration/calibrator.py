@@ -36,6 +36,10 @@ def gates(odometry: Any, speed_mps: float) -> dict[str, bool]:
 class Calibrator:
     """openpilot ignores the two deviations until it has five blocks of samples. A `strict` calibrator never does."""
 
+    _filled: int  # blocks
+    _writing: int  # the block that takes samples
+    _samples: int  # in that block
+
     def __init__(self, *, strict: bool = False) -> None:
         self.status = "uncalibrated"  # a name of `liveCalibration.calStatus`
         self._strict = strict

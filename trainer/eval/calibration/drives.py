@@ -1,6 +1,5 @@
 """The drives of the calibration suite: a person drives, with a camera that has just been mounted askew."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -82,7 +81,7 @@ class ColdStart:
             misalignment_rad=(math.radians(dice.gauss(0, 1)), math.radians(self.pitch_deg), math.radians(self.yaw_deg)),
             wide_from_device_rad=(dice.gauss(0, 0.005), dice.gauss(0, 0.01), dice.gauss(0, 0.01)),
         )
-        sway = body_sway(dice, np.arange(steps) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2)
+        sway = body_sway(dice, np.arange(steps, dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2)
         poses = rig.world_from_camera(road, trip.s, trip.d, np.column_stack([sway, trip.heading_error_rad]))
         scene = furnish(dice, road, look, (_START_S, end_s))
         traffic = unobstructing_traffic(dice, road, lane, trip.s)
@@ -91,7 +90,7 @@ class ColdStart:
 
 def _suite() -> list[ColdStart]:
     """Each set of rules meets every weather twice and every mounting twice."""
-    mounts = list(itertools.product((MISALIGNMENT_DEG, -MISALIGNMENT_DEG), repeat=2))
+    mounts = [(pitch * MISALIGNMENT_DEG, yaw * MISALIGNMENT_DEG) for pitch in (1, -1) for yaw in (1, -1)]
     settings, weathers = (Setting.MOTORWAY, Setting.RURAL, Setting.URBAN), ("sun", "overcast", "rain", "night")
     return [
         ColdStart(index + 1, *mounts[(index + index // 4) % 4], settings[index % 3], weathers[index % 4], index >= 8)

@@ -64,6 +64,12 @@ class Tally(BaseModel):
     passed: NonNegativeInt
     total: PositiveInt
 
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        if self.passed > self.total:
+            raise ValueError("more passed than were run")
+        return self
+
 
 class Validation(BaseModel):
     """What `eval` found of this very graph in one setting."""

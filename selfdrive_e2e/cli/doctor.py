@@ -91,7 +91,8 @@ class _Target:
 
         self._bundle = load_bundle(self._args.model)
         path, manifest, camera = self._bundle.path, self._bundle.manifest, self._bundle.manifest.narrow_camera
-        return f"{path} ({camera.width}x{camera.height}, {manifest.precision}, sha256 {manifest.sha256[:12]})"
+        graph = f"{camera.width}x{camera.height}, {manifest.precision}, sha256 {manifest.sha256[:12]}"
+        return f"{path} ({graph}). Trained on: {manifest.trained_on}"
 
     def open_backend(self) -> str:
         if self._bundle is None:

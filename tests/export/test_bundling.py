@@ -1,5 +1,6 @@
 import hashlib
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.export import bundling
 from selfdrive_e2e.export.bundling import export_policy
 from selfdrive_e2e.export.interface import probe_inputs
 from selfdrive_e2e.export.parity import require_parity
@@ -18,6 +20,7 @@ from selfdrive_e2e.export.provenance import describe
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, write_checkpoint
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import PRESETS, TINY
+from tests.tensorrt_rules import tensorrt_objections
 from tests.trainer.models.examples import disturbed
 
 
@@ -44,6 +47,20 @@ def bundle(checkpoint):
     path = checkpoint.with_name("tiny.bundle")
     assert main(["export", str(checkpoint), "--out", str(path)]) == 0
     return load_bundle(path)
+
+
+@pytest.fixture(scope="module")
+def drives(tmp_path_factory):
+    out = tmp_path_factory.mktemp("drives")
+    flags = ["--preset", "tiny", "--drives", "1", "--clips", "12", "--no-depth", "--workers", "1"]
+    assert main(["data", "generate", "--out", str(out), *flags]) == 0
+    return out
+
+
+@pytest.fixture
+def traced_already(bundle, monkeypatch):
+    """Tracing takes most of an export's time, and gives the same graph for every precision."""
+    monkeypatch.setattr(bundling, "to_onnx", lambda _: (bundle.model, bundle.manifest.outputs))
 
 
 def test_the_bundle_computes_what_the_training_passes_do(checkpoint, bundle):
@@ -102,6 +119,61 @@ def test_the_graph_is_fused_and_holds_no_noise_or_local_paths(bundle):
         assert text.encode() not in bundle.model
 
 
+def test_the_float32_graph_suits_tensorrt_and_meets_its_own_reference(bundle):
+    assert tensorrt_objections(bundle.model) == []
+    agreement = bundle.reference.check(OnnxRuntimeBackend(bundle))
+    assert agreement.passed and agreement.lateral_accel_mps2 < 1e-4
+
+
+def test_the_reference_fails_a_back_end_that_steers_differently(bundle):
+    graph = onnx.load_from_string(bundle.model)
+    (bias,) = (tensor for tensor in graph.graph.initializer if tensor.name.endswith("action_head.out.bias"))
+    bias.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(bias) + np.float32(0.05), bias.name))
+    assert not bundle.reference.check(OnnxRuntimeBackend(replace(bundle, model=graph.SerializeToString()))).passed
+
+
+@pytest.mark.parametrize(("precision", "kind"), [("fp16", onnx.TensorProto.FLOAT16), ("int8", onnx.TensorProto.INT8)])
+def test_a_lower_precision_is_calibrated_on_drives_and_reports_its_steering(
+    checkpoint, bundle, drives, traced_already, tmp_path, capsys, precision, kind
+):
+    path, flags = tmp_path / "low.bundle", ["--precision", precision.upper(), "--drives", str(drives)]
+    assert main(["export", str(checkpoint), "--out", str(path), *flags]) == 0, capsys.readouterr().err
+    assert "lateral_accel_mps2" in capsys.readouterr().out
+    low = load_bundle(path)
+    assert low.manifest.precision == precision
+    assert kind in {tensor.data_type for tensor in onnx.load_from_string(low.model).graph.initializer}
+    assert tensorrt_objections(low.model) == []
+    assert low.reference.check(OnnxRuntimeBackend(low)).passed
+    exact, rough = (each.manifest.scores["parity"] for each in (bundle, low))
+    assert rough["frames"] == "drives" and rough["calibration_steps"] + rough["steps"] == 12 * 11
+    assert exact["differences"]["lateral_accel_mps2"]["rms"] < rough["differences"]["lateral_accel_mps2"]["rms"] < 0.05
+
+
+def test_a_badly_calibrated_graph_is_refused(checkpoint, drives, traced_already, tmp_path, monkeypatch, capsys):
+    def in_the_dark(model, clips, to_int8=bundling.to_int8):
+        return to_int8(model, [[{name: array * 0 for name, array in step.items()} for step in next(clips)]])
+
+    monkeypatch.setattr(bundling, "to_int8", in_the_dark)
+    flags = ["--precision", "int8", "--drives", str(drives)]
+    assert main(["export", str(checkpoint), "--out", str(tmp_path / "bad.bundle"), *flags]) == 1
+    assert "the int8 graph and PyTorch disagree on" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_folder_without_drives_is_named(checkpoint, tmp_path, capsys):
+    assert main(["export", str(checkpoint), "--out", str(tmp_path / "out.bundle"), "--drives", str(tmp_path)]) == 1
+    assert "holds no drives" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("real", "expected"), [([True], True), ([None, True], True), ([False], False), (["yes"], False)]
+)
+def test_only_drives_that_say_so_count_as_real(real, expected):
+    provenance = {"runs": [{"data": {"train": {"provenance": {"source": ["fleet"], "real": real}}}}]}
+    assert describe(info(provenance), "")["trained_on_real"] is expected
+    assert describe(info(trained_on("fleet")), "")["trained_on_real"] is False
+
+
 def test_parity_notices_a_small_steering_difference(checkpoint, bundle):
     policy = load_policy(checkpoint)
     with torch.no_grad():
@@ -110,7 +182,7 @@ def test_parity_notices_a_small_steering_difference(checkpoint, bundle):
         require_parity(policy, bundle)
 
 
-def test_a_failed_check_leaves_the_old_bundle_and_the_policy_alone(checkpoint, tmp_path):
+def test_a_failed_check_leaves_the_old_bundle_and_the_policy_alone(checkpoint, traced_already, tmp_path):
     policy, path = load_policy(checkpoint).train(), tmp_path / "old.bundle"
     path.write_bytes(b"old")
     with torch.no_grad():

@@ -43,6 +43,24 @@ def test_a_written_bundle_reads_back_with_its_checksum(path):
     assert bundle.manifest == manifest.model_copy(update={"sha256": hashlib.sha256(MODEL).hexdigest()})
 
 
+def test_a_bundle_with_no_optional_part_opens_and_keeps_its_first_order_filter(path):
+    def strip(fields):
+        del fields["validation"], fields["steering_filter_order"]
+        fields["steering_smoothing_s"] = 0.15
+
+    bundle = load_bundle(pack(path, edit=strip))
+    manifest = bundle.manifest
+    assert (manifest.steering_smoothing_s, manifest.steering_filter_order, bundle.reference) == (0.15, 1, None)
+    assert (manifest.validated_on, manifest.simulation_only) == ("nothing", True)
+
+
+def test_a_reference_that_does_not_fit_the_manifest_is_refused(path):
+    with zipfile.ZipFile(pack(path), "a") as archive:
+        archive.writestr("reference.v1.bin", bytes(1001))
+    with pytest.raises(InputError, match="the reference does not fit"):
+        load_bundle(path)
+
+
 def test_a_refused_write_leaves_the_old_bundle_and_nothing_else(path):
     write_bundle(path, MANIFEST, MODEL)
     with pytest.raises(InputError, match="not an ONNX file"):

@@ -34,6 +34,7 @@ def verdicts(make_bundle, capsys, monkeypatch):
 def test_it_passes_without_cameras_or_a_reference(verdicts):
     status, checks = verdicts()
     assert (status, checks["backend"][0], checks["parity"][0], checks["cameras"][0]) == (0, "ok", "skip", "skip")
+    assert checks["bundle"][1].endswith("Trained on: unknown")
 
 
 def test_a_missing_back_end_fails_and_nothing_is_measured_in_its_place(verdicts, monkeypatch):

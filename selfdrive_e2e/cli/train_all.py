@@ -10,12 +10,14 @@ from pathlib import Path
 from selfdrive_e2e.errors import InputError
 
 _MAX_EFFORT = 100.0
+_FAR_SEED = 1_000_000  # shares no scene with the other three sets
 
 
 @dataclass(frozen=True)
 class _Budget:
     short_drives: int  # of 100 clips of 2.4 s: variety, for perception
     long_drives: int  # of 30 clips of 8 s, with depth: the simulator
+    lane_change_drives: int  # like the short ones
     extractor_steps: int
     temporal_steps: int
     planner_steps: int
@@ -23,9 +25,9 @@ class _Budget:
 
 
 _BUDGETS = {
-    "tiny": _Budget(4, 2, 500, 150, 400, 300),
-    "small": _Budget(112, 30, 24_000, 3000, 2000, 3500),
-    "paper": _Budget(2000, 400, 300_000, 30_000, 20_000, 60_000),
+    "tiny": _Budget(3, 2, 1, 500, 150, 400, 300),
+    "small": _Budget(112, 50, 18, 24_000, 3000, 2000, 4500),
+    "paper": _Budget(2000, 400, 300, 300_000, 30_000, 20_000, 60_000),
 }
 
 
@@ -62,21 +64,11 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
 
     def generate(name: str, offset: int, drives: int, clips: int, *flags: object) -> list[object]:
         amount = ["--drives", drives, "--clips", max(round(clips * min(effort * 2, 1)), 8)]
-        return [
-            "data",
-            "generate",
-            "--out",
-            out / name,
-            "--preset",
-            preset,
-            "--seed",
-            3 * seed + offset,
-            *amount,
-            *flags,
-        ]
+        source = ["--preset", preset, "--seed", 3 * seed + offset]
+        return ["data", "generate", "--out", out / name, *source, *amount, *flags]
 
     def train(stage: str, steps: int, *flags: object) -> list[object]:
-        data = ["--data", out / "short", out / "long", "--val", out / "held-out"]
+        data = ["--data", out / "short", out / "long", out / "lane-changes", "--val", out / "held-out"]
         return ["train", stage, *data, "--out", out / stage, "--steps", steps, "--seed", seed, *flags]
 
     cache, bundle = ["--cache", out / "features"], out / "policy.bundle"
@@ -85,6 +77,7 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
     return [
         generate("short", 0, budget.short_drives, 100, "--no-depth"),
         generate("long", 1, budget.long_drives, 30, "--clip-frames", 40),
+        generate("lane-changes", _FAR_SEED, budget.lane_change_drives, 100, "--no-depth", "--lane-changes"),
         generate("held-out", 2, max(budget.short_drives // 50, 1), 100, "--no-depth"),
         train("extractor", budget.extractor_steps, "--preset", preset, "--threads", 1, "--batch-size", 48),
         train(

@@ -81,7 +81,9 @@ class ColdStart:
             misalignment_rad=(math.radians(dice.gauss(0, 1)), math.radians(self.pitch_deg), math.radians(self.yaw_deg)),
             wide_from_device_rad=(dice.gauss(0, 0.005), dice.gauss(0, 0.01), dice.gauss(0, 0.01)),
         )
-        sway = body_sway(dice, np.arange(steps, dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2)
+        sway = body_sway(
+            dice, np.arange(steps, dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2
+        )
         poses = rig.world_from_camera(road, trip.s, trip.d, np.column_stack([sway, trip.heading_error_rad]))
         scene = furnish(dice, road, look, (_START_S, end_s))
         traffic = unobstructing_traffic(dice, road, lane, trip.s)

@@ -11,8 +11,8 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array, Drive, find_drives, open_drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
 from selfdrive_e2e.trainer.data.generate import Recipe, film_clip, stacked
+from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.looks import plain_looks, random_looks
-from selfdrive_e2e.trainer.data.temporal_batches import impulse_inputs
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, STEP_S, PolicyConfig
 
 CLIP_FRAMES = HISTORY_STEPS + 2  # the first has no past, and the last two have a full history
@@ -47,7 +47,7 @@ class Stretch:
             "lane_change_impulses": impulse_inputs(side, age_s),
             "speed_mps": arrays["speed_mps"][present, None].clip(min=0).astype(np.float32),
             "left_hand_traffic": arrays["left_hand_traffic"][present, None].astype(np.float32),
-            "action_delay_s": np.tile(np.float32(ACTION_DELAY_S), (len(present), 1)),
+            "action_delay_s": np.full((len(present), 2), ACTION_DELAY_S, np.float32),
         }
         return [{name: array[step] for name, array in inputs.items()} for step in range(len(present))]
 

@@ -69,8 +69,10 @@ class VisionIpcCameras:
 
     def _open(self, stream: int) -> Camera:
         client = self._clients[stream]
-        client.recv(0)  # joins the new server's ring, and drops what was announced before now
-        if not client.connect(False) or not client.num_buffers:
+        # Up to openpilot 0.10.1, a client that receives while it has no buffers aborts the process.
+        if has_buffers := client.connect(False) and client.num_buffers:
+            client.recv(0)  # joins the new server's ring, and drops what was announced before now
+        if not has_buffers or not client.is_connected():
             raise InputError(f"{SERVER} went away while connecting")
         cameras = cameras_for_size(client.width, client.height)
         camera = cameras.wide if stream == WIDE_STREAM else cameras.narrow

@@ -59,7 +59,8 @@ def _run(args: argparse.Namespace) -> bool:
     with tempfile.TemporaryDirectory(prefix="sde2e-faults") as folder:
         saboteur = sabotage(load_bundle(args.model), Path(folder, "saboteur.bundle"))
         print(f"{'':32}" + "".join(f"{name:>13}" for name in _COLUMNS))
-        for transport in [args.transport] if args.transport else ["msgq", "zmq"]:
+        transports: list[Transport] = [args.transport] if args.transport else ["msgq", "zmq"]
+        for transport in transports:
             for row in measure(saboteur, transport):
                 times = "".join(f"{'-' if row[name] is None else round(row[name]):>13}" for name in _COLUMNS)
                 verdict = "" if row["met"] else "  MISSED"

@@ -97,6 +97,23 @@ def test_camerad_may_restart_with_other_cameras_but_unknown_ones_are_refused(tel
         assert list(reply.odometry.trans) == pytest.approx([20, 100, 50], abs=0.5)
 
 
+def test_a_visionipc_client_never_receives_before_it_has_buffers(telltale_bundle, monkeypatch):
+    """The msgq of openpilot 0.10.1 and before aborts if it does. The installed one forgives it."""
+    vision_ipc = pytest.importorskip("selfdrive_e2e.firmware_shims.vision_ipc")
+    buffers_at_receipt = []
+
+    class Watched(vision_ipc.VisionIpcClient):
+        def recv(self, timeout_ms):
+            buffers_at_receipt.append(self.num_buffers)
+            return super().recv(timeout_ms)
+
+    with connected_car(telltale_bundle, "msgq") as car:
+        assert Rig(car).drive().valid
+        monkeypatch.setattr(vision_ipc, "VisionIpcClient", Watched)
+        vision_ipc.VisionIpcCameras().receive(0)
+    assert set(buffers_at_receipt) == {4}
+
+
 def test_a_reused_visionipc_buffer_is_noticed_and_a_displaced_daemon_exits(telltale_bundle):
     transport = pytest.importorskip("selfdrive_e2e.firmware_shims.msgq_transport")
     with connected_car(telltale_bundle, "msgq") as car:

@@ -53,7 +53,7 @@ class ColdOutcome:
     def error_deg(self) -> float:
         """The angle between the true and the calibrated direction of travel. openpilot does not calibrate roll."""
         cosine = self.truth.device_from_calib[:, 0] @ self.found.device_from_calib[:, 0]
-        return math.degrees(math.acos(min(cosine, 1.0)))
+        return math.degrees(math.acos(min(float(cosine), 1.0)))
 
     @property
     def passed(self) -> bool:

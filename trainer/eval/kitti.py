@@ -26,7 +26,7 @@ def motion_report(bundle: Bundle, folder: Path) -> dict[str, float]:
         raise InputError(f"{folder} has {images} images in image_0 but {len(poses)} poses")
     footage = open_footage(folder / "image_0", Hints(focal_px=float(projections[0, 0, 0]), fps=RATE_HZ))
     driver, gap_s, rows = Driver(bundle), bundle.manifest.frame_gap_s, []
-    heights: dict[int, float] = {}
+    heights: dict[str, float] = {}
     informed = Driver(bundle)  # this one is told the speed, as in a car, and sees each picture once
     shown: deque[int] = deque(maxlen=round(gap_s * bundle.manifest.rate_hz) + 1)
     for step in footage.steps():

@@ -202,7 +202,7 @@ FAULTS = (
           "oversized", NO_FRAMES, timed=True, transports=_ZMQ),
     Fault("model gives NaN", _cue("v", lambda _: NAN_V), "model output is not finite", resets=False),
     Fault("model sees no road", _cue("v", lambda _: NO_ROAD_V), "the model sees no road", hidden_s=0.95),
-    Fault("model overruns", _cue("u", lambda track: track.saboteur.slow_u(1.4 * track.timeout_s)),
+    Fault("model overruns", _cue("u", lambda track: track.saboteur.slow_u(2.5 * track.timeout_s)),
           OVERRAN, hidden_s=PERIOD_S, timed=True, once=True),
     Fault("model hangs", _cue("u", lambda _: HANG_U),
           "the model has hung", OVERRAN, hidden_s=PERIOD_S, timed=True, once=True, exit_status=1),

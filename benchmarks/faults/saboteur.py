@@ -28,7 +28,7 @@ class Saboteur:
     unit_s: float  # the time that one level of excess takes here
 
     def slow_u(self, seconds: float) -> int:
-        """The video-level U that makes a step take at least this long."""
+        """The video-level U that makes a step take about this long. A core's speed varies by a factor of two."""
         full_range = _IDLE_U + math.sqrt(seconds / self.unit_s)
         return NEUTRAL + math.ceil((full_range - NEUTRAL) * 224 / 255)
 

@@ -69,8 +69,8 @@ def test_rings_are_named_and_sized_by_release(monkeypatch):
 
 def test_the_docs_list_the_supported_releases():
     page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
-    (header,) = (line for line in page.splitlines() if line.startswith("| Release"))
-    assert re.findall(r"\d+\.\d+\.\d+", header) == list(RELEASES)
+    first_cells = " ".join(line.split("|")[1] for line in page.splitlines() if line.startswith("| 0."))
+    assert re.findall(r"\d+\.\d+\.\d+", first_cells) == list(RELEASES)
 
 
 @pytest.mark.parametrize(

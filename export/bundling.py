@@ -29,7 +29,7 @@ from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
 from selfdrive_e2e.trainer.models.config import STEP_S, PolicyConfig
 from selfdrive_e2e.trainer.models.policy import Policy
 
-DEFAULT_SMOOTHING_S = 0.2
+DEFAULT_SMOOTHING_S = 0.3
 PARITY_CLIPS = 24
 CALIBRATION_CLIPS = {"fp32": 0, "fp16": 8, "int8": 48}
 

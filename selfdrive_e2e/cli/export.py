@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("fp32", "fp16", "int8"), type=str.lower, help="default: fp32")
     add("--drives", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
         help="calibrate, and compare with PyTorch, on these (default: film clips with the generator)")  # fmt: skip
-    add("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.2)")
+    add("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.3)")
     add("--scores", type=Path, nargs="+", action="extend", default=[], metavar="JSON",
         help="record these results of `eval --json`, which must be of this very graph")  # fmt: skip
 

@@ -63,6 +63,7 @@ class _Quantiser:
         self._graph, self._ranges = graph, ranges
         self._layers = {node.output[0] for node in layers}
         self._results = {self._result(node) for node in graph.nodes if node.op_type == "Conv"}
+        self._joined = {node.output[0] for node in graph.nodes if node.op_type == "Concat"}
         self._links: dict[str, _Link] = {}
         self._absorbed: set[str] = set()  # the outputs of ReLUs and biases that went into the layer before
 
@@ -151,7 +152,7 @@ class _Quantiser:
         name, parts = node.output[0], [self._links[part] for part in node.input]
         self._graph.keep(node, [part.name for part in parts], [f"{name}.centred"])
         self._links[name] = _Link(
-            self._pair(f"{name}.centred", f"{name}.out", _LINK_SCALE),
+            self._pair(self._floored(f"{name}.centred", f"{name}.out", _LINK_SCALE), f"{name}.out", _LINK_SCALE),
             np.concatenate([part.gain for part in parts]),
             np.concatenate([part.offset for part in parts]),
         )
@@ -178,7 +179,12 @@ class _Quantiser:
 
     def _quantised_input(self, node: NodeProto) -> str:
         scale = max(self._ranges[node.input[0]].peak, _SMALLEST_SPAN) / 127
-        return self._pair(node.input[0], f"{node.output[0]}.in", scale)
+        source, name = node.input[0], f"{node.output[0]}.in"
+        return self._pair(self._floored(source, name, scale) if source in self._joined else source, name, scale)
+
+    def _floored(self, joined: str, name: str, scale: float) -> str:
+        """The quantiser saturates here anyway. But OpenVINO would move it before the Concat, and compute nonsense."""
+        return self._graph.add("Max", [joined, self._graph.constant(f"{name}.floor", -128 * scale)], f"{name}.floored")
 
     def _pair(self, source: str, name: str, scale: float) -> str:
         graph = self._graph

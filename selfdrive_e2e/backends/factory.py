@@ -7,8 +7,25 @@ from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
 
 
-def create_backend(name: str, bundle: Bundle, cache_folder: Path | None = None) -> Backend:
-    """The back end that `--backend` calls `name`, warmed up. `cache_folder` keeps TensorRT's engines."""
+def create_backend(name: str, bundle: Bundle, cache_folder: Path | None = None, *, checked: bool = True) -> Backend:
+    """The back end that `--backend` calls `name`, warmed up. `cache_folder` keeps TensorRT's engines.
+
+    A library can compile a graph wrongly and say nothing, so it must first reproduce the bundle's reference.
+    """
+    backend = _start(name, bundle, cache_folder)
+    if checked and bundle.reference is not None:
+        agreement = bundle.reference.check(backend)
+        if not agreement.passed:
+            raise InputError(
+                f"{bundle.path}: on the {name} back end, {agreement.worst_output} differs from PyTorch's by "
+                f"{agreement.worst_share:.3g} times its tolerance. Use another back end or precision"
+            )
+        for array in backend.inputs.values():
+            array.fill(0)
+    return backend
+
+
+def _start(name: str, bundle: Bundle, cache_folder: Path | None) -> Backend:
     match name:
         case "cpu":
             from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend

@@ -31,10 +31,10 @@ def add_backend_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_backend(args: argparse.Namespace, bundle: "Bundle") -> "Backend":
-    """The chosen back end, warmed up. One that is missing is an `InputError`: nothing stands in for it."""
+def open_backend(args: argparse.Namespace, bundle: "Bundle", *, checked: bool = True) -> "Backend":
+    """The chosen back end, warmed up. One that is missing or wrong is an `InputError`: nothing stands in for it."""
     if args.engine_cache is not None and not args.backend.endswith("tensorrt"):
         raise InputError("--engine-cache needs --backend tensorrt or ort-tensorrt")
     from selfdrive_e2e.backends.factory import create_backend
 
-    return create_backend(args.backend, bundle, args.engine_cache)
+    return create_backend(args.backend, bundle, args.engine_cache, checked=checked)

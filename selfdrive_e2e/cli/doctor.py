@@ -97,7 +97,7 @@ class _Target:
     def open_backend(self) -> str:
         if self._bundle is None:
             raise Skipped("there is no bundle")
-        self._backend = open_backend(self._args, self._bundle)
+        self._backend = open_backend(self._args, self._bundle, checked=False)  # parity is a check of its own
         if self._args.backend in CPU_BACKENDS:
             return f"{self._args.backend}, on one thread"
         from selfdrive_e2e.backends.cuda import Gpu

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
+from selfdrive_e2e.backends.open_vino import OpenVinoBackend
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
@@ -144,6 +145,7 @@ def test_a_lower_precision_is_calibrated_on_drives_and_reports_its_steering(
     assert kind in {tensor.data_type for tensor in onnx.load_from_string(low.model).graph.initializer}
     assert tensorrt_objections(low.model) == []
     assert low.reference.check(OnnxRuntimeBackend(low)).passed
+    assert low.reference.check(OpenVinoBackend(low)).passed
     exact, rough = (each.manifest.scores["parity"] for each in (bundle, low))
     assert rough["frames"] == "drives" and rough["calibration_steps"] + rough["steps"] == 12 * 11
     assert exact["differences"]["lateral_accel_mps2"]["rms"] < rough["differences"]["lateral_accel_mps2"]["rms"] < 0.05

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from selfdrive_e2e.backends.open_vino import import_openvino
 from selfdrive_e2e.bundle import Bundle, TensorSpec, load_bundle
 from selfdrive_e2e.cli.backend_options import BACKENDS
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.reference import Reference, Sample
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +55,17 @@ def test_onnx_runtime_may_not_put_the_cpu_in_the_place_of_a_provider(bundle):
         pytest.skip("this needs an ONNX Runtime without the CUDA provider")
     with pytest.raises(InputError):
         BoundSession(bundle, "CUDAExecutionProvider", {})
+
+
+def test_a_back_end_that_does_not_reproduce_the_reference_is_refused(make_bundle):
+    right, wrong = (load_bundle(make_bundle(curvature=curvature)) for curvature in (0.0, 1e-3))
+    backend = create_backend("cpu", right)
+    backend.inputs["speed_mps"][0] = 20
+    sample = Sample(backend.inputs, backend.outputs.arrays, dict.fromkeys(backend.outputs.arrays, 1e-4))
+    reference = Reference.from_samples(right.manifest, [sample])
+    assert create_backend("cpu", replace(right, reference=reference)).inputs["speed_mps"] == 0
+    with pytest.raises(InputError, match="curvature differs from PyTorch's by 10 times"):
+        create_backend("cpu", replace(wrong, reference=reference))
 
 
 def test_openvino_reads_and_writes_our_buffers_in_full_precision(with_openvino, bundle):

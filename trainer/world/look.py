@@ -47,7 +47,7 @@ class Look:
 
 def random_look(dice: Dice, heading_rad: float, weather: str | None = None) -> Look:
     """`heading_rad` is the way the camera will face, so that a low sun can be put in front of it."""
-    weather = weather or dice.weighted({"sun": 47, "overcast": 20, "rain": 7, "fog": 4, "dusk": 9, "night": 13})
+    weather = weather or dice.weighted({"sun": 42, "overcast": 19, "rain": 13, "fog": 4, "dusk": 9, "night": 13})
     look = _sunny(dice, heading_rad, low_sun=weather == "dusk" or dice.chance(0.15))
     if weather == "sun":
         return replace(look, wetness=dice.sometimes(0.25, 0.05, 0.4))  # dry asphalt shines too, at grazing angles

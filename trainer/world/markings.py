@@ -27,12 +27,16 @@ class Painter:
         dash_m, period_m = dice.weighted(_DASHES_M)
         stretch = dice.uniform(0.92, 1.08)
         self._dashes = {"dash": dash_m * stretch, "period": period_m * stretch}
-        self._wear = 0.0 if well_kept else dice.sometimes(0.55, 0.03, 0.5)
+        self._wear = 0.0 if well_kept else dice.sometimes(0.7, 0.03, 0.68)
         self._studs, self._dots, self._outlined = (
             dice.chance(0.3),
             dice.chance(0.04),
             dice.chance(0.25) and look.road[1] > 0.5,
         )
+        self._bare_span: Span | None = None  # where every line is missing
+        if not well_kept and dice.chance(0.1):
+            bare_from = dice.uniform(span[0], span[0] + (span[1] - span[0]) / 3)
+            self._bare_span = bare_from, bare_from + dice.uniform(15, 70)
 
         self.marks += surface_wear(dice, road, look.road, span, self._dashes)
         self._paint_lines()
@@ -46,6 +50,8 @@ class Painter:
         edge_lines = not patchy or dice.chance(0.55 if road.setting is Setting.URBAN else 0.8)
         median_line = road.outer_line(1 if road.left_hand_traffic else -1)
         for line in range(len(road.lines_d)):
+            if not self._well_kept and dice.chance(0.09):  # resurfaced, and not yet repainted
+                continue
             neighbours = road.directions[max(line - 1, 0) : line + 1]
             if len(neighbours) == 2 and neighbours[0] != neighbours[1]:
                 pattern = dice.weighted({"dashed": 4, "solid": 2, "double": 3, "solid and dashed": 1.2})
@@ -76,6 +82,8 @@ class Painter:
                     )
                 )
                 self.painted[line, max(int(gap[0]), 0) : max(int(gap[1]), 0)] = True
+        elif self._bare_span:
+            gap = self._bare_span
         elif not self._well_kept and dice.chance(0.1):
             gap_start = dice.uniform(start, start + (end - start) / 3)
             gap = gap_start, gap_start + dice.uniform(8, 70)

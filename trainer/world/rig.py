@@ -99,7 +99,9 @@ def _random_sensor(dice: Dice, look: Look) -> Sensor:
 def random_rig(dice: Dice, look: Look, *, calibrated: bool = False) -> Rig:
     """Most rigs are calibrated to a fraction of a degree; the rest are as far off as a newly mounted one."""
     if calibrated or dice.chance(0.78):
-        error_deg = dice.gauss(0, 0.8), dice.gauss(0, 0.45), dice.gauss(0, 0.25)
+        roll_deg, pitch_deg, yaw_deg = dice.gauss(0, 0.8), dice.gauss(0, 0.55), dice.gauss(0, 0.25)
+        # A long tail: a policy that never meets a degree of yaw takes it for drift, and hugs a line.
+        error_deg = roll_deg, pitch_deg, yaw_deg * (1 + 4 * abs(yaw_deg))
     else:
         error_deg = dice.gauss(0, 1.5), dice.triangular(-4.5, 4.5), dice.triangular(-5, 5)
     misalignment = math.radians(error_deg[0]), math.radians(error_deg[1]), math.radians(error_deg[2])

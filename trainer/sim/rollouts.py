@@ -9,6 +9,7 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.manifest import MAX_SMOOTHING_S
 from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, earlier_frames, pack_pairs
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
@@ -110,7 +111,7 @@ class Roller:
         sideways_mps = rng.normal(0, 0.2, count) * (rng.random(count) < 0.6)
         headings_rad = sideways_mps / np.maximum(tracks[:, 0, 3], 6.0)
         offsets_m = np.clip(rng.normal(0, 0.45, count), -1.2, 1.2) * np.minimum(tracks[:, 0, 3] / 12, 1)
-        shadow = Shadow(tracks, offsets_m, headings_rad, rng)
+        shadow = Shadow(tracks, offsets_m, headings_rad, rng, rng.uniform(0, MAX_SMOOTHING_S, count))
         hands_on, nudges_mps2 = _interference(rng, count)
         # How much side slip a camera sees depends on the tyres and on where it sits, and a recording has some already.
         slip_shares = rng.random(count)

@@ -21,6 +21,7 @@ from selfdrive_e2e.export.interface import probe_inputs
 from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.trainer.checkpoint import load_policy
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -29,6 +30,8 @@ def load_same_weights(checkpoint: Path, bundle: Bundle) -> Policy:
     """The checkpoint's policy, if it computes what the bundle does."""
     torch.set_num_threads(1)
     policy = load_policy(checkpoint)
+    if bundle.manifest.provenance.get("symmetric"):
+        policy = SymmetricPolicy(policy)
     try:
         if (policy.config.narrow, policy.config.wide) != (bundle.manifest.narrow_camera, bundle.manifest.wide_camera):
             raise InputError("their cameras differ")

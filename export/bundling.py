@@ -28,8 +28,9 @@ from selfdrive_e2e.manifest import MAX_SMOOTHING_S, Manifest
 from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
 from selfdrive_e2e.trainer.models.config import STEP_S, PolicyConfig
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 
-DEFAULT_SMOOTHING_S = 0.3
+DEFAULT_SMOOTHING_S = 0.25
 PARITY_CLIPS = 24
 CALIBRATION_CLIPS = {"fp32": 0, "fp16": 8, "int8": 48}
 
@@ -42,10 +43,13 @@ def export_checkpoint(
     precision: str = "fp32",
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
+    symmetric: bool = False,
 ) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
     check_destination(path)
     policy, info = load_policy(checkpoint), read_info(checkpoint)
+    if symmetric:
+        policy = SymmetricPolicy(policy)
     if path.exists() and path.samefile(checkpoint):
         raise InputError(f"{path} is the checkpoint itself; choose another name")
     with checkpoint.open("rb") as file:
@@ -142,7 +146,11 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
         steering_filter_order=2,
         inputs=input_specs(config),
         outputs=outputs,
-        provenance={"preset": config.name, "exported_by": f"selfdrive-e2e {__version__}"},
+        provenance={
+            "preset": config.name,
+            "symmetric": isinstance(policy, SymmetricPolicy),
+            "exported_by": f"selfdrive-e2e {__version__}",
+        },
     )
     return Bundle(manifest, model, path)
 

@@ -17,7 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("fp32", "fp16", "int8"), type=str.lower, help="default: fp32")
     add("--drives", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
         help="calibrate, and compare with PyTorch, on these (default: film clips with the generator)")  # fmt: skip
-    add("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.3)")
+    add("--smoothing-s", type=float, metavar="S", help="the steering filter's lag (default: 0.25)")
+    add(
+        "--symmetric", action="store_true", help="steer by the mean of the picture and its mirror image: twice the time"
+    )
     add("--scores", type=Path, nargs="+", action="extend", default=[], metavar="JSON",
         help="record these results of `eval --json`, which must be of this very graph")  # fmt: skip
 
@@ -37,8 +40,10 @@ def run(args: argparse.Namespace) -> int:
 def _add_scores(args: argparse.Namespace) -> "Bundle":
     from selfdrive_e2e.export.validation import add_scores
 
-    if args.precision or args.drives or args.smoothing_s is not None:
-        raise InputError("--precision, --drives and --smoothing-s need a checkpoint; a bundle only takes --scores")
+    if args.precision or args.drives or args.symmetric or args.smoothing_s is not None:
+        raise InputError(
+            "--precision, --drives, --symmetric and --smoothing-s need a checkpoint; a bundle only takes --scores"
+        )
     return add_scores(args.checkpoint, args.out, args.scores)
 
 
@@ -54,6 +59,7 @@ def _export(args: argparse.Namespace) -> "Bundle":
         precision=args.precision or "fp32",
         drives=args.drives,
         score_files=args.scores,
+        symmetric=args.symmetric,
     )
 
 

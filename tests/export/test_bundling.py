@@ -10,6 +10,7 @@ import torch
 
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.backends.open_vino import OpenVinoBackend
+from selfdrive_e2e.benchmarks.plain_step import load_same_weights
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
@@ -20,6 +21,7 @@ from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.export.provenance import describe
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, write_checkpoint
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 from selfdrive_e2e.trainer.presets import PRESETS, TINY
 from tests.tensorrt_rules import tensorrt_objections
 from tests.trainer.models.examples import disturbed
@@ -215,3 +217,14 @@ def test_every_preset_runs_a_step_with_positive_deviations(config):
         outputs = Policy(config).eval()(**{name: torch.from_numpy(x) for name, x in probe_inputs(config, 5).items()})
     assert all((value > 0).all() for name, value in outputs.items() if name.endswith("_std"))
     assert outputs["plan_position"][0, -1, 0].abs() < 20  # this probe stands still
+
+
+def test_a_symmetric_export_keeps_both_views_features_and_quantises(checkpoint, drives, tmp_path, capsys):
+    path, flags = tmp_path / "both.bundle", ["--symmetric", "--precision", "int8", "--drives", str(drives)]
+    assert main(["export", str(checkpoint), "--out", str(path), *flags]) == 0, capsys.readouterr().err
+    both = load_bundle(path)
+    assert both.manifest.outputs["features"].shape == (1, 2 * TINY.feature_size)
+    assert tensorrt_objections(both.model) == []
+    assert both.reference.check(OnnxRuntimeBackend(both)).passed
+    assert both.reference.check(OpenVinoBackend(both)).passed
+    assert isinstance(load_same_weights(checkpoint, both), SymmetricPolicy)

@@ -113,7 +113,8 @@ def _require_graphics() -> None:
 
 
 def _run(purpose: str, *command: str | Path) -> None:
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+    env = os.environ | {"PIP_QUIET": "0"}  # it adds to --quiet, and pip would then not say why it failed
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", env=env)
     if done.returncode:
         last_lines = "\n".join((done.stdout + done.stderr).strip().splitlines()[-8:])
         raise InputError(f"could not {purpose}:\n{last_lines}")

@@ -46,6 +46,7 @@ def test_a_folder_of_other_files_is_left_alone(home):
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="MetaDrive needs Python 3.11")
 def test_a_failed_install_quotes_pip_and_can_be_tried_again(home, monkeypatch):
     monkeypatch.setattr(environment, "REQUIREMENTS", ("--no-index", "./absent-1.0-py3-none-any.whl"))
+    monkeypatch.setenv("PIP_QUIET", "3")
     with pytest.raises(InputError, match=r"(?s)could not install MetaDrive.*absent-1\.0"):
         environment.set_up()
     with pytest.raises(InputError, match="not set up"):

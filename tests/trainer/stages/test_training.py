@@ -2,6 +2,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,16 +69,25 @@ def test_the_temporal_stage_learns_to_steer_and_leaves_the_extractor_alone(data,
     torch.testing.assert_close(policy.extractor.state_dict(), load_extractor(extractor).state_dict(), rtol=0, atol=0)
 
 
+# In a process of its own: a test worker's threads and signal handlers are not this test's to rely on.
+STOPPED_AT_STEP_2 = """
+import signal, sys, pytest
+from tests.trainer.stages.test_training import {stage}, before_each_loss, train
+before_each_loss(pytest.MonkeyPatch(), {stage}, lambda step, _: step == 2 and signal.raise_signal({stop}))
+sys.exit(train(*sys.argv[1:]))
+"""
+
+
 @pytest.mark.parametrize(
     ("name", "stage", "stop"),
     [("extractor", ExtractorStage, signal.SIGTERM), ("temporal", TemporalStage, signal.SIGINT)],
 )
-def test_a_run_stopped_by_a_signal_resumes_bit_for_bit(data, extractor, tmp_path, monkeypatch, name, stage, stop):
+def test_a_run_stopped_by_a_signal_resumes_bit_for_bit(data, extractor, tmp_path, name, stage, stop):
     flags = ("--init", extractor, "--steps", 7, "--batch-size", 8, "--seed", 3, "--ema", 0.9)
     assert train(name, data, tmp_path / "whole", *flags) == 0
-    with monkeypatch.context() as patch:
-        before_each_loss(patch, stage, lambda step, _: step == 2 and signal.raise_signal(stop))
-        assert train(name, data, tmp_path / "broken", *flags) == 128 + stop
+    script = STOPPED_AT_STEP_2.format(stage=stage.__name__, stop=int(stop))
+    command = [sys.executable, "-c", script, name, data, tmp_path / "broken", *flags]
+    assert subprocess.run(list(map(str, command)), cwd=Path(__file__).parents[3], timeout=300).returncode == 128 + stop
     assert train(name, data, tmp_path / "broken") == 0  # the settings come from the run
 
     (_, whole), (info, resumed) = (

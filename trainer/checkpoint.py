@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,12 +17,14 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
+from selfdrive_e2e.trainer.world_model.config import TokenizerConfig, WorldConfig
 
 FORMAT_VERSION = 1
 METADATA_KEY = "selfdrive_e2e"
 MAX_METADATA_BYTES = 8 << 20
 _ABSOLUTE_FOLDERS = re.compile(r"""(?<![^\s'"=,(])~?(?:/[^/\s'"]+)*/(?=[^/\s'"])""")
 
+ConfigT = TypeVar("ConfigT")
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
@@ -35,6 +37,8 @@ class CheckpointInfo(BaseModel):
     stage: str
     preset: str
     config: PolicyConfig
+    tokenizer: TokenizerConfig | None = None
+    world: WorldConfig | None = None
     step: int = Field(ge=0)
     provenance: dict[str, Any] = Field(default_factory=dict)  # commands, seeds and data: see docs/training.md
     metrics: dict[str, float] = Field(default_factory=dict)  # on held-out drives, at this step
@@ -73,14 +77,14 @@ def load_policy(path: Path | str) -> Policy:
     info, tensors = _read_policy_part(path)
     if info.stage == "extractor":
         raise InputError(f"{path} holds only an extractor; `selfdrive-e2e train temporal` makes a policy from it")
-    return _restore(path, Policy, info.config, tensors)
+    return restore(path, Policy, info.config, tensors)
 
 
 def load_extractor(path: Path | str) -> Extractor:
     """The extractor, of an extractor's checkpoint or of a policy's, on the CPU, in evaluation mode."""
     info, tensors = _read_policy_part(path)
     own = {name.removeprefix("extractor."): value for name, value in tensors.items() if name.startswith("extractor.")}
-    return _restore(path, Extractor, info.config, own)
+    return restore(path, Extractor, info.config, own)
 
 
 def load_planner(path: Path | str) -> PlanModel:
@@ -88,17 +92,22 @@ def load_planner(path: Path | str) -> PlanModel:
     info, tensors = read_checkpoint(path)
     if info.stage != "planner":
         raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train planner` makes a Plan Model")
-    return _restore(path, PlanModel, info.config, tensors)
+    return restore(path, PlanModel, info.config, tensors)
 
 
 def _read_policy_part(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:
     info, tensors = read_checkpoint(path)
     if info.stage == "planner":
         raise InputError(f"{path} holds a Plan Model, which teaches a policy but is no part of one")
+    if info.tokenizer is not None:
+        raise InputError(f"{path} is of the {info.stage} stage, which helps to train a policy but is no part of one")
     return info, tensors
 
 
-def _restore(path: Path | str, kind: type[ModuleT], config: PolicyConfig, tensors: Mapping[str, Tensor]) -> ModuleT:
+def restore(
+    path: Path | str, kind: Callable[[ConfigT], ModuleT], config: ConfigT, tensors: Mapping[str, Tensor]
+) -> ModuleT:
+    """Build a model and fill it, or say how the file at `path` is wrong."""
     try:
         model = kind(config)
     except (ValueError, RuntimeError, IndexError, ArithmeticError) as error:

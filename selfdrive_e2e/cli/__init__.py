@@ -24,6 +24,7 @@ COMMANDS = {
     "shadow": "summarise where the policy and the stock model disagreed",
     "data": "generate drives to train on",
     "train": "train one stage of the policy",
+    "dream": "film or score the world model",
     "export": "turn a checkpoint into a bundle",
     "eval": "score a bundle",
     "bench": "measure speed and memory against plain baselines",
@@ -35,6 +36,8 @@ _EXTRAS_BY_MODULE = {
     "safetensors": ("train", "export"),
     "tensorboard": ("train",),
     "ray": ("train",),
+    "transformers": ("pretrained",),
+    "diffusers": ("pretrained",),
     "onnx": ("export",),
     "onnxscript": ("export",),
 }

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     generate.add_argument("--seed", type=int, default=0, help="different seeds share no scene (default: %(default)s)")
     generate.add_argument("--preset", default="small", help="whose cameras film it (default: %(default)s)")
     generate.add_argument("--no-depth", action="store_true", help="leave out depth, which is over half the size")
-    generate.add_argument("--lane-changes", action="store_true", help="film a lane change in every scene")
+    driver = generate.add_mutually_exclusive_group()
+    driver.add_argument("--lane-changes", action="store_true", help="film a lane change in every scene")
+    driver.add_argument("--non-expert", action="store_true", help="swerve, leave the lane and brake late")
     generate.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)")
 
 
@@ -32,7 +34,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"--{flag.replace('_', '-')} must be from 1 to {most}, not {getattr(args, flag)}")
     config = preset(args.preset)
     cameras = config.narrow, config.wide
-    recipe = Recipe(cameras, args.seed, args.clips, args.clip_frames, not args.no_depth, args.lane_changes)
+    recipe = Recipe(
+        cameras, args.seed, args.clips, args.clip_frames, not args.no_depth, args.lane_changes, args.non_expert
+    )
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()
     for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers), 1):

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--wire", action="store_true", help="drive through a daemon process, over VisionIPC and msgq")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
+    add("--tokenizer", type=Path, metavar="PATH", help="show the policy every frame as this tokenizer rebuilds it")
     add("--seed", type=int, default=0, help="other scenery, for diagnosis; reported scores use 0")
     add("--workers", type=int, default=1, metavar="N", help="processes that drive scenarios (default: %(default)s)")
     add("--limit", type=int, metavar="N", help="only N scenarios of each suite, evenly spread")
@@ -54,13 +55,14 @@ def run(args: argparse.Namespace) -> int:
         set_up()
         return 0
     bundle = load_bundle(args.model)
-    _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti))
+    _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti, args.tokenizer))
     model = bundle.manifest.identity | {"precision": bundle.manifest.precision}
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": model}
     if args.highway or args.no_road or args.kitti:
         results["footage"] = _check_footage(args, bundle)
     if args.sim or args.suite or args.wire or args.limit or args.plots or args.video or "footage" not in results:
         results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": args.wire}
+        results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         results |= _calibrate(args, bundle) if args.suite == _CALIBRATION else _drive(args, bundle)
     if args.json:
         write_json(args.json, results)
@@ -74,6 +76,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"the {args.suite} suite runs only with --sim builtin")
     if args.suite == _CALIBRATION and (args.pilot != "policy" or args.plots or args.video):
         raise InputError("nothing steers in the calibration suite, so it takes no --pilot, --plots or --video")
+    if args.tokenizer and (args.wire or args.suite == _CALIBRATION or args.highway or args.no_road or args.kitti):
+        raise InputError("--tokenizer goes only with the driving suites, without --wire")
     if args.wire and args.pilot != "policy":
         raise InputError("with --wire the daemon steers, so it cannot go with --pilot")
     if args.wire and args.suite == "stress":
@@ -126,6 +130,10 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
 
     names = [args.suite] if args.suite else _WIRE_SUITES if args.wire else _SUITES[args.sim or "builtin"]
     simulator = _simulator(args.sim)
+    if args.tokenizer:
+        from selfdrive_e2e.trainer.eval.reconstructed import Reconstructed
+
+        simulator = Reconstructed(simulator, args.tokenizer)
     if args.video:
         name, scenario = find_scenario(args.video, names)
         outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=args.wire)

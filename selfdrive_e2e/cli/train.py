@@ -11,7 +11,18 @@ _STAGES = {
     "extractor": "train the feature extractor on pairs of frames",
     "temporal": "train the temporal policy, off-policy, on a frozen extractor's features",
     "planner": "train the Plan Model, which teaches the policy",
-    "policy": "train the temporal policy on-policy, in the reprojective simulator",
+    "tokenizer": "train the world model's image tokenizer",
+    "world-model": "train the world model and its Plan Head, on a frozen tokenizer's latents",
+    "policy": "train the temporal policy on-policy, with any simulator and any teacher",
+}
+_RECIPE = {
+    "noise_augmentation": "share of windows whose context is secretly noised (default: 0.3)",
+    "own_context": "share of the others that follow the model's own frames (default: 0.3)",
+    "non_expert": "share of windows from non-expert drives, if there are any (default: 0.35)",
+    "pose_dropout": "share of expert windows shown without poses (default: 0.1)",
+    "dynamics_weight": "weight of the dynamics-consistency loss (default: 0.1)",
+    "noise_bias": "share of the noise times under 1/2 that are moved above it (default: 1/3)",
+    "short_windows": "share of steps with more windows, of 0.6 s of context (default: 0.75)",
 }
 _MAX_THREADS = _MAX_ACTORS = 1024
 
@@ -30,15 +41,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--val", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
             help="folders of held-out drives (default: about 1 in 32 of --data)")  # fmt: skip
         add("--out", type=Path, required=True, metavar="DIR", help="the run's folder: weights, resume state and logs")
-        if name in ("extractor", "planner"):
+        if name in ("extractor", "planner", "tokenizer", "world-model"):
             add("--preset", help="tiny, small or paper (default: small)")
             add("--init", type=Path, metavar="FILE", help="a checkpoint whose weights a new run starts from")
         else:
             add("--init", type=Path, metavar="FILE", help="the extractor's checkpoint, or a policy's to train further")
             add("--cache", type=Path, metavar="DIR", help="where features are kept (default: features in --out)")
             add("--bottleneck-bits", type=float, metavar="N", help="what the policy may read (default: as in --init)")
+        if name == "world-model":
+            _add_world_model_arguments(stage)
         if name == "policy":
-            add("--teacher", type=Path, required=True, metavar="FILE", help="the Plan Model's checkpoint")
+            add("--teacher", type=Path, required=True, metavar="FILE", help="a Plan Model or a world model")
+            add("--simulator", type=Path, metavar="FILE", help="a world model (default: reproject the drives)")
+            add("--reuse", type=float, metavar="N", help="most windows drawn for each simulated frame (default: 4)")
             add("--actors", type=_positive, metavar="N", help="processes that roll out (default: all cores but one)")
             add("--ray-address", metavar="HOST:PORT", help="a Ray cluster to join (default: start one on loopback)")
         else:
@@ -57,6 +72,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_world_model_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--tokenizer", type=Path, metavar="PATH", help="its checkpoint, or a folder with Stable Diffusion's VAE")
+    add("--size", help="tiny, small, 250m, 500m or 1b (default: as the preset, and 500m for paper)")
+    add("--unposed", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
+        help="more drives, whose poses are ignored")  # fmt: skip
+    add("--cache", type=Path, metavar="DIR", help="where latents are kept (default: latents in --out)")
+    add("--lora-rank", type=_positive, metavar="N", help="train only adapters of this rank, and the pose encoder")
+    switches = parser.add_argument_group("the recipe, where 0 turns a part off")
+    for name, summary in _RECIPE.items():
+        switches.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=summary)
+
+
 def run(args: argparse.Namespace) -> int:
     if args.stage == "all":
         return train_all.run(args)
@@ -64,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from selfdrive_e2e.trainer.hardware import keep_freed_memory
-    from selfdrive_e2e.trainer.stages import launch
+    from selfdrive_e2e.trainer.stages import launch, launch_world
     from selfdrive_e2e.trainer.stages.run import Settings
 
     keep_freed_memory()
@@ -88,11 +116,19 @@ def run(args: argparse.Namespace) -> int:
         ray_address=getattr(args, "ray_address", None),
         bottleneck_bits=getattr(args, "bottleneck_bits", None),
         settings={name: getattr(args, name, None) for name in Settings.model_fields},
+        simulator=getattr(args, "simulator", None),
+        tokenizer=getattr(args, "tokenizer", None),
+        unposed=getattr(args, "unposed", ()),
+        size=getattr(args, "size", None),
+        lora_rank=getattr(args, "lora_rank", None),
+        recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, "reuse")},
     )
     stages = {
         "extractor": launch.train_extractor,
         "temporal": launch.train_temporal,
         "planner": launch.train_planner,
+        "tokenizer": launch_world.train_tokenizer,
+        "world-model": launch_world.train_world_model,
         "policy": launch.train_policy,
     }
     return stages[args.stage](request)

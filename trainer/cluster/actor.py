@@ -12,9 +12,9 @@ import torch
 from selfdrive_e2e.trainer.data.drive import Array, open_drive
 from selfdrive_e2e.trainer.hardware import keep_freed_memory
 from selfdrive_e2e.trainer.models.policy import Policy
-from selfdrive_e2e.trainer.sim.generator import GeneratorFactory
+from selfdrive_e2e.trainer.sim.generator import GeneratorFactory, Simulator
 from selfdrive_e2e.trainer.sim.rollouts import Roller
-from selfdrive_e2e.trainer.teachers.teacher import Teacher
+from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
 
 ROLLOUTS_A_BATCH = 24
 
@@ -24,8 +24,8 @@ class Assignment:
     """All that an actor needs. The drives must lie at these paths on every machine of a cluster."""
 
     drives: list[Path]
-    generator: GeneratorFactory
-    teacher: Teacher
+    generator: GeneratorFactory | Simulator
+    teacher: Teacher | SeeingTeacher
     policy: Policy
     step: int
 

@@ -81,11 +81,14 @@ class Pictures:
         self._warpers = [Warper(camera) for camera in cameras] if self._needs_warp else []
         self._surface = None if self._needs_warp else drive.arrays.get("surface")
 
+    def frame(self, frame: int) -> list[Array]:
+        """Two I420 frames: narrow and wide."""
+        return [self._warp(camera, frame) if self._needs_warp else self._frames[camera][frame] for camera in (0, 1)]
+
     def pair(self, present: int, past: int) -> list[Array]:
         """Four I420 frames: narrow, narrow past, wide, wide past."""
-        if self._needs_warp:
-            return [self._warp(camera, frame) for camera in (0, 1) for frame in (present, past)]
-        return [frames[frame] for frames in self._frames for frame in (present, past)]
+        now, then = self.frame(present), self.frame(past)
+        return [now[0], then[0], now[1], then[1]]
 
     def surface(self, frame: int) -> Array:
         """Unknown where the drive has none, or has it for other cameras than the model's."""

@@ -33,6 +33,7 @@ class Recipe:
     clip_frames: int
     depth: bool
     lane_changes: bool = False  # one in every clip
+    non_expert: bool = False  # swerves, departures and near-collisions, with no plan to imitate
 
     def __post_init__(self) -> None:
         pixels = sum(camera.width * camera.height for camera in self.cameras)
@@ -42,15 +43,17 @@ class Recipe:
 
     def provenance(self, number: int) -> dict[str, object]:
         settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
-        if not self.lane_changes:  # drives without this field have none forced, and must still match
-            del settings["lane_changes"]
+        for switch in ("lane_changes", "non_expert"):  # drives without these fields have them off, and must still match
+            if not settings[switch]:
+                del settings[switch]
         return {"source": "generated", "number": number, **settings}
 
 
 def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
     dice = Dice(f"drive {recipe.seed} {number} {clip}")
-    episode = random_episode(dice, recipe.clip_frames * _STEPS_PER_FRAME, lane_change=recipe.lane_changes)
+    steps = recipe.clip_frames * _STEPS_PER_FRAME
+    episode = random_episode(dice, steps, lane_change=recipe.lane_changes, expert=not recipe.non_expert)
     return film_episode(episode, recipe, clip)
 
 

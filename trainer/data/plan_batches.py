@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.sim.track import clips_of, planar_future, relative, unannounced_lane_change
@@ -55,15 +56,25 @@ def _samples(drive: Drive) -> tuple[Array, Array, Array] | None:
     if not frames:
         return None
     rows = np.concatenate(frames)
-    labels = drive.arrays["plan"][rows]
-    usable = np.isfinite(labels).all(axis=(1, 2))
-    if "lane_change" in drive.arrays:  # these would teach it to wait before it closes a gap
-        usable &= ~unannounced_lane_change(drive.arrays["lane_change"][rows], ANCHOR_RANGE_S[1])
+    plans = teachable_plans(drive)[rows]
+    usable = np.isfinite(plans).all(axis=(1, 2))
     if not usable.any():
         return None
-    labels = labels[usable]
-    future, poses = planar_future(labels)
+    future, _ = planar_future(drive.arrays["plan"][rows[usable]])
+    return np.concatenate(histories)[usable], future.astype(np.float32), plans[usable]
+
+
+def teachable_plans(drive: Drive) -> Array:
+    """Each frame's plan in a teacher's columns (frames, 33, 6). NaN where there is none that a teacher should copy."""
+    plans = np.full((len(drive), len(PLAN_TIMES_S), 6), np.nan, np.float32)
+    if "plan" not in drive.arrays:
+        return plans
+    usable = np.isfinite(drive.arrays["plan"]).all(axis=(1, 2))
+    if "lane_change" in drive.arrays:  # these would teach it to wait before it closes a gap
+        usable &= ~unannounced_lane_change(drive.arrays["lane_change"], ANCHOR_RANGE_S[1])
+    labels = drive.arrays["plan"][usable]
+    _, poses = planar_future(labels)
     speed = poses[..., 3]
     accel = (labels[..., 3:6] * labels[..., 6:9]).sum(axis=-1) / np.maximum(speed, 0.1)
-    plans = np.dstack([poses, accel, labels[..., 14] / np.maximum(speed, 1.0)])
-    return np.concatenate(histories)[usable], future.astype(np.float32), plans.astype(np.float32)
+    plans[usable] = np.dstack([poses, accel, labels[..., 14] / np.maximum(speed, 1.0)])
+    return plans

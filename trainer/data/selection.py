@@ -40,7 +40,7 @@ def select_drives(data: Sequence[Path], val: Sequence[Path], max_drives: int | N
 
     The split goes by fingerprint, so adding drives never moves one that was trained on to the held-out side.
     """
-    drives, held_out = _open_all(data), _open_all(val)
+    drives, held_out = open_all(data), open_all(val)
     if not val:
         lowest = min(drives)
         held_out = {
@@ -52,7 +52,7 @@ def select_drives(data: Sequence[Path], val: Sequence[Path], max_drives: int | N
     return Selection(dict(train[:max_drives]), held_out)
 
 
-def _open_all(folders: Sequence[Path]) -> dict[str, Drive]:
+def open_all(folders: Sequence[Path]) -> dict[str, Drive]:
     drives: dict[str, Drive] = {}
     for folder in folders:
         if not (paths := find_drives(folder)):

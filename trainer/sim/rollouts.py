@@ -20,10 +20,10 @@ from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.models.policy import Policy
-from selfdrive_e2e.trainer.sim.generator import GeneratorFactory
+from selfdrive_e2e.trainer.sim.generator import DEPTH, GeneratorFactory, Simulator, as_simulator
 from selfdrive_e2e.trainer.sim.shadow import Shadow
-from selfdrive_e2e.trainer.sim.track import Clip, clips_of, unannounced_lane_change
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, Teacher
+from selfdrive_e2e.trainer.sim.track import Clip, Start, clips_of, unannounced_lane_change
+from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, SeeingTeacher, Teacher, Watcher
 
 ANCHOR_S = 2.4
 FRAMES = 40  # 8 s
@@ -44,11 +44,11 @@ class Stretch:
     weight: float  # how often it is drawn
 
 
-def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
-    """Eight seconds of a moving car on a road, with depth, a known future, and a calibration fit to engage with."""
+def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> list[Stretch]:
+    """Eight seconds of a moving car on a road, with a known future and a calibration fit to engage with."""
     stretches = []
     for number, drive in enumerate(drives):
-        if not {"narrow_depth", "wide_depth"} <= drive.arrays.keys():
+        if not set(needs) <= drive.arrays.keys():
             continue
         unfit = np.zeros(len(drive), bool)
         if "misalignment_rad" in drive.arrays:
@@ -70,7 +70,7 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
                 stretches.append(Stretch(number, clip, np.array(starts), float(weight)))
     if not stretches:
         raise InputError(
-            f"no drive has {FRAMES * GAP_S:g} s of driving with depth: "
+            f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
             f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
         )
     return stretches
@@ -79,15 +79,21 @@ def usable_stretches(drives: Sequence[Drive]) -> list[Stretch]:
 class Roller:
     """Rolls out batches of cars in lock step, at 5 Hz. The policy gets pixels and its declared inputs, nothing else."""
 
-    def __init__(self, drives: Sequence[Drive], generator: GeneratorFactory, teacher: Teacher, policy: Policy) -> None:
+    def __init__(
+        self,
+        drives: Sequence[Drive],
+        generator: GeneratorFactory | Simulator,
+        teacher: Teacher | SeeingTeacher,
+        policy: Policy,
+    ) -> None:
         self._drives, self._teacher, self._policy = drives, teacher, policy.eval()
-        self._stretches = usable_stretches(drives)
+        self._simulator = as_simulator(generator)
+        self._stretches = usable_stretches(drives, self._simulator.NEEDS)
         self._cameras = policy.config.narrow, policy.config.wide
         used = sorted({stretch.drive for stretch in self._stretches})
         for drive in (drives[number] for number in used):
             if drive.cameras != self._cameras or drive.arrays["calibration_rpy"].any():
                 raise InputError(f"{drive.path} is not in the calibrated cameras of the {policy.config.name} preset")
-        self._generators = {number: generator(drives[number]) for number in used}
         self._impulses = {number: _last_impulses(drives[number]) for number in used}
         self._encode = frozen_encoder(policy.extractor, torch.device("cpu"))
 
@@ -99,8 +105,9 @@ class Roller:
         tracks = np.stack([s.clip.track[at : at + _TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
         frames = [s.clip.frames[at : at + FRAMES] for s, at in zip(stretches, starts, strict=True)]
         recorded = self._recorded(stretches, frames, rng)
-        generators = [self._generators[stretch.drive] for stretch in stretches]
-        views, range_m = [generator.episode(rng) for generator in generators], np.array([g.RANGE_M for g in generators])
+        places = [Start(self._drives[s.drive], s.clip, at) for s, at in zip(stretches, starts, strict=True)]
+        views = self._simulator.begin(places, rng)
+        teacher, watcher = _teaching(self._teacher, places)
 
         mirrored = rng.random(count) < 0.5
         sign = np.where(mirrored, -1.0, 1.0)  # between the recorded world and the one that the policy sees
@@ -117,24 +124,21 @@ class Roller:
         slip_shares = rng.random(count)
         features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
         alive, rows = np.ones(count, bool), []
-        pictures: list[tuple[Array, Array]] = []
+        pictures = np.empty(0)
         for step in range(FRAMES):
             error, poses = shadow.error, shadow.cars.poses.copy()
-            alive = alive & (np.hypot(*error.T[:2]) < 0.99 * range_m) & (np.abs(error[:, 2]) < MAX_HEADING_ERROR_RAD)
+            alive = alive & (np.hypot(*error.T[:2]) < 0.99 * views.range_m)
+            alive &= np.abs(error[:, 2]) < MAX_HEADING_ERROR_RAD
             poses[:, 2] += slip_shares * (shadow.cars.yaw_rad - poses[:, 2])
-            past = pictures
-            pictures = [
-                views[i].render(frames[i][step], stretches[i].clip.world_from_camera(starts[i] + step, poses[i]))
-                if alive[i]
-                else past[i]
-                for i in range(count)
-            ]
+            past, pictures = pictures, views.render(step, poses, alive)
+            if watcher is not None:
+                watcher.see(step, poses, pictures)
             command = shadow.parallel_command()
-            if past:
+            if step:
                 looks["noise_seed"] += 1
                 pairs = [(now[0], then[0], now[1], then[1]) for now, then in zip(pictures, past, strict=True)]
                 features[:, HISTORY_STEPS - 1 + step] = self._encode(pack_pairs(pairs, looks))
-                row = self._labelled(shadow, {name: values[:, step] for name, values in recorded.items()}, sign)
+                row = self._labelled(shadow, teacher, {name: v[:, step] for name, v in recorded.items()}, sign)
                 rows.append(row | {"alive": alive, "offset_m": (sign * error[:, 1]).astype(np.float32)})
                 steered = sign * self._act(features[:, step : step + HISTORY_STEPS], row)
                 command = np.where(hands_on[:, step] | ~alive, command, steered)
@@ -155,8 +159,8 @@ class Roller:
         ]
         return {name: np.stack([one[name] for one in found]).astype(np.float32) for name in found[0]}
 
-    def _labelled(self, shadow: Shadow, recorded: dict[str, Array], sign: Array) -> dict[str, Array]:
-        plans = self._teacher.plan(shadow.situation(ANCHOR_S))
+    def _labelled(self, shadow: Shadow, teacher: Teacher, recorded: dict[str, Array], sign: Array) -> dict[str, Array]:
+        plans = teacher.plan(shadow.situation(ANCHOR_S))
         curvature, acceleration = shadow.actions(plans)
         labels = {"plan": _as_policy_plan(plans, sign), "curvature": sign * curvature}
         # Before the impulse, the anchor may already be in the next lane, and the teacher would start too early.
@@ -178,6 +182,13 @@ class Roller:
         names = ("speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
         outputs = self._policy.temporal(torch.from_numpy(window), *(torch.from_numpy(row[n])[:, None] for n in names))
         return np.nan_to_num(outputs["curvature"][:, 0].double().numpy())
+
+
+def _teaching(teacher: Teacher | SeeingTeacher, starts: Sequence[Start]) -> tuple[Teacher, Watcher | None]:
+    if isinstance(teacher, SeeingTeacher):
+        watcher = teacher.watch(starts)
+        return watcher, watcher
+    return teacher, None
 
 
 def _label(drive: Drive, name: str) -> Array:

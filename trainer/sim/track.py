@@ -69,12 +69,27 @@ class Clip:
     world_from_body: Array  # (frames, 4, 4): at the camera, with x along the car
     body_from_camera: Array  # (frames, 4, 4)
 
+    def part(self, first: int) -> "Clip":
+        """From frame `first` on."""
+        return Clip(
+            self.frames[first:], self.track[first:], self.world_from_body[first:], self.body_from_camera[first:]
+        )
+
     def world_from_camera(self, index: int, pose: Array) -> Array:
         """Where the camera of frame `index` would be on a car at `pose`, whose third entry is here the body's yaw."""
         x, y, yaw, _ = relative(pose, self.track[index])
         cos, sin = np.cos(yaw), np.sin(yaw)
         body_from_moved = np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, 0], [0, 0, 0, 1]])
         return np.asarray(self.world_from_body[index] @ body_from_moved @ self.body_from_camera[index])
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a rollout begins."""
+
+    drive: Drive
+    clip: Clip
+    index: int  # among the clip's frames
 
 
 def clips_of(drive: Drive) -> Iterator[Clip]:

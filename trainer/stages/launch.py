@@ -16,7 +16,8 @@ from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.trainer.stages import extractor, planner, temporal
 from selfdrive_e2e.trainer.stages.loop import train
-from selfdrive_e2e.trainer.stages.run import Run, claim_folder
+from selfdrive_e2e.trainer.stages.run import Run, claim_folder, validated
+from selfdrive_e2e.trainer.stages.seams import check_cameras, simulator_and_teacher
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 
 DEFAULT_PRESET = "small"
@@ -40,6 +41,12 @@ class Request:
     ray_address: str | None = None
     bottleneck_bits: float | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    simulator: Path | None = None  # a world model; None reprojects
+    tokenizer: Path | None = None
+    unposed: Sequence[Path] = ()
+    size: str | None = None
+    lora_rank: int | None = None
+    recipe: Mapping[str, Any] = field(default_factory=dict)  # like `settings`, for the stage's own flags
 
 
 def train_extractor(request: Request) -> int:
@@ -48,7 +55,7 @@ def train_extractor(request: Request) -> int:
     with claim_folder(request.out):
         weights_path = request.out / "extractor.safetensors"
         run = Run("extractor", weights_path, extractor.DEFAULTS, request.settings, request.device)
-        config, init = _begin(run, request, drives)
+        config, init = begin(run, request, drives)
         model = load_extractor(request.init) if init and request.init else Extractor(config)
         return train(extractor.ExtractorStage(model, drives, run.settings), run)
 
@@ -67,7 +74,7 @@ def train_planner(request: Request) -> int:
     drives = select_drives(request.data, request.val, request.max_drives)
     with claim_folder(request.out):
         run = Run("planner", request.out / "planner.safetensors", planner.DEFAULTS, request.settings, request.device)
-        config, init = _begin(run, request, drives)
+        config, init = begin(run, request, drives)
         model = load_planner(request.init) if init and request.init else PlanModel(config)
         return train(planner.PlannerStage(model, drives, run.settings), run)
 
@@ -75,30 +82,34 @@ def train_planner(request: Request) -> int:
 def train_policy(request: Request) -> int:
     """Write `policy.safetensors`, trained on-policy from `init`. Returns an exit status."""
     from selfdrive_e2e.trainer.cluster.connection import ray_connection
-    from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
+    from selfdrive_e2e.trainer.sim.generator import as_simulator
     from selfdrive_e2e.trainer.sim.rollouts import usable_stretches
 
     if request.teacher is None:
-        raise InputError("on-policy training needs a Plan Model: give its checkpoint with --teacher")
-    teacher = load_planner(request.teacher)
+        raise InputError("on-policy training needs a Plan Model or a world model: give its checkpoint with --teacher")
+    cache = request.cache or request.out / "features"
+    simulator, teacher = simulator_and_teacher(request.simulator, request.teacher, cache.resolve())
     drives = select_drives(request.data, request.val, request.max_drives)
     training = list(drives.train.values())
-    simulated = [training[n].path.resolve() for n in sorted({s.drive for s in usable_stretches(training)})]
+    stretches = usable_stretches(training, as_simulator(simulator).NEEDS)
+    simulated = [training[number].path.resolve() for number in sorted({stretch.drive for stretch in stretches})]
     with claim_folder(request.out), ray_connection(request.ray_address, request.actors):
         from selfdrive_e2e.trainer.cluster.actor import Assignment
         from selfdrive_e2e.trainer.cluster.pool import ActorPool
         from selfdrive_e2e.trainer.stages import on_policy
 
         run = Run("policy", request.out / "policy.safetensors", on_policy.DEFAULTS, request.settings, request.device)
-        policy = _starting_policy(run, request, drives)
-        assignment = Assignment(simulated, ReprojectiveSimulator, teacher, policy, run.step)
+        saved = run.resumed.provenance["runs"][-1]["data"].get("recipe", {}) if run.resumed else {}
+        recipe = validated(on_policy.Recipe, saved, request.recipe)
+        policy = _starting_policy(run, request, drives, recipe.model_dump())
+        check_cameras(policy.config, request.simulator, request.teacher)
+        assignment = Assignment(simulated, simulator, teacher, policy, run.step)
         actors = ActorPool(assignment, request.actors, run.settings.seed)
-        cache = request.cache or request.out / "features"
-        return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors), run)
+        return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors, recipe.reuse), run)
 
 
-def _starting_policy(run: Run, request: Request, drives: Selection) -> Policy:
-    config, init = _begin(run, request, drives)
+def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
+    config, init = begin(run, request, drives, recipe=recipe)
     policy = Policy(config)
     if run.resumed:
         run.restore(policy)
@@ -114,9 +125,15 @@ def _starting_policy(run: Run, request: Request, drives: Selection) -> Policy:
     return policy
 
 
-def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig, CheckpointInfo | None]:
-    """Settle the model's config and record the run. A resumed run takes nothing from `init`."""
-    init = read_info(request.init) if request.init and not run.resumed else None
+def begin(
+    run: Run, request: Request, drives: Selection, base: Path | None = None, recipe: Mapping[str, Any] | None = None
+) -> tuple[PolicyConfig, CheckpointInfo | None]:
+    """Settle the model's config and record the run. A resumed run takes nothing from `init`.
+
+    `base` is a checkpoint that stands for `init` when there is none, and `recipe` holds the stage's own flags.
+    """
+    start = request.init or base
+    init = read_info(start) if start and not run.resumed else None
     source = run.resumed or init
     config = source.config if source else preset(request.preset or DEFAULT_PRESET)
     if request.preset not in (None, config.name):
@@ -126,9 +143,12 @@ def _begin(run: Run, request: Request, drives: Selection) -> tuple[PolicyConfig,
             raise InputError(f"--bottleneck-bits is from 1 to {MAX_BOTTLENECK_BITS}, and fixed once a run has begun")
         config = replace(config, bottleneck_bits=bits)
     data = drives.describe()
-    if request.teacher:
-        data["teacher"] = read_info(request.teacher).model_dump(mode="json", exclude={"config"})
-    run.describe(config, _command(run, request, config), data, init)
+    for name, path in (("teacher", request.teacher), ("simulator", request.simulator)):
+        if path:
+            data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
+    if recipe:
+        data["recipe"] = recipe
+    run.describe(config, _command(run, request, config, recipe or {}), data, init)
     torch.manual_seed(run.settings.seed)
     print(
         f"{run.stage}, {config.name} preset, steps {run.step} to {run.settings.steps}: "
@@ -142,23 +162,26 @@ def _differs(first: Extractor, second: Extractor) -> bool:
     return temporal.extractor_checksum(first) != temporal.extractor_checksum(second)
 
 
-def _command(run: Run, request: Request, config: PolicyConfig) -> list[str]:
+def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[str, Any]) -> list[str]:
     """The command that repeats this run, with every setting spelled out and paths cut to their last name."""
     words = ["selfdrive-e2e", "train", run.stage]
     paths = {
         "data": request.data,
         "val": request.val,
-        "init": [request.init] if request.init else [],
-        "teacher": [request.teacher] if request.teacher else [],
+        "unposed": request.unposed,
+        **{name: [path] for name in ("init", "teacher", "simulator", "tokenizer") if (path := getattr(request, name))},
         "out": [request.out],
     }
     for name, given in paths.items():
         words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
     values = {
-        "preset": config.name if run.stage in ("extractor", "planner") else None,
+        "preset": config.name if run.stage in ("extractor", "planner", "tokenizer", "world-model") else None,
+        "size": request.size,
+        "lora_rank": request.lora_rank,
         "max_drives": request.max_drives,
         "bottleneck_bits": request.bottleneck_bits,
         **run.settings.model_dump(),
+        **recipe,
         "threads": torch.get_num_threads(),
     }
     if run.stage == "policy":

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.cluster.pool import ActorPool
@@ -24,12 +25,20 @@ MAX_REUSE = 4  # windows drawn for each simulated frame; beyond it the learner w
 PUBLISH_EVERY_STEPS = 10
 
 
+class Recipe(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    reuse: float = Field(default=MAX_REUSE, gt=0, le=1000)
+
+
 class OnPolicyStage(TemporalStage):
     """Held-out metrics are the off-policy stage's, so the two can be compared."""
 
-    def __init__(self, policy: Policy, drives: Selection, run: Run, cache_root: Path, actors: ActorPool) -> None:
+    def __init__(
+        self, policy: Policy, drives: Selection, run: Run, cache_root: Path, actors: ActorPool, reuse: float = MAX_REUSE
+    ) -> None:
         super().__init__(policy, drives, run, cache_root)
-        self._run, self._actors = run, actors
+        self._run, self._actors, self._reuse = run, actors, reuse
         self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
         self._frames = self._drawn = 0
 
@@ -38,7 +47,7 @@ class OnPolicyStage(TemporalStage):
         seed, size = self._settings.seed, self._settings.batch_size
         rng, recorded_count = step_rng(seed, step), max(round(RECORDED_SHARE * size), 1)
         self._drawn += size - recorded_count
-        while (rollouts := self._actors.take(wait=self._drawn > MAX_REUSE * self._frames)) is not None:
+        while (rollouts := self._actors.take(wait=self._drawn > self._reuse * self._frames)) is not None:
             self._buffer.add(rollouts)
             self._frames += int(rollouts["alive"].sum())
         simulated = self._buffer.sample(rng, size - recorded_count)

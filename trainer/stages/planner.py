@@ -6,27 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.models.likelihood import class_loss, laplace_loss
-from selfdrive_e2e.trainer.models.policy import select
 from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan, plan_losses
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
 from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y
 
 DEFAULTS = Settings(steps=3000, batch_size=256, lr=2e-3)
 HELD_OUT_SAMPLES = 2048
 RECOVERY_TRACKS = 256
-# Actions are read from the first second's curvature and acceleration, so those count most.
-_SOON = torch.tensor(1 / (1 + (PLAN_TIMES_S / 2) ** 2), dtype=torch.float32)
-_WEIGHTS = torch.outer(_SOON + 0.05, torch.tensor([0.5, 1.0, 0.5, 0.5, 1.0, 4.0]))
 _AT_2_S, _AT_ACTION = 14, 6  # 1.9 s and 0.35 s
 
 
@@ -47,12 +41,7 @@ class PlannerStage:
         yield self._held_out.plain(samples, ANCHOR_S) | {"unanchored_cues": unanchored}
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        outputs, label = model(batch["cues"], batch["present"]), batch["plan"]
-        unit, weights = outputs["plan_unit"], _WEIGHTS.to(label.device)
-        winner = ((outputs["plan"].detach() - label[:, None]).abs() / unit * weights).sum((-1, -2)).argmin(-1)
-        plan, scale = select(outputs["plan"], winner), select(outputs["plan_scale"], winner)
-        fit, choice = laplace_loss(plan, scale, unit[:, 0], label, weights), class_loss(outputs["plan_logits"], winner)
-        return {"total": fit + 0.1 * choice, "loss/plan": fit, "loss/plan_choice": choice}
+        return plan_losses(model(batch["cues"], batch["present"]), batch["plan"])
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, PlanModel)

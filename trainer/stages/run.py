@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -18,6 +18,8 @@ from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_checkpoint, wr
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 
 RESUME_NAME = "resume.safetensors"
+
+FlagsT = TypeVar("FlagsT", bound=BaseModel)
 
 
 class Settings(BaseModel):
@@ -33,6 +35,15 @@ class Settings(BaseModel):
     processes: int = Field(default=1, ge=1, le=64)
 
 
+def validated(kind: type[FlagsT], saved: Mapping[str, Any], asked: Mapping[str, Any]) -> FlagsT:
+    """What was asked for, where that is not None, and otherwise what was saved."""
+    try:
+        return kind(**{**saved, **{name: value for name, value in asked.items() if value is not None}})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg'].lower()}") from error
+
+
 class Run:
     """Resumes whatever `folder` holds. A setting is what was asked for, else what was saved, else the default."""
 
@@ -40,7 +51,8 @@ class Run:
         self, stage: str, weights_path: Path, defaults: Settings, asked: Mapping[str, Any], device: str = "cpu"
     ) -> None:
         self.stage, self.weights_path, self.folder = stage, weights_path, weights_path.parent
-        self.device = _usable_device(device)
+        self.device = usable_device(device)
+        self.parts: dict[str, Any] = {}  # the configs of a tokenizer and a world model, where the run has them
         self.resumed: CheckpointInfo | None = None
         self.saved: dict[str, dict[str, Tensor]] = defaultdict(dict)
         chosen = defaults.model_dump()
@@ -58,11 +70,7 @@ class Run:
             raise InputError(
                 f"{weights_path} exists and cannot be resumed: choose another --out, with --init to use it"
             )
-        try:
-            self.settings = Settings(**chosen | {name: value for name, value in asked.items() if value is not None})
-        except ValidationError as error:
-            problem = error.errors()[0]
-            raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg'].lower()}") from error
+        self.settings = validated(Settings, chosen, asked)
         if self.settings.processes > 1:
             if self.device.type != "cpu":
                 raise InputError("--processes is for training on a CPU")
@@ -105,6 +113,7 @@ class Run:
             step=self.step,
             provenance=self._provenance | {"runs": runs},
             metrics=metrics,
+            **self.parts,
         )
         flat = {f"{part}:{name}": tensor for part, tensors in state.items() for name, tensor in tensors.items()}
         write_checkpoint(self.folder / RESUME_NAME, info, flat)
@@ -123,7 +132,7 @@ def claim_folder(folder: Path) -> Iterator[None]:
         yield
 
 
-def _usable_device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).item()

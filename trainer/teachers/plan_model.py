@@ -8,16 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.models import bases
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import HYPOTHESES, MIN_STEERING_SPEED_MPS, Outputs, laplace, readout
+from selfdrive_e2e.trainer.models.likelihood import class_loss, laplace_loss
+from selfdrive_e2e.trainer.models.policy import select
 from selfdrive_e2e.trainer.sim.track import rates_along, relative
 from selfdrive_e2e.trainer.teachers.teacher import Situation
 
 CUES = 31
 _MIN_WIDTH = 128
 _MAX_CUE = 8.0
+# Actions are read from the first second's curvature and acceleration, so those count most.
+_SOON = torch.tensor(1 / (1 + (PLAN_TIMES_S / 2) ** 2), dtype=torch.float32)
+_WEIGHTS = torch.outer(_SOON + 0.05, torch.tensor([0.5, 1.0, 0.5, 0.5, 1.0, 4.0]))
 
 
 def model_inputs(situation: Situation) -> dict[str, Array]:
@@ -70,9 +76,9 @@ class PlanModel(nn.Module):
         self.choice_head = readout(width, HYPOTHESES)
         nn.init.normal_(self.difference_head.bias, std=0.1)  # or the first hypothesis would always win
 
-    def forward(self, cues: Tensor, present: Tensor) -> Outputs:
-        """`plan` is (B, 5, 33, 6), with the columns of `teacher.py`."""
-        x = self.embed(cues)
+    def forward(self, cues: Tensor, present: Tensor, scene: Tensor | float = 0.0) -> Outputs:
+        """`plan` is (B, 5, 33, 6), with the columns of `teacher.py`. `scene` is what a world model adds of pictures."""
+        x = self.embed(cues) + scene
         for block in self.blocks:
             x = x + block(x)
         knots = self.common_head(x)[:, None] + 0.3 * self.difference_head(x).unflatten(-1, (HYPOTHESES, -1))
@@ -93,6 +99,15 @@ class PlanModel(nn.Module):
     def plan(self, situation: Situation) -> Array:
         outputs = self(**{name: torch.from_numpy(value) for name, value in model_inputs(situation).items()})
         return mean_plan(outputs).double().numpy()
+
+
+def plan_losses(outputs: Outputs, label: Tensor) -> dict[str, Tensor]:
+    """The Laplace loss of the nearest hypothesis, and the cross-entropy of choosing it."""
+    unit, weights = outputs["plan_unit"], _WEIGHTS.to(label.device)
+    winner = ((outputs["plan"].detach() - label[:, None]).abs() / unit * weights).sum((-1, -2)).argmin(-1)
+    plan, scale = select(outputs["plan"], winner), select(outputs["plan_scale"], winner)
+    fit, choice = laplace_loss(plan, scale, unit[:, 0], label, weights), class_loss(outputs["plan_logits"], winner)
+    return {"total": fit + 0.1 * choice, "loss/plan": fit, "loss/plan_choice": choice}
 
 
 def mean_plan(outputs: Outputs) -> Tensor:

@@ -1,11 +1,13 @@
 """The seam between on-policy training and its action ground truth: history and an anchor in, a plan out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.interpolation import each_row_at
+from selfdrive_e2e.trainer.sim.track import Start
 
 HISTORY_POSES = 6  # the last second, 0.2 s apart, ending now
 ANCHOR_POSES = 6  # one second of the recorded future
@@ -25,6 +27,18 @@ class Situation:
 class Teacher(Protocol):
     def plan(self, situation: Situation) -> Array:
         """The next 10 s (count, 33, 6), seen from the last pose of the history."""
+
+
+class Watcher(Teacher, Protocol):
+    def see(self, step: int, poses: Array, pictures: Array) -> None:
+        """What `BatchViews.render` was given and gave, at every step, before any plan is asked for."""
+
+
+@runtime_checkable
+class SeeingTeacher(Protocol):
+    """A teacher that looks at the pictures too, and so follows one batch of rollouts from its start."""
+
+    def watch(self, starts: Sequence[Start]) -> Watcher: ...
 
 
 def planned(plans: Array, column: int, ahead_s: Array) -> Array:

@@ -8,6 +8,7 @@ from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.expert import LaneChange, Trip, drive, safe_speeds
 from selfdrive_e2e.trainer.world.look import random_look
 from selfdrive_e2e.trainer.world.no_road import roadless_scene
+from selfdrive_e2e.trainer.world.reckless import drive_recklessly
 from selfdrive_e2e.trainer.world.rig import Rig, body_sway, random_rig
 from selfdrive_e2e.trainer.world.road import Floats, Road, Setting, random_road
 from selfdrive_e2e.trainer.world.scene import SIGHT_M, Scene, furnish
@@ -31,15 +32,15 @@ class Episode:
     has_road: bool = True
 
 
-def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False) -> Episode:
+def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False, expert: bool = True) -> Episode:
     """With `lane_change`, one is certain to be filmed, at least in part, by a camera that is calibrated."""
     filmed = range(_LEAD_IN_STEPS, _LEAD_IN_STEPS + filmed_steps)
     steps = filmed.stop + _LEAD_OUT_STEPS
-    if not lane_change and dice.chance(_NO_ROAD_SHARE):
+    if expert and not lane_change and dice.chance(_NO_ROAD_SHARE):
         return _roadless_episode(dice, filmed, steps)
-    road, trip, lead = _random_trip(dice, filmed, steps, lane_change)
-    while lane_change and not trip.lane_changes:
-        road, trip, lead = _random_trip(dice, filmed, steps, lane_change)
+    road, trip, lead = _random_trip(dice, filmed, steps, lane_change, expert)
+    while expert and lane_change and not trip.lane_changes:
+        road, trip, lead = _random_trip(dice, filmed, steps, lane_change, expert)
 
     vehicles = random_traffic(dice, road, trip.s, trip.d, filmed)
     if lead is not None:
@@ -49,7 +50,9 @@ def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False) 
     return _filmed(dice, scene, random_rig(dice, look, calibrated=lane_change), trip, vehicles, filmed, has_road=True)
 
 
-def _random_trip(dice: Dice, filmed: range, steps: int, lane_change: bool) -> tuple[Road, Trip, Vehicle | None]:
+def _random_trip(
+    dice: Dice, filmed: range, steps: int, lane_change: bool, expert: bool
+) -> tuple[Road, Trip, Vehicle | None]:
     """A road, the drive along it, and the lead. It has no lane change if the road or the speed allows none."""
     setting = dice.weighted({Setting.MOTORWAY: 45, Setting.RURAL: 30, Setting.URBAN: 25})
     cruise_mps = dice.uniform(*_CRUISE_MPS[setting]) if dice.chance(0.88) else dice.uniform(2, 17)
@@ -58,6 +61,8 @@ def _random_trip(dice: Dice, filmed: range, steps: int, lane_change: bool) -> tu
     lane = dice.choice(road.own_lanes)
     speeds_mps = safe_speeds(road, cruise_mps, dice.uniform(1.8, 2.9))
     lead = random_lead(dice, road, lane, _START_S, speeds_mps, steps) if dice.chance(0.42) else None
+    if not expert:
+        return road, drive_recklessly(dice, road, lane, _START_S, speeds_mps, steps, lead, filmed), lead
     lane_changes = _random_lane_changes(dice, road, lane, filmed, lane_change) if cruise_mps > 9 else ()
     lapse = range(0)
     if dice.chance(0.25 if lane_changes else 0.6):

@@ -59,14 +59,19 @@ def drive(
     lead: Vehicle | None = None,
     lane_changes: tuple[LaneChange, ...] = (),
     lapse: range = range(0),
+    stray_m: Floats | float = 0.0,
+    caution: float = 1.0,
 ) -> Trip:
-    """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects."""
+    """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects.
+
+    `stray_m` moves the aim at each step, and `caution` scales the gap that is kept to the lead.
+    """
     time_s = np.arange(steps, dtype=np.float64) * STEP_S
     lane_width_m = float(road.lines_d[lane + 1, 0] - road.lines_d[lane, 0])
     # Corners are cut toward the inside, starting a little before the bend.
     cut_m = dice.uniform(0.0, 0.12) * np.tanh(np.roll(road.curvature * speeds_mps**2, -8) / 1.5)
     line_d = (road.lanes_d[lane] + cut_m).tolist()
-    aim_m = dice.gauss(0, 0.04) + dice.uniform(0.03, 0.1) * dice.waves(time_s, 7, 25)
+    aim_m = dice.gauss(0, 0.04) + dice.uniform(0.03, 0.1) * dice.waves(time_s, 7, 25) + stray_m
     for change in lane_changes:
         phase = np.clip((np.arange(steps) - change.impulse_step) / change.steps, 0, 1)
         aim_m += change.side * lane_width_m * phase**3 * (10 - 15 * phase + 6 * phase**2)
@@ -95,7 +100,8 @@ def drive(
         wanted_accel = min(0.8 * (limits[min(int(s + 1.25 * speed), end)] - speed), 1.4)
         if lead is not None and abs(lead.d[step] - d) < 2.4 and lead.s[step] > s:
             gap_m = float(lead.s[step]) - lead.body.length / 2 - s - _BONNET_M
-            wanted_accel = min(wanted_accel, _following_accel(speed, gap_m, float(lead.speed_mps[step]), headway_s))
+            following = _following_accel(speed, gap_m / caution, float(lead.speed_mps[step]), headway_s)
+            wanted_accel = min(wanted_accel, following)
         accel = max(accel + (max(wanted_accel, -6.0) - accel) * STEP_S / 0.3, -speed / STEP_S)
 
         bend = road_curvature[here] + (road_curvature[here + 1] - road_curvature[here]) * min(s - here, 1.0)

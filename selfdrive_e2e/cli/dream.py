@@ -1,0 +1,152 @@
+"""`selfdrive-e2e dream`."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import check_json_destination, write_json
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.trainer.world_model.dream import Sampling
+    from selfdrive_e2e.trainer.world_model.model import WorldModel
+
+FORMAT_VERSION = 1
+PARTS = ("cache", "quality", "deviation", "simulator", "anchor")
+_KEPT = Path("checkpoints", "small")
+_RANGES = {
+    "start_s": (0, 1e6),
+    "seconds": (0.2, 120),
+    "offset_m": (-8, 8),
+    "euler_steps": (1, 1000),
+    "guidance": (0, 20),
+    "temperature": (0, 2),
+    "seed": (0, 2**32),
+    "limit": (1, 256),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("drive", type=Path, nargs="?", metavar="DRIVE", help="a drive; with --score, a folder of held-out ones")
+    add("--model", type=Path, metavar="FILE", help="a world model (default: the source folder's)")
+    add("--euler-steps", type=int, default=15, metavar="N", help="for each frame (default: %(default)s)")
+    add("--guidance", type=float, default=1.0, metavar="X", help="over 1 exaggerates the poses (default: %(default)s)")
+    add("--temperature", type=float, default=1.0, metavar="X", help="of a frame's first noise (default: %(default)s)")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+    add = parser.add_argument_group("a video").add_argument
+    add("--out", type=Path, default=Path("dream.mp4"), metavar="FILE", help="default: %(default)s")
+    add("--clip", type=int, default=0, metavar="N", help="which of the drive's clips, from 0")
+    add("--start-s", type=float, default=0.0, metavar="S", help="where in the clip the 2 s of context start")
+    add("--seconds", type=float, default=5.0, metavar="S", help="how long to dream (default: %(default)s)")
+    add("--steer", choices=("recorded", "plan"), default="recorded",
+        help="follow the recorded path, or let the Plan Head drive (default: %(default)s)")  # fmt: skip
+    add("--offset-m", type=float, default=0.0, metavar="M",
+        help="to the right of the recorded path: where the dream ends or, with --steer plan, starts")  # fmt: skip
+    add("--seed", type=int, default=0, help="of the noise")
+    add = parser.add_argument_group("scores").add_argument
+    add("--score", action="store_true", help="score the model, on DRIVE or else on generated test drives")
+    add("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=f"some of: {', '.join(PARTS)}")
+    add("--limit", type=int, default=24, metavar="N", help="rollouts in each part (default: %(default)s)")
+    add("--pose-net", type=Path, metavar="FILE", help="an extractor's checkpoint (default: the source folder's)")
+    add("--lpips", type=Path, metavar="FILE", help="LPIPS weights, as safetensors (default: use DINOv2)")
+    add(
+        "--dinov2",
+        default="facebook/dinov2-small",
+        metavar="NAME",
+        help="a hub name or a folder (default: %(default)s)",
+    )
+    add("--json", type=Path, metavar="FILE", help="also write the scores here")
+
+
+def run(args: argparse.Namespace) -> int:
+    """A score is a result and not an error, so the exit status is 0 whatever it is."""
+    _check_flags(args)
+    from selfdrive_e2e.trainer.hardware import keep_freed_memory
+    from selfdrive_e2e.trainer.stages.run import usable_device
+    from selfdrive_e2e.trainer.world_model.dream import Sampling
+    from selfdrive_e2e.trainer.world_model.storage import load_world_model
+
+    keep_freed_memory()
+    model = load_world_model(args.model or _kept("world-model", "--model")).to(usable_device(args.device))
+    sampling = Sampling(args.euler_steps, args.guidance, args.temperature)
+    if args.score:
+        _score(args, model, sampling)
+    else:
+        _film(args, model, sampling)
+    return 0
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    for name, (least, most) in _RANGES.items():
+        if not least <= getattr(args, name) <= most:
+            raise InputError(f"--{name.replace('_', '-')} is from {least:g} to {most:g}, not {getattr(args, name)}")
+    if args.score:
+        if args.json:
+            check_json_destination(args.json, (args.model, args.pose_net, args.lpips, args.drive))
+    elif args.drive is None:
+        raise InputError("give a drive to dream from, or --score; `selfdrive-e2e data generate` makes drives")
+    elif args.json or args.lpips or args.pose_net:
+        raise InputError("--json, --lpips and --pose-net go with --score")
+    elif args.out.suffix.lower() != ".mp4" or (args.out.exists() and not args.out.is_file()):
+        raise InputError(f"--out {args.out} must be a file whose name ends in .mp4")
+
+
+def _kept(name: str, flag: str) -> Path:
+    """The wheel holds no checkpoints, so look in the source folder: this one, or the one that is installed editable."""
+    for root in (Path(), Path(__file__).parents[2]):
+        if (path := root / _KEPT / f"{name}.safetensors").is_file():
+            return path
+    raise InputError(f"give {flag}: the trained one is {_KEPT / name}.safetensors in the source folder, not installed")
+
+
+def _film(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
+    from selfdrive_e2e.trainer.data.drive import open_drive
+    from selfdrive_e2e.trainer.eval.dreams.video import film_dream
+
+    drive = open_drive(args.drive)
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    path = {name: getattr(args, name) for name in ("start_s", "seconds", "offset_m", "seed")}
+    film_dream(args.out, model, drive, clip_number=args.clip, by_plan=args.steer == "plan", sampling=sampling, **path)
+    print(f"wrote {args.out}")
+
+
+def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
+    from dataclasses import asdict
+
+    from selfdrive_e2e.trainer.checkpoint import load_extractor
+    from selfdrive_e2e.trainer.data.selection import open_all
+    from selfdrive_e2e.trainer.eval.dreams.distance import Dinov2Distance, Distance, Lpips
+    from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
+    from selfdrive_e2e.trainer.eval.dreams.score import generated_test_drives, scores
+
+    pose_net = PoseNet(load_extractor(args.pose_net or _kept("extractor", "--pose-net")))
+    drives = list(open_all([args.drive]).values()) if args.drive else []
+    distance: Distance | None = None
+    if "quality" in args.only:
+        distance = Lpips(args.lpips) if args.lpips else Dinov2Distance(args.dinov2)
+    results: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "size": model.config.name,
+        "sampling": asdict(sampling),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        if not drives:
+            print("generating test drives", flush=True)
+            drives = generated_test_drives(Path(folder), model.cameras, args.limit, os.cpu_count() or 1)
+        for part in scores(model, drives, pose_net, distance, sampling, args.only, args.limit):
+            results |= part
+            for name, value in part.items():
+                print(f"{name}: {_brief(value)}", flush=True)
+    if args.json:
+        write_json(args.json, results)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "(" + ", ".join(f"{name} {_brief(item)}" for name, item in value.items()) + ")"
+    if isinstance(value, list):
+        return f"{value[0]:.3g} to {value[-1]:.3g}"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,82 @@
+"""Dreams off the recorded path: whether the pictures follow the steering, and whether the anchor guides the plan."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
+from selfdrive_e2e.trainer.eval.dreams.clips import FRAMES, STEPS, Studio
+from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
+from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
+from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES
+from selfdrive_e2e.trainer.world_model.steering import dream_along, dream_by_plan, eased_aside
+
+DEVIATION_M = 0.5
+DISPLACEMENT_M = 0.8
+LINE_CROSSING_M = 1.5  # the jump in the offset as the next lane becomes our own
+
+
+def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None) -> dict[str, Any]:
+    """Half the distance between a dream steered 0.5 m to the right and one to the left, so that drift cancels.
+
+    The anchor starts where the rollout ends, or else slides `anchor_steps` ahead.
+    """
+    tracks = np.stack([take.clip.track[CONTEXT_FRAMES - 1 : CONTEXT_FRAMES + STEPS] for take in studio.takes])
+    offsets_m = []
+    for side in (1, -1):
+        poses, dream = eased_aside(tracks, side * DEVIATION_M)[:, 1:], studio.dream(CONTEXT_FRAMES)
+        latents = [shot.latents for shot in dream_along(dream, studio.scenes, CONTEXT_FRAMES, poses, anchor_steps)]
+        offsets_m.append(_offsets_m(studio, pose_net, [studio.latents[:, CONTEXT_FRAMES - 1], *latents]))
+    achieved_m = (offsets_m[0] - offsets_m[1]) / 2
+    followed = achieved_m[:, -1] / DEVIATION_M
+    return {
+        "rollouts": len(tracks),
+        "followed": float(followed.mean()),
+        "standard_error": float(followed.std() / np.sqrt(max(len(followed) - 1, 1))),
+        "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)) + [0, 0, 0, 10], DEVIATION_M)[0, 1:, 1].tolist(),
+        "achieved_m": achieved_m.mean(axis=0).tolist(),
+    }
+
+
+def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
+    """The Plan Head drives for 5 s from 0.8 m aside. What is left of that, by the car's poses and as seen in the dream."""
+    sides = np.where(np.arange(len(studio.takes)) % 2, -1.0, 1.0)
+    recorded_m = pose_net.read(studio.pictures[:, STEPS], studio.pictures[:, STEPS - 1]).offset_m
+    found: dict[str, Any] = {"rollouts": len(sides), "start_m": DISPLACEMENT_M}
+    for name, anchored in (("anchored", True), ("unanchored", False)):
+        driven_m, seen_m = _driven(studio, pose_net, sides * DISPLACEMENT_M, STEPS + 1, anchored)
+        found[name] = {
+            "median_distance_m": float(np.median(np.abs(driven_m))),
+            "median_seen_distance_m": float(np.median(np.abs(seen_m[:, -1] - recorded_m))),
+        }
+    return found
+
+
+def anchor_lane_change(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
+    """Nothing but the anchor tells of the change. It counts if the car ends in that lane and the dream crosses a line."""
+    sides = np.array([-1.0 if (take.label("lane_change")[:, 0] == 1).any() else 1.0 for take in studio.takes])
+    found: dict[str, Any] = {"rollouts": len(sides)}
+    for name, anchored in (("anchored", True), ("unanchored", False)):
+        driven_m, seen_m = _driven(studio, pose_net, 0 * sides, FRAMES - 1, anchored)
+        toward_m = sides[:, None] * seen_m
+        crossed = (np.maximum.accumulate(toward_m, axis=1) - toward_m).max(axis=1) > LINE_CROSSING_M
+        found[name] = int((crossed & (np.abs(driven_m) < DISPLACEMENT_M)).sum())
+    return found
+
+
+def _driven(studio: Studio, pose_net: PoseNet, starts_m: Array, steps: int, anchored: bool) -> tuple[Array, Array]:
+    """Each car's last distance from the recorded path, and its offset in the dreamt lane at every step."""
+    length = steps + round(ANCHOR_S / GAP_S) + 6
+    tracks = np.stack([take.clip.track[:length] for take in studio.takes])
+    shadow = Shadow(tracks, starts_m, 0 * starts_m, np.random.default_rng(0))
+    dream = studio.dream(1)
+    shots = list(dream_by_plan(dream, studio.scenes, 0, shadow, steps, anchored=anchored))
+    return shadow.error[:, 1], _offsets_m(studio, pose_net, [shot.latents for shot in shots])
+
+
+def _offsets_m(studio: Studio, pose_net: PoseNet, latents: list[Array]) -> Array:
+    pictures = [studio.model.tokenizer.decode(one) for one in latents]
+    return np.stack([pose_net.read(now, past).offset_m for past, now in pairwise(pictures)], axis=1)

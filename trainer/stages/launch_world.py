@@ -1,0 +1,100 @@
+"""From a request to a running stage of the world model."""
+
+from pathlib import Path
+
+import torch
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.data.selection import Selection, open_all, select_drives
+from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.stages import tokenizer, world_model
+from selfdrive_e2e.trainer.stages.launch import Request, begin
+from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.run import RESUME_NAME, Run, claim_folder, validated
+from selfdrive_e2e.trainer.world_model.batches import Source
+from selfdrive_e2e.trainer.world_model.config import TOKENIZERS, world_preset
+from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
+from selfdrive_e2e.trainer.world_model.model import WorldModel
+from selfdrive_e2e.trainer.world_model.recipe import Recipe
+from selfdrive_e2e.trainer.world_model.storage import build_tokenizer, load_tokenizer, load_world_model
+from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
+
+MAX_LORA_RANK = 256
+
+
+def train_tokenizer(request: Request) -> int:
+    """Write `tokenizer.safetensors`. Returns an exit status."""
+    drives = select_drives(request.data, request.val, request.max_drives)
+    with claim_folder(request.out):
+        path = request.out / "tokenizer.safetensors"
+        run = Run("tokenizer", path, tokenizer.DEFAULTS, request.settings, request.device)
+        config, init = begin(run, request, drives)
+        if run.resumed and run.resumed.tokenizer:
+            vae = build_tokenizer(run.resumed.tokenizer)
+        else:
+            vae = load_tokenizer(request.init) if init and request.init else SmallVae(TOKENIZERS[config.name])
+        if not isinstance(vae, SmallVae):
+            raise InputError(f"{request.init} holds Stable Diffusion's VAE, which is used as it is and never trained")
+        run.parts = {"tokenizer": vae.config}
+        return train(tokenizer.TokenizerStage(vae, (config.narrow, config.wide), drives, run.settings), run)
+
+
+def train_world_model(request: Request) -> int:
+    """Write `world-model.safetensors`, which holds its tokenizer too. Returns an exit status."""
+    posed = select_drives(request.data, request.val, request.max_drives)
+    unposed = {key: drive for key, drive in open_all(request.unposed).items() if key not in posed.held_out}
+    drives = Selection(posed.train | unposed, posed.held_out)
+    with claim_folder(request.out):
+        path = request.out / "world-model.safetensors"
+        run = Run("world-model", path, world_model.DEFAULTS, request.settings, request.device)
+        saved = run.resumed.provenance["runs"][-1]["data"]["recipe"] if run.resumed else {}
+        recipe = validated(Recipe, saved, request.recipe)
+        own_tokenizer = request.tokenizer if request.tokenizer and request.tokenizer.is_file() else None
+        config, _ = begin(run, request, drives, own_tokenizer, recipe.model_dump())
+        model = _starting_world_model(run, request, config).to(run.device)
+        run.parts = {"tokenizer": model.tokenizer.config, "world": model.config}
+        both, cache = drives.train | drives.held_out, request.cache or request.out / "latents"
+        latents = dict(
+            zip(both, cached_latents(both, model.tokenizer, model.cameras, cache, run.settings.processes), strict=True)
+        )
+        train_sources, held_out = (
+            [Source(drive, latents[key], key not in unposed) for key, drive in part.items()]
+            for part in (drives.train, drives.held_out)
+        )
+        return train(world_model.WorldModelStage(model, train_sources, held_out, recipe, run.settings), run)
+
+
+def _starting_world_model(run: Run, request: Request, config: PolicyConfig) -> WorldModel:
+    rank = request.lora_rank
+    if rank is not None and not 1 <= rank <= MAX_LORA_RANK:
+        raise InputError(f"--lora-rank is from 1 to {MAX_LORA_RANK}, not {rank}")
+    if run.resumed and run.resumed.tokenizer and run.resumed.world:
+        model = WorldModel(run.resumed.world, config, build_tokenizer(run.resumed.tokenizer))
+        run.restore(model)
+        if rank not in (None, model.config.lora_rank):
+            raise InputError(f"--lora-rank is fixed once a run has begun, and {RESUME_NAME} has another")
+    elif request.init:
+        model = load_world_model(request.init)
+        if rank:
+            model.adapt(rank)
+    elif request.tokenizer is None:
+        raise InputError("a new world model needs --tokenizer, or --init with a world model to train further")
+    elif rank:
+        raise InputError("--lora-rank adapts a trained world model: give its checkpoint with --init")
+    else:
+        _check_preset(request.tokenizer, config)
+        size = world_preset(request.size or {"paper": "500m"}.get(config.name, config.name))
+        return WorldModel(size, config, load_tokenizer(request.tokenizer))
+    if request.size and world_preset(request.size).name != model.config.name:
+        raise InputError(f"--size is {request.size}, but the weights to start from are of size {model.config.name}")
+    if request.tokenizer:
+        given, own = load_tokenizer(request.tokenizer).state_dict(), model.tokenizer.state_dict()
+        if given.keys() != own.keys() or not all(torch.equal(given[name], own[name]) for name in own):
+            raise InputError(f"the weights to start from were trained with another tokenizer than {request.tokenizer}")
+    return model
+
+
+def _check_preset(path: Path, config: PolicyConfig) -> None:
+    if path.is_file() and (name := read_info(path).config.name) != config.name:
+        raise InputError(f"{path} is a tokenizer for the {name} preset, not for {config.name}")

@@ -1,0 +1,104 @@
+"""Train the world model's tokenizer on crops from both cameras."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.frame_pairs import map_pictures
+from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, i420_from_planes, planes_from_i420
+
+DEFAULTS = Settings(steps=8000, batch_size=16, lr=3e-3)
+HELD_OUT_PICTURES = 256
+CROP_PX = (64, 128)
+KL_WEIGHT = 1e-3
+EDGE_WEIGHT = 2.0
+WARPED_SHARE = 0.35
+ROAD_WEIGHT = 3.0  # of what lies below the horizon, against what lies above
+
+
+class _Frames:
+    def __init__(self, drives: Sequence[Drive], cameras: Cameras) -> None:
+        self._pictures, self._starts = map_pictures(drives, cameras), np.cumsum([0, *map(len, drives)])
+
+    def __len__(self) -> int:
+        return 2 * int(self._starts[-1])
+
+    def i420(self, samples: Array) -> Array:
+        """Even samples are narrow, and odd ones wide."""
+        rows, cameras = np.divmod(samples, 2)
+        drives = np.searchsorted(self._starts, rows, side="right") - 1
+        places = zip(drives, rows - self._starts[drives], cameras, strict=True)
+        return np.stack([self._pictures[drive].frame(frame)[camera] for drive, frame, camera in places])
+
+
+class TokenizerStage:
+    def __init__(self, vae: SmallVae, cameras: Cameras, drives: Selection, settings: Settings) -> None:
+        self.model: nn.Module = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
+        self._settings, self._horizons_px = settings, np.array([camera.cy for camera in cameras])
+        self._train, self._held_out = (_Frames(list(p.values()), cameras) for p in (drives.train, drives.held_out))
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
+        rng, planes = step_rng(self._settings.seed, step), planes_from_i420(torch.from_numpy(self._train.i420(samples)))
+        whole = np.array(planes.shape[2:])
+        size = np.minimum(np.array(CROP_PX) // 2, whole)
+        # Corners are drawn from beyond the picture and pulled in, or its edges would hardly be seen.
+        corners = np.clip(rng.integers(-size // 3, whole - size + size // 3 + 1, (len(samples), 2)), 0, whole - size)
+        crops = [one[:, y : y + size[0], x : x + size[1]] for one, (y, x) in zip(planes, corners, strict=True)]
+        below_horizon = 2 * (corners[:, :1] + np.arange(size[0])) > self._horizons_px[samples % 2, None] - 4
+        return {
+            "planes": torch.stack(crops).numpy(),
+            "row_weight": np.where(below_horizon, 1, 1 / ROAD_WEIGHT).astype(np.float32),
+            "warps": _random_warps(rng, round(WARPED_SHARE * len(samples))),
+        }
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return ({"i420": self._held_out.i420(s)} for s in spread_batches(len(self._held_out), HELD_OUT_PICTURES, 16))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        """Some latents are warped and must decode to the picture warped alike, since the world model warps them."""
+        vae, planes, warps = model.get_submodule("tokenizer"), batch["planes"], batch["warps"]
+        assert isinstance(vae, SmallVae)
+        mean, log_deviation = vae.posterior(planes)
+        latents, count = mean + log_deviation.exp() * torch.randn_like(mean), len(warps)
+        latents = torch.cat([_warped(latents[:count], warps), latents[count:]])
+        luma = F.pixel_unshuffle(_warped(F.pixel_shuffle(planes[:count, :4], 2), warps), 2)
+        target = torch.cat([torch.cat([luma, _warped(planes[:count, 4:], warps)], dim=1), planes[count:]])
+        error = vae.decoder(latents.contiguous(memory_format=torch.channels_last)) - target
+        # Errors count against each crop's own contrast, as the extractor sees them, so that night is not neglected.
+        contrast = target[:, :1].std((2, 3), keepdim=True) + 0.1 * (target[:, :1].mean((2, 3), keepdim=True) + 2) + 0.03
+        error = error * batch["row_weight"][:, None, :, None].sqrt() / contrast
+        fit, edges = error.square().mean(), error.diff(dim=3).square().mean()
+        kl = (0.5 * (mean.square() + (2 * log_deviation).exp() - 1) - log_deviation).mean()
+        total = fit + EDGE_WEIGHT * edges + KL_WEIGHT * kl
+        return {"total": total, "loss/pixels": fit, "loss/edges": edges, "loss/kl": kl}
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        vae, i420 = model.get_submodule("tokenizer"), batch["i420"]
+        assert isinstance(vae, SmallVae)
+        error = i420_from_planes(vae.planes(vae.latents(planes_from_i420(i420)))).float() - i420
+        return {"psnr_db": 10 * torch.log10(255**2 / error.square().mean((1, 2)).clamp(min=1e-3))}
+
+
+def _random_warps(rng: np.random.Generator, count: int) -> Array:
+    """(count, 2, 3): the shift, shear and growth with which a piece of road comes nearer."""
+    warps = np.zeros((count, 2, 3), np.float32)
+    warps[:, 0, 0] = shrink = rng.uniform(0.6, 0.95, count)
+    warps[:, 1, 1] = shrink ** rng.uniform(1, 1.6, count)
+    warps[:, 0, 1] = (1 - shrink) * rng.uniform(-0.5, 0.5, count)
+    warps[:, :, 2] = (1 - shrink[:, None]) * rng.uniform(-0.5, 0.5, (count, 2))
+    return warps
+
+
+def _warped(images: Tensor, warps: Tensor) -> Tensor:
+    grid = F.affine_grid(warps, list(images.shape), align_corners=False)
+    return F.grid_sample(images, grid, "bicubic", "border", align_corners=False)

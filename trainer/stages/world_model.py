@@ -1,0 +1,82 @@
+"""Train the world model and its Plan Head together, on a frozen tokenizer's latents."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
+from selfdrive_e2e.trainer.data.sampling import step_rng
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches, is_expert
+from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
+from selfdrive_e2e.trainer.world_model.model import WorldModel
+from selfdrive_e2e.trainer.world_model.objective import world_losses
+from selfdrive_e2e.trainer.world_model.recipe import Recipe
+
+DEFAULTS = Settings(steps=6000, batch_size=3, lr=3e-3)
+HELD_OUT_BATCHES = 8
+UNSEEN_PLANS_A_WINDOW = 24
+_PLAIN = Recipe.model_validate(dict.fromkeys(Recipe.model_fields, 0))
+
+
+class WorldModelStage:
+    """Held-out windows have no augmentation, so that runs with different recipes can be compared."""
+
+    def __init__(
+        self, model: WorldModel, train: Sequence[Source], held_out: Sequence[Source], recipe: Recipe, settings: Settings
+    ) -> None:
+        self.model: nn.Module = model
+        self._recipe, self._settings = recipe, settings
+        self._train, self._held_out = WindowBatches(train, recipe), WindowBatches(held_out, _PLAIN)
+        teaching = [source.drive for source in train if source.posed and is_expert(source.drive)]
+        try:
+            self._plans = PlanBatches(teaching) if teaching and recipe.pose_dropout < 1 else None
+        except InputError:  # video with no plan labels still teaches the frames
+            self._plans = None
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        rng, size = step_rng(self._settings.seed, step), self._settings.batch_size
+        # The processes of one step wait for each other, so they must agree on the length.
+        short = (
+            step_rng(self._settings.seed + 1, step // self._settings.processes).random() < self._recipe.short_windows
+        )
+        frames = SHORT_WINDOW if short else FULL_WINDOW
+        batch = self._train.draw(rng, round(size * FULL_WINDOW / frames), frames)
+        if self._plans is None:
+            return _with_no_unseen_plans(batch)
+        unseen = self._plans.augmented(rng.integers(len(self._plans), size=size * UNSEEN_PLANS_A_WINDOW), rng)
+        return batch | {f"unseen_{name}": values for name, values in unseen.items()}
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        for number in range(HELD_OUT_BATCHES):
+            yield _with_no_unseen_plans(self._held_out.draw(np.random.default_rng(number), 4, FULL_WINDOW))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, WorldModel)
+        return world_losses(model, batch, self._recipe)
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        """The errors are mean squares, in latents, of the next frame: as expected, as warped, and as it last was."""
+        assert isinstance(model, WorldModel)
+        network, clean, tau = model.network, batch["latents"], torch.zeros_like(batch["time_s"])
+        tau[:, -1] = 1
+        canvas = network.context_canvas(clean)
+        canvas[:, -1] = network.canvas(model.guesses(batch, tau > 0), clean[:, -1], tau[:, -1])
+        sequence = network.embed_anchor(batch).then(network.embed_frames(canvas, tau, batch["cues"], batch["time_s"]))
+        guesses = {
+            "next_frame_error": network.believe(network.read(sequence, 1)[:, 0], canvas[:, -1]).mean,
+            "warp_error": canvas[:, -1, :, :LATENT_CHANNELS],
+            "last_frame_error": clean[:, -2],
+        }
+        losses = world_losses(model, batch, _PLAIN)
+        return losses | {"flow": losses["loss/flow"]} | {k: (v - clean[:, -1]).square() for k, v in guesses.items()}
+
+
+def _with_no_unseen_plans(batch: dict[str, Array]) -> dict[str, Array]:
+    empty = {"cues": batch["plan_cues"][:0], "present": batch["plan_present"][:0], "plan": batch["plan"][:0]}
+    return batch | {f"unseen_{name}": values for name, values in empty.items()}

@@ -1,0 +1,53 @@
+"""Everything needed to rebuild a tokenizer or a world model, and their named sizes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from selfdrive_e2e.errors import InputError
+
+LATENT_CHANNELS = 4
+CELL_PX = 8  # a latent cell's side
+CONTEXT_FRAMES = 10  # 2 s
+
+
+@dataclass(frozen=True)
+class TokenizerConfig:
+    """Our own tokenizer's widths at a quarter and an eighth of the picture's size, or else Stable Diffusion's VAE."""
+
+    fine_channels: int = 32
+    coarse_channels: int = 64
+    stable_diffusion: dict[str, Any] | None = None  # the config of a diffusers AutoencoderKL
+
+
+@dataclass(frozen=True)
+class WorldConfig:
+    name: str
+    width: int
+    layers: int
+    heads: int
+    patch_cells: int  # a patch's side, in latent cells
+    anchor_patch_frames: int  # its length in time within the anchor; other frames are sampled one by one
+    detail_channels: int  # of the convolutions that finish a frame; 0 leaves the paper's linear read-out
+    warp_pixels: bool = False  # see guesses.py; it costs two passes through the tokenizer for each frame
+    lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
+
+
+TOKENIZERS = {"tiny": TokenizerConfig(16, 16), "small": TokenizerConfig(), "paper": TokenizerConfig(128, 256)}
+
+# The large three have the widths of GPT-2, GPT-2 medium and GPT-2 large.
+WORLD_PRESETS = {
+    config.name: config
+    for config in (
+        WorldConfig("tiny", 32, 2, 2, 2, 3, 16, warp_pixels=True),
+        WorldConfig("small", 160, 4, 4, 4, 6, 32, warp_pixels=True),
+        WorldConfig("250m", 768, 24, 12, 2, 1, 0),
+        WorldConfig("500m", 1024, 24, 16, 2, 1, 0),
+        WorldConfig("1b", 1280, 36, 20, 2, 1, 0),
+    )
+}
+
+
+def world_preset(name: str) -> WorldConfig:
+    if name.lower() not in WORLD_PRESETS:
+        raise InputError(f"unknown world model size {name!r}; choose from {', '.join(WORLD_PRESETS)}")
+    return WORLD_PRESETS[name.lower()]

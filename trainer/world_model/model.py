@@ -1,0 +1,58 @@
+"""The whole world model: a frozen tokenizer, the Diffusion Transformer, and the Plan Head that reads it."""
+
+from dataclasses import replace
+from typing import Self
+
+from torch import Tensor, nn
+
+from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.models.heads import readout
+from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
+from selfdrive_e2e.trainer.world_model.config import WorldConfig
+from selfdrive_e2e.trainer.world_model.guesses import Guesser
+from selfdrive_e2e.trainer.world_model.lora import add_adapters, merge_adapters
+from selfdrive_e2e.trainer.world_model.network import DiffusionTransformer, Inputs
+from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
+
+
+class WorldModel(nn.Module):
+    """`policy` gives the cameras that it dreams for, and the width of the Plan Head."""
+
+    def __init__(self, config: WorldConfig, policy: PolicyConfig, tokenizer: Tokenizer) -> None:
+        super().__init__()
+        self.config, self.cameras = replace(config, lora_rank=0), (policy.narrow, policy.wide)
+        self.tokenizer = tokenizer.requires_grad_(False).eval()
+        self.network = DiffusionTransformer(config, self.cameras)
+        self.guesser = Guesser(self.cameras, config.warp_pixels)
+        self.planner = PlanModel(policy)
+        self.scene_head = readout(config.width, self.planner.embed.out_features)
+        if config.lora_rank:
+            self.adapt(config.lora_rank)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.tokenizer.eval()
+        return self
+
+    def guesses(self, inputs: Inputs, wanted: Tensor) -> Tensor:
+        guesses: Tensor = self.guesser(self.tokenizer, inputs, wanted)
+        return guesses
+
+    def scene(self, tokens: Tensor) -> Tensor:
+        """What the Plan Head is told of a frame, from its tokens (..., tokens, width)."""
+        scene: Tensor = self.scene_head(tokens.float().mean(-2))
+        return scene
+
+    def adapt(self, rank: int) -> None:
+        """From here on, train only adapters in the Transformer, and the pose encoder."""
+        self.config = replace(self.config, lora_rank=rank)
+        self.requires_grad_(False)
+        add_adapters(self.network.transformer, rank)
+        self.network.pose_encoder.requires_grad_()
+
+    def merge(self) -> None:
+        """Fold any adapters into the weights, which can then all be trained again."""
+        self.config = replace(self.config, lora_rank=0)
+        merge_adapters(self)
+        self.requires_grad_()
+        self.tokenizer.requires_grad_(False)

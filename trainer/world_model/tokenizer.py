@@ -1,0 +1,125 @@
+"""The tokenizer: a picture to a grid of 4 numbers for each 8x8 pixels, and back."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS, TokenizerConfig
+
+PLANES = 6  # at half size: the four luma pixels of each 2x2, then U and V
+_LEVELS_A_UNIT = 64.0
+_RGB_FROM_YUV = torch.tensor([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]])  # full-range BT.601
+_PICTURES_AT_ONCE = 8  # more would fall out of a CPU's cache
+_STATISTICS_RATE = 0.01
+
+
+def planes_from_i420(i420: Tensor) -> Tensor:
+    """uint8 (N, H * 3 / 2, W) as floats (N, 6, H / 2, W / 2) around zero."""
+    height, width = i420.shape[1] * 2 // 3, i420.shape[2]
+    luma = F.pixel_unshuffle(i420[:, None, :height], 2)
+    planes = torch.cat([luma, i420[:, height:].reshape(-1, 2, height // 2, width // 2)], dim=1)
+    return (planes.float() - 128) / _LEVELS_A_UNIT
+
+
+def i420_from_planes(planes: Tensor) -> Tensor:
+    levels = (planes * _LEVELS_A_UNIT + 128.5).clamp(0, 255).to(torch.uint8)
+    luma = F.pixel_shuffle(levels[:, :4], 2)[:, 0]
+    return torch.cat([luma, levels[:, 4:].reshape(len(luma), -1, luma.shape[2])], dim=1)
+
+
+def rgb_from_planes(planes: Tensor) -> Tensor:
+    """(N, 3, H, W) from 0 to 1."""
+    yuv = torch.cat([F.pixel_shuffle(planes[:, :4], 2), F.interpolate(planes[:, 4:], scale_factor=2.0)], dim=1)
+    rgb = torch.einsum("ij,njhw->nihw", _RGB_FROM_YUV.to(yuv.device), yuv)
+    return ((rgb * _LEVELS_A_UNIT + 128) / 255).clamp(0, 1)
+
+
+def planes_from_rgb(rgb: Tensor) -> Tensor:
+    yuv = torch.einsum("ij,njhw->nihw", _RGB_FROM_YUV.inverse().to(rgb.device), (255 * rgb - 128) / _LEVELS_A_UNIT)
+    return torch.cat([F.pixel_unshuffle(yuv[:, :1], 2), F.avg_pool2d(yuv[:, 1:], 2)], dim=1)
+
+
+class Tokenizer(nn.Module, ABC):
+    """Latents have a mean near 0 and a variance near 1, as the diffusion's noise has."""
+
+    def __init__(self, config: TokenizerConfig) -> None:
+        super().__init__()
+        self.config = config
+
+    @abstractmethod
+    def latents(self, planes: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def planes(self, latents: Tensor) -> Tensor: ...
+
+    @torch.no_grad()
+    def encode(self, i420: Array) -> Array:
+        """Pictures (..., H * 3 / 2, W) to latents (..., 4, H / 8, W / 8)."""
+        pictures = torch.from_numpy(np.array(i420)).flatten(0, -3).to(next(self.parameters()).device)
+        latents = [self.latents(planes_from_i420(some)) for some in pictures.split(_PICTURES_AT_ONCE)]
+        return torch.cat(latents).contiguous().unflatten(0, i420.shape[:-2]).cpu().numpy()
+
+    @torch.no_grad()
+    def decode(self, latents: Array) -> Array:
+        grids = torch.tensor(latents, dtype=torch.float32, device=next(self.parameters()).device).flatten(0, -4)
+        pictures = [i420_from_planes(self.planes(some)) for some in grids.split(_PICTURES_AT_ONCE)]
+        return torch.cat(pictures).unflatten(0, latents.shape[:-3]).cpu().numpy()
+
+
+class Residual(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.spread, self.mix = nn.Conv2d(channels, channels, 3, padding=1), nn.Conv2d(channels, channels, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.mix(F.silu(self.spread(x)))
+
+
+class SmallVae(Tokenizer):
+    """It works on YUV planes and never at full size, so that it can encode a whole data set on a CPU."""
+
+    def __init__(self, config: TokenizerConfig) -> None:
+        super().__init__(config)
+        fine, coarse = config.fine_channels, config.coarse_channels
+        self.encoder = nn.Sequential(
+            nn.Conv2d(PLANES, fine, 4, 2, 1),
+            nn.SiLU(),
+            nn.Conv2d(fine, coarse, 2, 2),
+            Residual(coarse),
+            nn.Conv2d(coarse, 2 * LATENT_CHANNELS, 1),
+        )
+        self.decoder = nn.Sequential(
+            nn.Conv2d(LATENT_CHANNELS, coarse, 3, padding=1, padding_mode="replicate"),
+            Residual(coarse),
+            Residual(coarse),
+            nn.ConvTranspose2d(coarse, fine, 2, 2),
+            Residual(fine),
+            nn.SiLU(),
+            nn.ConvTranspose2d(fine, PLANES, 4, 2, 1),
+        )
+        self.mean = nn.Buffer(torch.zeros(LATENT_CHANNELS, 1, 1))
+        self.power = nn.Buffer(torch.ones(LATENT_CHANNELS, 1, 1))
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def posterior(self, planes: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the log deviation, before they are normalised."""
+        mean, log_deviation = self.encoder(planes.contiguous(memory_format=torch.channels_last)).chunk(2, dim=1)
+        if self.training:
+            self.mean.lerp_(mean.detach().mean((0, 2, 3))[:, None, None], _STATISTICS_RATE)
+            self.power.lerp_(mean.detach().square().mean((0, 2, 3))[:, None, None], _STATISTICS_RATE)
+        return mean, log_deviation - 3
+
+    def latents(self, planes: Tensor) -> Tensor:
+        return (self.posterior(planes)[0] - self.mean) / self._deviation()
+
+    def planes(self, latents: Tensor) -> Tensor:
+        raw = (latents * self._deviation() + self.mean).contiguous(memory_format=torch.channels_last)
+        planes: Tensor = self.decoder(raw)
+        return planes
+
+    def _deviation(self) -> Tensor:
+        return (self.power - self.mean.square()).clamp(min=1e-6).sqrt()

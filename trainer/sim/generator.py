@@ -72,7 +72,7 @@ class _EachCarsViews:
     def render(self, step: int, poses: Array, alive: Array) -> Array:
         camera = self._starts[0].drive.cameras[0]
         pictures = np.zeros((len(poses), 2, camera.height * 3 // 2, camera.width), np.uint8)
-        for car in np.flatnonzero(alive):
+        for car in np.flatnonzero(alive).tolist():
             clip, index = self._starts[car].clip, self._starts[car].index + step
             pictures[car] = self._views[car].render(clip.frames[index], clip.world_from_camera(index, poses[car]))
         return pictures

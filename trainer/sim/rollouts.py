@@ -124,7 +124,7 @@ class Roller:
         slip_shares = rng.random(count)
         features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
         alive, rows = np.ones(count, bool), []
-        pictures = np.empty(0)
+        pictures: Array = np.empty(0)
         for step in range(FRAMES):
             error, poses = shadow.error, shadow.cars.poses.copy()
             alive = alive & (np.hypot(*error.T[:2]) < 0.99 * views.range_m)

@@ -14,6 +14,7 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_s
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, i420_from_planes, planes_from_i420
 
 DEFAULTS = Settings(steps=8000, batch_size=16, lr=3e-3)
@@ -21,6 +22,7 @@ HELD_OUT_PICTURES = 256
 CROP_PX = (64, 128)
 KL_WEIGHT = 1e-3
 EDGE_WEIGHT = 2.0
+ROUND_TRIP_WEIGHT = 0.3
 WARPED_SHARE = 0.35
 ROAD_WEIGHT = 3.0  # of what lies below the horizon, against what lies above
 
@@ -73,20 +75,27 @@ class TokenizerStage:
         latents = torch.cat([_warped(latents[:count], warps), latents[count:]])
         luma = F.pixel_unshuffle(_warped(F.pixel_shuffle(planes[:count, :4], 2), warps), 2)
         target = torch.cat([torch.cat([luma, _warped(planes[:count, 4:], warps)], dim=1), planes[count:]])
-        error = vae.decoder(latents.contiguous(memory_format=torch.channels_last)) - target
+        decoded = vae.decoder(latents.contiguous(memory_format=torch.channels_last))
+        # A dream is decoded and encoded again at every frame, so whatever that round trip adds would pile up.
+        again = vae.encoder(decoded[::2].detach())[:, :LATENT_CHANNELS]
+        round_trip = ((again - latents[::2].detach()) / vae.deviation()).square().mean()
         # Errors count against each crop's own contrast, as the extractor sees them, so that night is not neglected.
         contrast = target[:, :1].std((2, 3), keepdim=True) + 0.1 * (target[:, :1].mean((2, 3), keepdim=True) + 2) + 0.03
-        error = error * batch["row_weight"][:, None, :, None].sqrt() / contrast
+        error = (decoded - target) * batch["row_weight"][:, None, :, None].sqrt() / contrast
         fit, edges = error.square().mean(), error.diff(dim=3).square().mean()
         kl = (0.5 * (mean.square() + (2 * log_deviation).exp() - 1) - log_deviation).mean()
-        total = fit + EDGE_WEIGHT * edges + KL_WEIGHT * kl
-        return {"total": total, "loss/pixels": fit, "loss/edges": edges, "loss/kl": kl}
+        total = fit + EDGE_WEIGHT * edges + KL_WEIGHT * kl + ROUND_TRIP_WEIGHT * round_trip
+        return {"total": total, "loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         vae, i420 = model.get_submodule("tokenizer"), batch["i420"]
         assert isinstance(vae, SmallVae)
-        error = i420_from_planes(vae.planes(vae.latents(planes_from_i420(i420)))).float() - i420
-        return {"psnr_db": 10 * torch.log10(255**2 / error.square().mean((1, 2)).clamp(min=1e-3))}
+        planes, psnr_db = planes_from_i420(i420), []
+        for _ in range(10):
+            planes = vae.planes(vae.latents(planes))
+            error = i420_from_planes(planes).float() - i420
+            psnr_db.append(10 * torch.log10(255**2 / error.square().mean((1, 2)).clamp(min=1e-3)))
+        return {"psnr_db": psnr_db[0], "psnr_ten_trips_db": psnr_db[-1]}
 
 
 def _random_warps(rng: np.random.Generator, count: int) -> Array:

@@ -7,6 +7,7 @@ from selfdrive_e2e.errors import InputError
 
 LATENT_CHANNELS = 4
 CELL_PX = 8  # a latent cell's side
+MAX_LATENT = 8.0  # in deviations: a dream is held within it, so that no fault can grow without bound
 CONTEXT_FRAMES = 10  # 2 s
 
 

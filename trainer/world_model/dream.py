@@ -13,7 +13,7 @@ from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.teachers.plan_model import mean_plan, model_inputs
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_RANGE_S, Situation
 from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_inputs
-from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES
+from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES, MAX_LATENT
 from selfdrive_e2e.trainer.world_model.footage import Shots
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Embedded
@@ -74,7 +74,7 @@ class Dream:
             if free is not None:
                 velocity += (sampling.guidance - 1) * float(tau[0]) * (velocity - free(latents, tau))
             latents += velocity / sampling.euler_steps
-        return shot.showing(latents.cpu().numpy())
+        return shot.showing(latents.clamp(-MAX_LATENT, MAX_LATENT).cpu().numpy())
 
     @torch.inference_mode()
     def plan(self, situation: Situation, anchor: Anchor) -> Array:

@@ -54,7 +54,7 @@ class Footage:
 
     @classmethod
     def of(cls, drive: Drive, clip: Clip, latents: Array) -> Self:
-        """From the latents of the whole drive. One that does not say how its cameras are mounted is taken to be typical."""
+        """From the latents of the whole drive. Cameras are taken to be mounted as usual, unless it says how."""
         first, narrow_from_wide, height_m = clip.frames[0], np.eye(4), TYPICAL_HEIGHT_M
         if "wide_from_device_rad" in drive.arrays:
             narrow_from_wide[:3, :3] = rotation_from_euler(np.nan_to_num(drive.arrays["wide_from_device_rad"][first])).T

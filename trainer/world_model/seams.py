@@ -78,4 +78,4 @@ class Watcher:
 
     def plan(self, situation: Situation) -> Array:
         anchor = self._scenes.anchor(self._step, np.round(situation.anchor_s / GAP_S).astype(int))
-        return self._dream.plan(situation, anchor.without(np.isnan(situation.anchor).any(axis=(1, 2))))
+        return self._dream.plan(situation, anchor.without(np.asarray(np.isnan(situation.anchor).any(axis=(1, 2)))))

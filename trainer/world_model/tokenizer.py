@@ -114,12 +114,12 @@ class SmallVae(Tokenizer):
         return mean, log_deviation - 3
 
     def latents(self, planes: Tensor) -> Tensor:
-        return (self.posterior(planes)[0] - self.mean) / self._deviation()
+        return (self.posterior(planes)[0] - self.mean) / self.deviation()
 
     def planes(self, latents: Tensor) -> Tensor:
-        raw = (latents * self._deviation() + self.mean).contiguous(memory_format=torch.channels_last)
+        raw = (latents * self.deviation() + self.mean).contiguous(memory_format=torch.channels_last)
         planes: Tensor = self.decoder(raw)
         return planes
 
-    def _deviation(self) -> Tensor:
+    def deviation(self) -> Tensor:
         return (self.power - self.mean.square()).clamp(min=1e-6).sqrt()

@@ -66,7 +66,7 @@ def image_quality(studio: Studio, distance: Distance, pose_net: PoseNet) -> dict
 
 
 def _pose_errors(studio: Studio, step: int, reading: Reading) -> dict[str, Array]:
-    errors = {}
+    errors: dict[str, Array] = {}
     for name, parts in (("translation_mps", "xyz"), ("rotation_rps", ("roll", "pitch", "yaw"))):
         if all(name in take.drive.arrays for take in studio.takes):
             error = getattr(reading, name) - np.array([take.label(name)[step] for take in studio.takes])

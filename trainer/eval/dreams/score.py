@@ -26,7 +26,7 @@ _SPEED_ROLLOUTS = 8
 
 def generated_test_drives(folder: Path, cameras: Cameras, rollouts: int, workers: int) -> list[Drive]:
     """About a third of random clips keep their lane between two painted lines."""
-    count, paths = -(-4 * rollouts // _CLIPS), []
+    count, paths = -(-4 * rollouts // _CLIPS), list[Path]()
     for seed, drives in zip(TEST_SEEDS, (count, -(-count // 2)), strict=True):
         recipe = Recipe(cameras, seed, _CLIPS, _CLIP_FRAMES, depth=False, lane_changes=seed == TEST_SEEDS[1])
         paths += generate_drives(folder, recipe, drives, workers)

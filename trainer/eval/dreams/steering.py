@@ -36,13 +36,13 @@ def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None
         "rollouts": len(tracks),
         "followed": float(followed.mean()),
         "standard_error": float(followed.std() / np.sqrt(max(len(followed) - 1, 1))),
-        "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)) + [0, 0, 0, 10], DEVIATION_M)[0, 1:, 1].tolist(),
+        "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)), DEVIATION_M)[0, 1:, 1].tolist(),
         "achieved_m": achieved_m.mean(axis=0).tolist(),
     }
 
 
 def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
-    """The Plan Head drives for 5 s from 0.8 m aside. What is left of that, by the car's poses and as seen in the dream."""
+    """The Plan Head drives for 5 s from 0.8 m aside. What is left of that, by the poses and in the dream."""
     sides = np.where(np.arange(len(studio.takes)) % 2, -1.0, 1.0)
     recorded_m = pose_net.read(studio.pictures[:, STEPS], studio.pictures[:, STEPS - 1]).offset_m
     found: dict[str, Any] = {"rollouts": len(sides), "start_m": DISPLACEMENT_M}
@@ -56,7 +56,7 @@ def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
 
 
 def anchor_lane_change(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
-    """Nothing but the anchor tells of the change. It counts if the car ends in that lane and the dream crosses a line."""
+    """Nothing but the anchor tells of the change. The car must end in that lane, and the dream cross a line."""
     sides = np.array([-1.0 if (take.label("lane_change")[:, 0] == 1).any() else 1.0 for take in studio.takes])
     found: dict[str, Any] = {"rollouts": len(sides)}
     for name, anchored in (("anchored", True), ("unanchored", False)):

@@ -123,13 +123,19 @@ class Run:
 @contextmanager
 def claim_folder(folder: Path) -> Iterator[None]:
     """Keep two trainings from overwriting each other. The lock dies with the process."""
+    new, lock_path = not folder.exists(), folder / ".lock"
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("w") as lock:
+    with lock_path.open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
             raise InputError(f"another training is writing to {folder}") from error
-        yield
+        try:
+            yield
+        finally:
+            if new and list(folder.iterdir()) == [lock_path]:  # the run was refused
+                lock_path.unlink()
+                folder.rmdir()
 
 
 def usable_device(name: str) -> torch.device:

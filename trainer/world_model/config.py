@@ -29,7 +29,7 @@ class WorldConfig:
     patch_cells: int  # a patch's side, in latent cells
     anchor_patch_frames: int  # its length in time within the anchor; other frames are sampled one by one
     detail_channels: int  # of the convolutions that finish a frame; 0 leaves the paper's linear read-out
-    warp_pixels: bool = False  # see guesses.py; it costs two passes through the tokenizer for each frame
+    warp_pixels: bool = False  # see guesses.py; it costs six passes through half the tokenizer a frame
     lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
 
 

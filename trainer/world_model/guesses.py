@@ -74,8 +74,11 @@ class Guesser(nn.Module):
         for some in warps.flatten(1).any(1).nonzero()[:, 0].split(_FRAMES_AT_ONCE):
             if len(some) and self._in_pixels:
                 distinct, repeats = source[some].unique(return_inverse=True)
-                planes = tokenizer.planes(sources[distinct].flatten(0, 1)).unflatten(0, (-1, 2))[repeats]
-                moved[some] = tokenizer.latents(self.planes(planes, warps[some]).flatten(0, 1)).unflatten(0, (-1, 2))
+                planes = tokenizer.planes(sources[distinct].flatten(0, 1))
+                # What the trip through pixels loses is put back, or it would pile up from frame to frame.
+                lost = sources[distinct] - tokenizer.latents(planes).unflatten(0, (-1, 2))
+                warped = self.planes(planes.unflatten(0, (-1, 2))[repeats], warps[some]).flatten(0, 1)
+                moved[some] = tokenizer.latents(warped).unflatten(0, (-1, 2)) + self.cells(lost[repeats], warps[some])
             elif len(some):
                 moved[some] = self.cells(moved[some], warps[some])
         return moved

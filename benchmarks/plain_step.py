@@ -30,9 +30,9 @@ def load_same_weights(checkpoint: Path, bundle: Bundle) -> Policy:
     """The checkpoint's policy, if it computes what the bundle does."""
     torch.set_num_threads(1)
     policy = load_policy(checkpoint)
-    if bundle.manifest.provenance.get("symmetric"):
-        policy = SymmetricPolicy(policy)
     try:
+        if bundle.manifest.provenance.get("symmetric"):
+            policy = SymmetricPolicy(policy)
         if (policy.config.narrow, policy.config.wide) != (bundle.manifest.narrow_camera, bundle.manifest.wide_camera):
             raise InputError("their cameras differ")
         require_parity(policy, bundle)

@@ -75,11 +75,11 @@ class Shadow:
     def advance(self, curvature: Array) -> None:
         too_fast_mps = self.cars.speed_mps - self._tracks[:, self.step, 3]
         accel = self._ahead(self._accels, self.delays_s[:, 1]) - 0.5 * self.error[:, 0] - 1.2 * too_fast_mps
-        share = TICK_S / (self._smoothing_s / 2 + TICK_S)
+        accel, share = np.clip(accel, -8, 4), TICK_S / (self._smoothing_s / 2 + TICK_S)
         for _ in range(round(GAP_S / TICK_S)):
             self._half_smoothed = self._half_smoothed + share * (curvature - self._half_smoothed)
             self._smoothed = self._smoothed + share * (self._half_smoothed - self._smoothed)
-            self.cars.advance(self._smoothed, np.clip(accel, -8, 4))
+            self.cars.advance(self._smoothed, accel)
         self._history = np.concatenate([self._history[:, 1:], self.cars.poses[:, None]], axis=1)
         self.step += 1
 

@@ -52,7 +52,8 @@ def test_replay_of_a_car_facing_a_wall_reports_no_lane(real_data, tmp_path):
 
 def test_it_holds_a_bend_and_changes_lane_but_not_with_a_frozen_picture(shipped):
     scenarios = [Scenario(-1 / 300, -0.6, 25.0), Scenario(0.0, 0.0, 25.0, change_side=1)]
-    assert [outcome.passed for outcome in run_suite(scenarios, shipped)] == [True, True]
+    other_way = [Scenario(1 / 300, -0.3, 15.0), Scenario(0.0, 0.0, 25.0, change_side=-1)]
+    assert [outcome.passed for outcome in run_suite(scenarios + other_way, shipped)] == [True] * 4
     assert [outcome.passed for outcome in run_suite(scenarios, shipped, "frozen")] == [False, False]
 
 

@@ -53,7 +53,11 @@ def extensions() -> list[Extension]:
 setup(
     packages=packages(),
     package_dir=FOLDERS,
-    package_data={"": ["*.capnp", "*/*.capnp", "*.pyi"], "selfdrive_e2e": ["py.typed", "models/*.bundle"]},
+    package_data={
+        "": ["*.capnp", "*/*.capnp", "*.pyi"],
+        "selfdrive_e2e": ["py.typed", "models/*.bundle"],
+        "selfdrive_e2e.replay.report": ["*.html", "*.css", "*.js"],
+    },
     include_package_data=False,
     ext_modules=extensions(),
     options={"build_ext": {"parallel": os.cpu_count()}},

@@ -45,7 +45,7 @@ def check_replay() -> None:
         rows = list(csv.DictReader(file))
     assert len(rows) == CLIP_FRAMES, f"{len(rows)} predictions for {CLIP_FRAMES} frames"
     assert rows[-1]["valid"].lower() in ("1", "true"), "the last prediction is not valid"
-    for name in ("summary.json", "rlog.zst", "overlay.mp4"):
+    for name in ("summary.json", "rlog.zst", "overlay.mp4", "report.html"):
         assert Path("out", name).stat().st_size > 0, f"{name} is empty"
 
 

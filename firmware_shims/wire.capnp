@@ -20,6 +20,7 @@ struct Event {
     cameraOdometry @63 :CameraOdometry;
     carParams @69 :CarParams;
     driverMonitoringState @71 :DriverMonitoring;
+    liveLocationKalmanDEPRECATED @72 :Localiser;
     sentinel @73 :Sentinel;
     wideRoadCameraState @74 :CameraState;
     modelV2 @75 :Model;
@@ -28,6 +29,7 @@ struct Event {
     wideRoadEncodeData @88 :EncodeData;
     qRoadEncodeIdx @90 :EncodeIndex;
     drivingModelData @128 :ModelSummary;
+    livePose @129 :LivePose;
     liveDelay @146 :LiveDelay;
     driverMonitoringStateV2 @151 :DriverMonitoringV2;
 
@@ -43,7 +45,7 @@ struct Event {
     skip53 @53 :Void; skip54 @54 :Void; skip55 @55 :Void; skip56 @56 :Void; skip57 @57 :Void;
     skip58 @58 :Void; skip59 @59 :Void; skip60 @60 :Void; skip61 @61 :Void; skip62 @62 :Void;
     skip64 @64 :Void; skip65 @65 :Void; skip66 @66 :Void; skip68 @68 :Void; skip70 @70 :Void;
-    skip72 @72 :Void; skip76 @76 :Void; skip78 @78 :Void; skip79 @79 :Void; skip80 @80 :Void;
+    skip76 @76 :Void; skip78 @78 :Void; skip79 @79 :Void; skip80 @80 :Void;
     skip81 @81 :Void; skip82 @82 :Void; skip83 @83 :Void; skip84 @84 :Void; skip85 @85 :Void;
     skip87 @87 :Void; skip89 @89 :Void; skip91 @91 :Void;
     skip92 @92 :Void; skip93 @93 :Void; skip94 @94 :Void; skip95 @95 :Void; skip96 @96 :Void;
@@ -53,7 +55,7 @@ struct Event {
     skip112 @112 :Void; skip113 @113 :Void; skip114 @114 :Void; skip115 @115 :Void; skip116 @116 :Void;
     skip117 @117 :Void; skip118 @118 :Void; skip119 @119 :Void; skip120 @120 :Void; skip121 @121 :Void;
     skip122 @122 :Void; skip123 @123 :Void; skip124 @124 :Void; skip125 @125 :Void; skip126 @126 :Void;
-    skip127 @127 :Void; skip129 @129 :Void; skip130 @130 :Void; skip131 @131 :Void; skip132 @132 :Void;
+    skip127 @127 :Void; skip130 @130 :Void; skip131 @131 :Void; skip132 @132 :Void;
     skip133 @133 :Void; skip134 @134 :Void; skip135 @135 :Void; skip136 @136 :Void; skip137 @137 :Void;
     skip138 @138 :Void; skip139 @139 :Void; skip140 @140 :Void; skip141 @141 :Void; skip142 @142 :Void;
     skip143 @143 :Void; skip144 @144 :Void; skip145 @145 :Void; skip147 @147 :Void; skip148 @148 :Void;
@@ -134,6 +136,29 @@ struct LiveDelay {
   lateralDelay @0 :Float32;
 }
 
+struct LivePose {
+  pad0 @0 :AnyPointer;
+  velocityDevice @1 :Vector;
+  pad2 @2 :AnyPointer;
+  angularVelocityDevice @3 :Vector;
+
+  struct Vector {
+    x @0 :Float32; y @1 :Float32; z @2 :Float32;
+    pad3 @3 :UInt32; pad4 @4 :UInt64;
+    valid @5 :Bool;
+  }
+}
+
+# What releases up to 0.9.7 log in its place.
+struct Localiser {
+  pad0 @0 :AnyPointer; pad1 @1 :AnyPointer; pad2 @2 :AnyPointer; pad3 @3 :AnyPointer;
+  velocityDevice @4 :Vector;
+  pad5 @5 :AnyPointer; pad6 @6 :AnyPointer; pad7 @7 :AnyPointer;
+  angularVelocityDevice @8 :Vector;
+
+  struct Vector { value @0 :List(Float64); pad1 @1 :AnyPointer; valid @2 :Bool; }
+}
+
 struct CarState {
   vEgo @0 :Float32;  # byte 0
   pad1 @1 :UInt32; pad2 @2 :Bool; pad3 @3 :Bool;
@@ -148,7 +173,7 @@ struct CarState {
   pad12 @12 :UInt32;
   aEgo @13 :Float32;  # byte 28
   pad14 @14 :UInt32;
-  yawRate @15 :Float32;  # byte 36
+  yawRate @15 :Float32;  # byte 36; positive to the left, and 0 in most cars
   pad16 @16 :UInt32;
   pad17 @17 :Bool; pad18 @18 :UInt8; pad19 @19 :UInt16;  # closes the gaps in bytes 8 to 11
   leftBlindspot @20 :Bool;  # bit 352

@@ -5,49 +5,91 @@ import signal
 import sys
 from pathlib import Path
 
+from selfdrive_e2e.cli import footage_options
+from selfdrive_e2e.errors import InputError
+
+DIFFERENT = 3  # the exit status past --tolerance: 1 is an error, and 2 a bad flag
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "path", type=Path, metavar="PATH", help="an openpilot route or segment, a video, an image or a folder of images"
     )
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="DIR",
-        help="gets predictions.csv, summary.json, rlog.zst, overlay.mp4",
-    )
+    where = parser.add_mutually_exclusive_group(required=True).add_argument
+    where("--out", type=Path, metavar="DIR", help="gets report.html, predictions.csv, overlay.mp4 and more")
+    where("--publish", nargs="?", const="zmq", choices=("zmq", "msgq"),
+          help="play it in real time to a running daemon instead (default: over zmq)")  # fmt: skip
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped policy")
     add("--no-video", action="store_true", help="skip overlay.mp4")
-    add = parser.add_argument_group("footage that has no log", "With a log, all but --fps override it.").add_argument
-    add("--focal-px", type=float, metavar="PX", help="focal length (default: a 60 deg view along the long side)")
-    add("--pitch-deg", type=float, metavar="DEG", help="positive if the camera looks down (default: estimated)")
-    add("--yaw-deg", type=float, metavar="DEG", help="positive if the camera looks left (default: estimated)")
-    add("--height-m", type=float, metavar="M", help="camera height, for drawing (default: the policy's estimate)")
-    add("--speed-mps", type=float, metavar="MPS", help="a constant speed (default: the policy's estimate)")
-    add("--fps", type=float, help="pictures a second (default: the video's timestamps, else 20)")
+    add("--compare", type=Path, metavar="BUNDLE", help=f"run this too, and exit with {DIFFERENT} if it differs")
+    add("--tolerance", type=float, metavar="MPS2", help="by more than this in either acceleration (default: 0.1)")
+    footage_options.add_arguments(parser)
+    add = parser.add_argument_group("--publish zmq").add_argument
+    add("--peer", metavar="HOST", help="where the daemon runs (default: 127.0.0.1)")
+    add("--bind", metavar="ADDRESS", help="the local address to publish on (default: 127.0.0.1)")
+    add("--ipc-dir", type=Path, metavar="DIR", help="the daemon's folder of Unix sockets, in place of TCP")
 
 
 def run(args: argparse.Namespace) -> int:
-    from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.replay import Hints, open_footage, write_replay
-    from selfdrive_e2e.replay.out_folder import check_out_folder
-    from selfdrive_e2e.replay.terminal import Terminal
-
-    hints = Hints(args.focal_px, args.pitch_deg, args.yaw_deg, args.height_m, args.speed_mps, args.fps)
-    check_out_folder(args.out)
-    bundle = load_bundle(args.model)
+    if args.publish and (args.model or args.compare):
+        raise InputError("with --publish the daemon runs its own bundle, so --model and --compare do not apply")
+    if args.publish != "zmq" and (args.peer or args.bind or args.ipc_dir):
+        raise InputError("--peer, --bind and --ipc-dir are for --publish zmq")
+    if args.tolerance is not None and not args.compare:
+        raise InputError("--tolerance needs --compare")
     # Leave through the clean-up code when stopped, as on Ctrl-C.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        with Terminal() as terminal:
-            footage = open_footage(args.path, hints, terminal.warn)
-            terminal.introduce(footage)
-            summary = write_replay(
-                footage, bundle, args.out, video=not args.no_video, warnings=terminal.warnings, on_step=terminal.advance
-            )
+        return _publish(args) if args.publish else _write(args)
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _write(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.bundle import load_bundle
+    from selfdrive_e2e.replay import open_footage, write_replay
+    from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2
+    from selfdrive_e2e.replay.out_folder import check_out_folder
+    from selfdrive_e2e.replay.terminal import Terminal
+
+    hints = footage_options.hints(args)
+    check_out_folder(args.out)
+    bundle, other = load_bundle(args.model), args.compare and load_bundle(args.compare)
+    with Terminal() as terminal:
+        footage = open_footage(args.path, hints, terminal.warn)
+        terminal.introduce(footage)
+        summary = write_replay(
+            footage,
+            bundle,
+            args.out,
+            video=not args.no_video,
+            warnings=terminal.warnings,
+            on_step=terminal.advance,
+            compare=other,
+            tolerance_mps2=DEFAULT_TOLERANCE_MPS2 if args.tolerance is None else args.tolerance,
+        )
     terminal.conclude(summary, args.out)
+    return DIFFERENT if other and summary["comparison"]["failures"] else 0
+
+
+def _publish(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.firmware_shims.playback import check_transport
+    from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
+    from selfdrive_e2e.replay import open_footage
+    from selfdrive_e2e.replay.publish import publish
+    from selfdrive_e2e.replay.terminal import Terminal
+
+    check_transport(args.publish)
+    endpoints = Endpoints(args.bind or LOOPBACK, args.peer or LOOPBACK, args.ipc_dir)
+    with Terminal() as terminal:
+        footage = open_footage(args.path, footage_options.hints(args), terminal.warn)
+        terminal.introduce(footage)
+        delivery = publish(footage, args.publish, endpoints, terminal.advance)
+    print(
+        f"Sent {delivery.sent} frames, {delivery.late} of them late. "
+        f"The daemon answered {delivery.answered}, and {delivery.valid} were valid"
+    )
+    if not delivery.answered:
+        raise InputError("the daemon answered no frame: see its log")
     return 0

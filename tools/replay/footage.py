@@ -19,7 +19,9 @@ _HINT_RANGES = {
     "height_m": (0.1, 5.0),
     "speed_mps": (0.0, 100.0),
     "fps": (MIN_FPS, MAX_FPS),
+    "motion_offset_s": (-1e6, 1e6),
 }
+_MAX_COEFFICIENT = 1000.0
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,24 @@ class Hints:
     height_m: float | None = None
     speed_mps: float | None = None
     fps: float | None = None
+    centre_px: tuple[float, float] | None = None  # the principal point
+    distortion: tuple[float, ...] = ()  # OpenCV's k1, k2, p1, p2, k3 to k6; or a fisheye's k1 to k4
+    fisheye: bool = False
+    motion: Path | None = None  # a table of speeds or poses
+    motion_offset_s: float = 0.0
 
     def __post_init__(self) -> None:
         for name, (low, high) in _HINT_RANGES.items():
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"--{name.replace('_', '-')} must be between {low:g} and {high:g}, not {value:g}")
+        most = 4 if self.fisheye else 8
+        if len(self.distortion) > most or not all(abs(k) <= _MAX_COEFFICIENT for k in self.distortion):
+            raise InputError(f"--distortion takes up to {most} numbers, each within {_MAX_COEFFICIENT:g}")
+        if (self.distortion or self.fisheye) and self.focal_px is None:
+            raise InputError("--distortion and --fisheye mean nothing without the lens's --focal-px")
+        if self.motion is not None and self.speed_mps is not None:
+            raise InputError("give --motion or --speed-mps, not both")
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,15 @@ class Assumption:
     note: str
 
 
+@dataclass(frozen=True)
+class Logged:
+    """What was recorded beside a picture, to compare with. The policy sees none of it. Right is positive."""
+
+    yaw_rate_rps: float | None = None
+    model_curvature: float | None = None
+    model_event: bytes | None = None  # the modelV2 of this very frame
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One step's inputs, and where in the source they came from."""
@@ -58,6 +81,8 @@ class Step:
     time_s: float
     source_frame: int
     segment: int | None = None
+    logged: Logged = Logged()
+    taken_s: float | None = None  # the picture's own time, where it was resampled to `time_s`
 
 
 class Footage(ABC):
@@ -68,6 +93,10 @@ class Footage(ABC):
     size: tuple[int, int]
     duration_s: float | None
     assumptions: dict[str, Assumption]  # By the names of `Hints`.
+
+    @property
+    def name(self) -> str:
+        return self.files[0].name if self.kind == "video" else self.files[0].absolute().parent.name
 
     @abstractmethod
     def steps(self) -> Iterator[Step]: ...

@@ -34,6 +34,9 @@ class ImageSequence:
             raise InputError(f"{paths[0]} is not a readable image{others}")
         self.size = first.size
 
+    def __len__(self) -> int:
+        return len(self._paths)
+
     def shots(self, skip_share: float = 0.0) -> Iterator[Shot]:
         for number in range(int(skip_share * len(self._paths)), len(self._paths)):
             path = self._paths[number]

@@ -11,7 +11,8 @@ from pathlib import Path
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.replay.segments import is_segment_file
 
-PREDICTIONS, LOG, OVERLAY, SUMMARY = NAMES = ("predictions.csv", "rlog.zst", "overlay.mp4", "summary.json")
+NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "report.html", "summary.json")
+PREDICTIONS, COMPARED, LOG, OVERLAY, REPORT, SUMMARY = NAMES
 SUMMARY_FORMAT = "selfdrive-e2e replay"
 
 

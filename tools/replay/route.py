@@ -12,9 +12,9 @@ from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
 from selfdrive_e2e.replay import assumptions
-from selfdrive_e2e.replay.footage import Assumption, Footage, Hints, Step
-from selfdrive_e2e.replay.segment_log import FrameIndex, SegmentLog, Stamp, read_segment_log
-from selfdrive_e2e.replay.segments import Segment
+from selfdrive_e2e.replay.footage import Assumption, Footage, Hints, Logged, Step
+from selfdrive_e2e.replay.segment_log import FrameIndex, SegmentLog, Stamp, read_best_log
+from selfdrive_e2e.replay.segments import Segment, place_of
 from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay.video import VideoFile, Warn
 
@@ -38,6 +38,8 @@ class Route(Footage):
             warn(f"no road video for segment {missing}; the policy starts afresh after a gap")
         if hints.fps is not None:
             warn("--fps is ignored: a route has its own timestamps")
+        if hints.motion or hints.distortion or hints.fisheye or hints.centre_px:
+            raise InputError("--motion, --distortion, --fisheye and --centre-px are for a video or images, not a route")
         self._last_log: tuple[int, SegmentLog] | None = None
         self._survey()
         videos = (found[1] for segment in self._segments if (found := self._narrow_video(segment)))
@@ -48,12 +50,16 @@ class Route(Footage):
         self.duration_s = len(self._segments) * (first.duration_s or SEGMENT_FRAMES / RATE_HZ)
         self._describe()
 
+    @property
+    def name(self) -> str:
+        return place_of(self.files[0])[0]
+
     def steps(self) -> Iterator[Step]:
         tracker, calibration = VehicleTracker(), self._first_calibration
         fixed = {name: replace(a, value=getattr(self._hints, name)) for name, a in self.assumptions.items()}
         anchor, first_ns, last_ns = self._anchor, None, -1
         for segment in self._segments:
-            log = self._log(segment)
+            log = self.log(segment)
             if start := log.start():
                 anchor = (segment.number, start)
             event_times_ns = log.play(tracker)
@@ -73,7 +79,12 @@ class Route(Footage):
                     vehicle, speed_mps=speed_mps, calibration=assumptions.calibration_with(fixed, calibration)
                 )
                 first_ns, last_ns = time_ns if first_ns is None else first_ns, time_ns
-                yield Step(frames, vehicle, (time_ns - first_ns) / 1e9, place, segment.number)
+                logged = Logged(
+                    log.tracks.yaw_rate_rps.value_at(time_ns / 1e9),
+                    log.tracks.curvature.value_at((time_ns + LATENCY_NS) / 1e9),
+                    log.tracks.models.get(frames.narrow.frame_id),
+                )
+                yield Step(frames, vehicle, (time_ns - first_ns) / 1e9, place, segment.number, logged)
 
     def _survey(self) -> None:
         """Look ahead for what the first frames need before the log has said it: the device and its calibration."""
@@ -82,7 +93,7 @@ class Route(Footage):
         logged = [segment for segment in self._segments if segment.files.keys() & {"rlog", "qlog"}]
         starts = []
         for segment in logged[:SURVEYED_SEGMENTS]:
-            log = self._log(segment)
+            log = self.log(segment)
             if start := log.start():
                 starts.append((segment.number, start))
             for _ in chain(log.play(self._device), [None]):
@@ -124,12 +135,9 @@ class Route(Footage):
             if found := self._narrow_video(segment):
                 yield (frame for _, frame in islice(self._frames(found[1], None, Stamp(0, 0), wide=False), count))
 
-    def _log(self, segment: Segment) -> SegmentLog:
+    def log(self, segment: Segment) -> SegmentLog:
         if self._last_log is None or self._last_log[0] != segment.number:
-            paths = [segment.files[kind] for kind in ("rlog", "qlog") if kind in segment.files]
-            logs = (read_segment_log(path, self._warn) for path in paths)
-            log = next((log for log in logs if log.events or log.indexes), SegmentLog())
-            self._last_log = (segment.number, log)
+            self._last_log = (segment.number, read_best_log(segment, self._warn))
         return self._last_log[1]
 
     def _narrow_video(self, segment: Segment) -> tuple[str, VideoFile] | None:

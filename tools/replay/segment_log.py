@@ -13,6 +13,8 @@ from selfdrive_e2e.firmware_shims.cameras import MAX_TIME_NS
 from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, decode_event
 from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.replay.log_file import read_messages
+from selfdrive_e2e.replay.log_tracks import TRACKED, LogTracks, TrackReader
+from selfdrive_e2e.replay.segments import Segment
 from selfdrive_e2e.replay.timing import STEP_NS
 from selfdrive_e2e.replay.video import Warn
 
@@ -48,6 +50,7 @@ class FrameIndex:
 class SegmentLog:
     events: list[tuple[int, bytes]] = field(default_factory=list)  # With their times, and in that order.
     indexes: dict[str, FrameIndex] = field(default_factory=dict)  # By the kind of video file.
+    tracks: LogTracks = field(default_factory=lambda: TrackReader().tracks())
 
     def index(self, kind: str) -> FrameIndex | None:
         """All cameras are triggered together, so the narrow one's index stands in for any other."""
@@ -68,11 +71,13 @@ class SegmentLog:
 
 
 def read_segment_log(path: Path, warn: Warn) -> SegmentLog:
-    log = SegmentLog()
+    log, tracks = SegmentLog(), TrackReader()
     stamps: dict[str, dict[int, dict[int, Stamp]]] = defaultdict(lambda: defaultdict(dict))
     for message in read_messages(path, warn):
         try:
             service, event = decode_event(message)
+            if service in TRACKED:
+                tracks.add(service, event, message)
             if service in _TIMED or service in _TIMELESS:
                 time_ns = _possible(event.logMonoTime, MAX_TIME_NS) if service in _TIMED else 0
                 log.events.append((time_ns, message))
@@ -83,10 +88,17 @@ def read_segment_log(path: Path, warn: Warn) -> SegmentLog:
                 stamps[_INDEXED_VIDEO[service]][entry.segmentNum][entry.segmentId] = stamp
         except (InputError, *READ_ERRORS):
             warn(f"{path} holds damaged messages, which are left out")
+    log.tracks = tracks.tracks()
     log.events.sort(key=lambda event: event[0])
     # Around the turn of a minute, a few entries may land in the neighbouring segment's log.
     log.indexes = {kind: FrameIndex(max(by_segment.values(), key=len)) for kind, by_segment in stamps.items()}
     return log
+
+
+def read_best_log(segment: Segment, warn: Warn) -> SegmentLog:
+    """The rlog, or the qlog if that has nothing in it."""
+    logs = (read_segment_log(segment.files[kind], warn) for kind in ("rlog", "qlog") if kind in segment.files)
+    return next((log for log in logs if log.events or log.indexes), SegmentLog())
 
 
 def _possible(value: int, limit: int) -> int:

@@ -53,9 +53,9 @@ def _segment_of(path: Path) -> list[Segment]:
     named = _FILE.fullmatch(path.name)
     if named is None:
         return []
-    segment = Segment(_place(path)[1])
+    segment = Segment(place_of(path)[1])
     for sibling in _files(path.parent):
-        if _place(sibling) == _place(path):
+        if place_of(sibling) == place_of(path):
             segment.files.setdefault(_kind(sibling), sibling)
     for better in {"qlog": ["rlog"], "qcamera": ["fcamera", "ecamera"]}.get(_kind(path), []):
         segment.files.pop(better, None)
@@ -70,7 +70,7 @@ def _routes_in(folder: Path) -> dict[str, dict[int, Segment]]:
         files = list(_files_in_segment_folders(folder, depth=2)) or files
     routes: dict[str, dict[int, Segment]] = {}
     for file in files:
-        route, number = _place(file)
+        route, number = place_of(file)
         routes.setdefault(route, {}).setdefault(number, Segment(number)).files.setdefault(_kind(file), file)
     return routes
 
@@ -93,7 +93,7 @@ def _kind(path: Path) -> str:
     return path.name.lower().rpartition("--")[2].partition(".")[0]
 
 
-def _place(path: Path) -> tuple[str, int]:
+def place_of(path: Path) -> tuple[str, int]:
     """A file's route and segment number, from its own name or else its folder's."""
     folder = path.absolute().parent
     name = path.name.rpartition("--")[0] or folder.name

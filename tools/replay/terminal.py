@@ -46,7 +46,7 @@ class Terminal:
 
     def warn(self, message: str) -> None:
         """Say each thing once, although footage is read more than once."""
-        message = _printable(message if len(self.warnings) < MAX_WARNINGS else "further warnings are left out")
+        message = printable(message if len(self.warnings) < MAX_WARNINGS else "further warnings are left out")
         if message not in self.warnings:
             self.warnings.append(message)
             print(f"warning: {message}", file=sys.stderr)
@@ -57,7 +57,7 @@ class Terminal:
         for name, assumption in footage.assumptions.items():
             label, form = _LABELS[name]
             value = "" if assumption.value is None else form.format(assumption.value)
-            print(f"  {label:<13}{value:>10}  {_printable(assumption.note)}", flush=True)
+            print(f"  {label:<13}{value:>10}  {printable(assumption.note)}", flush=True)
         total = round(footage.duration_s * RATE_HZ) if footage.duration_s else None
         self._of_total = f" of about {total}" if total else ""
         self._bar.reset(self._task, description="Replaying", total=total)
@@ -76,9 +76,13 @@ class Terminal:
         )
         for reason, count in summary["invalid_steps"].items():
             print(f"  {count} not valid: {reason}")
-        print(f"Wrote {', '.join(summary['outputs'])} and summary.json to {_printable(str(out))}")
+        if comparison := summary.get("comparison"):
+            largest = max(comparison[name]["max"] for name in ("lateral_mps2", "longitudinal_mps2"))
+            outcome = "; ".join(comparison["failures"]) or f"they agree, within {largest:.3g} m/s^2"
+            print(f"Against {printable(comparison['model']['file'])}: {outcome}")
+        print(f"Wrote {', '.join(summary['outputs'])} and summary.json to {printable(str(out))}")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """File names may hold control characters, or bytes that are not text."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

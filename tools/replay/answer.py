@@ -1,0 +1,37 @@
+"""A policy's answer to one step, and the figures that several outputs take from it."""
+
+from dataclasses import dataclass
+
+from selfdrive_e2e.prediction import Prediction
+from selfdrive_e2e.replay.footage import Step
+
+MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    step: Step
+    prediction: Prediction
+    latency_ms: float
+
+    @property
+    def seen_speed_mps(self) -> float | None:
+        outputs = self.prediction.outputs
+        return float(outputs["translation_mps"][0]) if self.prediction.valid else None
+
+    @property
+    def speed_mps(self) -> float:
+        """The car's, or else the policy's own estimate."""
+        known = self.step.vehicle.speed_mps
+        return (self.seen_speed_mps or 0.0) if known is None else known
+
+    @property
+    def lateral_accel_mps2(self) -> float:
+        return self.prediction.desired_curvature * self.speed_mps**2
+
+    @property
+    def driven_curvature(self) -> float | None:
+        yaw_rate_rps, speed_mps = self.step.logged.yaw_rate_rps, self.step.vehicle.speed_mps
+        if yaw_rate_rps is None or speed_mps is None or speed_mps < MIN_TURNING_SPEED_MPS:
+            return None
+        return yaw_rate_rps / speed_mps

@@ -1,0 +1,1 @@
+"""The replay's report: one offline HTML page."""

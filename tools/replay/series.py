@@ -1,0 +1,51 @@
+"""Values sampled at uneven times, with holes."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Finite `values` (count, columns) at rising `times_s`. Samples more than `max_gap_s` apart have a hole between."""
+
+    times_s: Floats = field(default_factory=lambda: np.empty(0))
+    values: Floats = field(default_factory=lambda: np.empty((0, 1)))
+    max_gap_s: float = 0.6  # a qlog's slowest service of use comes at 2 Hz
+
+    @classmethod
+    def of(cls, rows: ArrayLike, columns: int = 1, max_gap_s: float = 0.6) -> Self:
+        """From rows of a time and its values, in any order. Those that are not finite, or repeat a time, are dropped."""
+        table = np.asarray(rows, np.float64).reshape(-1, 1 + columns)
+        table = table[np.isfinite(table).all(axis=1)]
+        times_s, first = np.unique(table[:, 0], return_index=True)
+        return cls(times_s, table[first, 1:], max_gap_s)
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+    def then(self, later: "Series") -> "Series":
+        rows = [np.column_stack([series.times_s, series.values]) for series in (self, later)]
+        return Series.of(np.vstack(rows), self.values.shape[1], self.max_gap_s)
+
+    def at(self, times_s: ArrayLike) -> Floats:
+        """(..., columns), interpolated. An end is held for half the longest gap, and what lies in a hole is NaN."""
+        times = np.asarray(times_s, np.float64)
+        if not len(self):
+            return np.full((*times.shape, self.values.shape[1]), np.nan)
+        index = np.searchsorted(self.times_s, times)
+        before, after = np.maximum(index - 1, 0), np.minimum(index, len(self) - 1)
+        since_s, until_s = np.abs(times - self.times_s[before]), np.abs(self.times_s[after] - times)
+        bridged = since_s + until_s <= self.max_gap_s
+        share = np.where(bridged, since_s / np.maximum(since_s + until_s, 1e-12), since_s > until_s)[..., None]
+        values = self.values[before] * (1 - share) + self.values[after] * share
+        return np.where((np.minimum(since_s, until_s) <= self.max_gap_s / 2)[..., None], values, np.nan)
+
+    def value_at(self, time_s: float) -> float | None:
+        """The first column, or None in a hole."""
+        value = float(self.at(time_s)[0])
+        return None if np.isnan(value) else value

@@ -40,8 +40,10 @@ def _drive_sets(provenance: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
                     case _:
                         yield {}
                 match run:
-                    case {"data": {"teacher": {"provenance": taught}}}:
-                        yield from _drive_sets(taught)
+                    case {"data": dict() as data}:
+                        for part in (data.get(name) for name in ("teacher", "simulator", "extractor")):
+                            if isinstance(part, dict) and "provenance" in part:
+                                yield from _drive_sets(part["provenance"])
         case _:
             yield {}
     match provenance:

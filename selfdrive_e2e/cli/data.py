@@ -5,7 +5,10 @@ import os
 import time
 from pathlib import Path
 
+from selfdrive_e2e.cli import data_import
 from selfdrive_e2e.errors import InputError
+
+_MAX_WORKERS = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,14 +25,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     driver = generate.add_mutually_exclusive_group()
     driver.add_argument("--lane-changes", action="store_true", help="film a lane change in every scene")
     driver.add_argument("--non-expert", action="store_true", help="swerve, leave the lane and brake late")
-    generate.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)")
+    summary = "turn recordings into drives; run it again to continue a stopped run"
+    importing = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
+    data_import.add_import_arguments(importing)
+    for action in (generate, importing):
+        action.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)")
+        action.add_argument("--ray-address", metavar="HOST:PORT", help="work on this Ray cluster instead")
+    summary = "list drives' labels, or draw one's labels and reprojections over its frames"
+    data_import.add_inspect_arguments(
+        actions.add_parser("inspect", help=summary, description=summary, allow_abbrev=False)
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if not 1 <= getattr(args, "workers", 1) <= _MAX_WORKERS:
+        raise InputError(f"--workers must be from 1 to {_MAX_WORKERS}, not {args.workers}")
+    return {"generate": _generate, "import": data_import.run_import, "inspect": data_import.run_inspect}[args.action](
+        args
+    )
+
+
+def _generate(args: argparse.Namespace) -> int:
     from selfdrive_e2e.trainer.data.generate import Recipe, generate_drives
     from selfdrive_e2e.trainer.presets import preset
 
-    for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000, "workers": 1024}.items():
+    for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000}.items():
         if not 1 <= getattr(args, flag) <= most:
             raise InputError(f"--{flag.replace('_', '-')} must be from 1 to {most}, not {getattr(args, flag)}")
     config = preset(args.preset)
@@ -39,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     )
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()
-    for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers), 1):
+    for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers, args.ray_address), 1):
         left_s = (time.monotonic() - start_s) / done * (args.drives - done)
         print(f"{done}/{args.drives} {path}, about {left_s:.0f} s left", flush=True)
     return 0

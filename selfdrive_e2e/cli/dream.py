@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from selfdrive_e2e.cli.kept import kept_checkpoint
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 PARTS = ("cache", "quality", "deviation", "simulator", "anchor")
-_KEPT = Path("checkpoints", "small")
 _RANGES = {
     "start_s": (0, 1e6),
     "seconds": (0.2, 120),
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     from selfdrive_e2e.trainer.world_model.storage import load_world_model
 
     keep_freed_memory()
-    model = load_world_model(args.model or _kept("world-model", "--model")).to(usable_device(args.device))
+    model = load_world_model(args.model or kept_checkpoint("world-model", "--model")).to(usable_device(args.device))
     sampling = Sampling(args.euler_steps, args.guidance, args.temperature)
     if args.score:
         _score(args, model, sampling)
@@ -94,14 +94,6 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"--out {args.out} must be a file whose name ends in .mp4")
 
 
-def _kept(name: str, flag: str) -> Path:
-    """The wheel holds no checkpoints, so look in the source folder: this one, or the one that is installed editable."""
-    for root in (Path(), Path(__file__).parents[2]):
-        if (path := root / _KEPT / f"{name}.safetensors").is_file():
-            return path
-    raise InputError(f"give {flag}: the trained one is {_KEPT / name}.safetensors in the source folder, not installed")
-
-
 def _film(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
     from selfdrive_e2e.trainer.data.drive import open_drive
     from selfdrive_e2e.trainer.eval.dreams.video import film_dream
@@ -122,7 +114,7 @@ def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") 
     from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
     from selfdrive_e2e.trainer.eval.dreams.score import generated_test_drives, scores
 
-    pose_net = PoseNet(load_extractor(args.pose_net or _kept("extractor", "--pose-net")))
+    pose_net = PoseNet(load_extractor(args.pose_net or kept_checkpoint("extractor", "--pose-net")))
     drives = list(open_all([args.drive]).values()) if args.drive else []
     distance: Distance | None = None
     if "quality" in args.only:

@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tokenizer", type=Path, metavar="PATH", help="show the policy every frame as this tokenizer rebuilds it")
     add("--seed", type=int, default=0, help="other scenery, for diagnosis; reported scores use 0")
     add("--workers", type=int, default=1, metavar="N", help="processes that drive scenarios (default: %(default)s)")
+    add("--ray-address", metavar="HOST:PORT", help="drive them on this Ray cluster instead")
     add("--limit", type=int, metavar="N", help="only N scenarios of each suite, evenly spread")
     add("--plots", type=Path, metavar="DIR", help="draw offset against time for each suite, as SUITE.svg")
     add("--video", metavar="SCENARIO", help="run and film only this one: its name, or its number in --suite")
@@ -84,6 +85,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("the stress suite has cameras that no comma device has, so it cannot go with --wire")
     if args.wire and sys.platform != "linux":
         raise InputError("--wire needs Linux")
+    if args.wire and args.ray_address:
+        raise InputError("--wire starts daemons on this machine, so it cannot go with --ray-address")
     if not 1 <= args.workers <= MAX_WORKERS:
         raise InputError(f"--workers must be between 1 and {MAX_WORKERS}, not {args.workers}")
     if args.limit is not None and args.limit < 1:
@@ -133,7 +136,7 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
     if args.tokenizer:
         from selfdrive_e2e.trainer.eval.reconstructed import Reconstructed
 
-        simulator = Reconstructed(simulator, args.tokenizer)
+        simulator = Reconstructed(simulator, args.tokenizer.absolute())
     if args.video:
         name, scenario = find_scenario(args.video, names)
         outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=args.wire)
@@ -142,6 +145,7 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
     suites = {name: spread(ALL_SUITES[name], args.limit) for name in names}
     scenarios = [scenario for suite in suites.values() for scenario in suite]
     options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots), "wire": args.wire}
+    options["ray_address"] = args.ray_address
     outcomes = [_announced(outcome) for outcome in run_suite(scenarios, bundle, args.pilot, args.seed, **options)]
     return {
         name: _summarise(args, bundle, name, [outcome for outcome in outcomes if outcome.scenario in suite])
@@ -187,7 +191,9 @@ def _calibrate(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
     from selfdrive_e2e.trainer.eval.suites import spread
 
     starts, outcomes = spread(COLD_STARTS, args.limit), []
-    for outcome in run_cold_starts(starts, bundle, args.seed, workers=args.workers, wire=args.wire):
+    for outcome in run_cold_starts(
+        starts, bundle, args.seed, workers=args.workers, wire=args.wire, ray_address=args.ray_address
+    ):
         when = "and never calibrated" if outcome.seconds is None else f"after {outcome.seconds:.0f} s"
         print(f"{_verdict(outcome.passed)}  {outcome.start.name}: {outcome.error_deg:.2f} deg off {when}", flush=True)
         outcomes.append(outcome)

@@ -2,9 +2,10 @@
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
-from selfdrive_e2e.cli import train_all
+from selfdrive_e2e.cli import finetune, train_all
 from selfdrive_e2e.errors import InputError
 
 _STAGES = {
@@ -47,6 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         else:
             add("--init", type=Path, metavar="FILE", help="the extractor's checkpoint, or a policy's to train further")
             add("--cache", type=Path, metavar="DIR", help="where features are kept (default: features in --out)")
+            add("--extractor", type=Path, metavar="FILE", help="take the extractor from this, and the rest from --init")
+            add("--ray-address", metavar="HOST:PORT", help="a Ray cluster to cache features and roll out on")
             add("--bottleneck-bits", type=float, metavar="N", help="what the policy may read (default: as in --init)")
         if name == "world-model":
             _add_world_model_arguments(stage)
@@ -55,7 +58,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--simulator", type=Path, metavar="FILE", help="a world model (default: reproject the drives)")
             add("--reuse", type=float, metavar="N", help="most windows drawn for each simulated frame (default: 4)")
             add("--actors", type=_positive, metavar="N", help="processes that roll out (default: all cores but one)")
-            add("--ray-address", metavar="HOST:PORT", help="a Ray cluster to join (default: start one on loopback)")
         else:
             add("--processes", type=_positive, metavar="N", help="one-thread processes, each with a batch (default: 1)")
         add("--max-drives", type=_positive, metavar="N", help="train on only the first N drives")
@@ -65,7 +67,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--ema", type=float, metavar="DECAY", help="write a moving average of the weights, such as 0.999")
         add("--seed", type=int, help="fixes the first weights and every batch (default: 0)")
         add("--threads", type=_positive, metavar="N", help="PyTorch threads (default: one a core; 1 beside actors)")
-        add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+        add("--device", default="auto", help="cpu, cuda or cuda:N (default: cuda if there is one)")
+        add("--imported-share", type=float, metavar="X", help="repeat imported drives up to this share (default: 0)")
+        add("--shard-frames", type=_positive, metavar="N", help="frames that a process holds (default: 300000)")
+        add("--shard-steps", type=_positive, metavar="N", help="steps before it takes another shard (default: 2000)")
+    summary = "Train the shipped policy further on your drives, mixed with generated ones. Run it again to resume."
+    finetune.add_arguments(
+        stages.add_parser("finetune", help="from your drives to a bundle", description=summary, allow_abbrev=False)
+    )
     summary = "Generate drives, run every stage, export and evaluate. Run it again to resume."
     train_all.add_arguments(
         stages.add_parser("all", help="do it all, from nothing", description=summary, allow_abbrev=False)
@@ -80,19 +89,22 @@ def _add_world_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="more drives, whose poses are ignored")  # fmt: skip
     add("--cache", type=Path, metavar="DIR", help="where latents are kept (default: latents in --out)")
     add("--lora-rank", type=_positive, metavar="N", help="train only adapters of this rank, and the pose encoder")
+    add("--fsdp", action="store_true", help="under torchrun, share out the weights and the optimiser among the ranks")
     switches = parser.add_argument_group("the recipe, where 0 turns a part off")
     for name, summary in _RECIPE.items():
         switches.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=summary)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.stage == "all":
-        return train_all.run(args)
+    if args.stage in ("all", "finetune", "policy") and "TORCHELASTIC_RUN_ID" in os.environ:
+        raise InputError(f"torchrun is for the supervised stages: start `train {args.stage}` by itself")
+    if args.stage in ("all", "finetune"):
+        return (train_all if args.stage == "all" else finetune).run(args)
 
     import torch
 
     from selfdrive_e2e.trainer.hardware import keep_freed_memory
-    from selfdrive_e2e.trainer.stages import launch, launch_world
+    from selfdrive_e2e.trainer.stages import launch, launch_world, ranks
     from selfdrive_e2e.trainer.stages.run import Settings
 
     keep_freed_memory()
@@ -110,7 +122,6 @@ def run(args: argparse.Namespace) -> int:
         preset=getattr(args, "preset", None),
         max_drives=args.max_drives,
         cache=getattr(args, "cache", None),
-        device=args.device,
         teacher=getattr(args, "teacher", None),
         actors=actors,
         ray_address=getattr(args, "ray_address", None),
@@ -120,6 +131,8 @@ def run(args: argparse.Namespace) -> int:
         tokenizer=getattr(args, "tokenizer", None),
         unposed=getattr(args, "unposed", ()),
         size=getattr(args, "size", None),
+        extractor=getattr(args, "extractor", None),
+        fsdp=getattr(args, "fsdp", False),
         lora_rank=getattr(args, "lora_rank", None),
         recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, "reuse")},
     )
@@ -131,7 +144,9 @@ def run(args: argparse.Namespace) -> int:
         "world-model": launch_world.train_world_model,
         "policy": launch.train_policy,
     }
-    return stages[args.stage](request)
+    on_gpu = torch.cuda.is_available() and (getattr(args, "processes", None) or 1) == 1
+    with ranks.joined(("cuda" if on_gpu else "cpu") if args.device == "auto" else args.device) as device:
+        return stages[args.stage](replace(request, device=device))
 
 
 def _positive(text: str) -> int:

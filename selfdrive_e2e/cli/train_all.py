@@ -9,7 +9,7 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 
-_MAX_EFFORT = 100.0
+MAX_EFFORT = 100.0
 _FAR_SEED = 1_000_000  # shares no scene with the other three sets
 
 
@@ -43,17 +43,24 @@ def run(args: argparse.Namespace) -> int:
     import onnxscript  # noqa: F401  (name a missing extra now, not after hours of training)
     import ray  # noqa: F401
 
+    if not 0 < args.effort <= MAX_EFFORT or args.seed < 0:
+        raise InputError(f"--effort must be above 0 and at most {MAX_EFFORT:g}, and --seed not negative")
+    out, start_s = (args.out or Path("runs", args.preset)).absolute(), time.monotonic()
+    if status := run_commands(_commands(out, args.preset, args.effort, args.seed), start_s):
+        return status
+    print(f"\nwrote {out / 'policy.bundle'} and {out / 'scores.json'} in {time.monotonic() - start_s:.0f} s")
+    return 0
+
+
+def run_commands(commands: list[list[object]], start_s: float) -> int:
+    """Show and run each, until one fails."""
     from selfdrive_e2e.cli import main
 
-    if not 0 < args.effort <= _MAX_EFFORT or args.seed < 0:
-        raise InputError(f"--effort must be above 0 and at most {_MAX_EFFORT:g}, and --seed not negative")
-    out, start_s = (args.out or Path("runs", args.preset)).absolute(), time.monotonic()
-    for command in _commands(out, args.preset, args.effort, args.seed):
+    for command in commands:
         words = list(map(str, command))
         print(f"\n[{time.monotonic() - start_s:.0f} s] selfdrive-e2e {shlex.join(words)}", flush=True)
         if status := main(words):
             return status
-    print(f"\nwrote {out / 'policy.bundle'} and {out / 'scores.json'} in {time.monotonic() - start_s:.0f} s")
     return 0
 
 

@@ -12,8 +12,7 @@ from selfdrive_e2e.replay.footage import Assumption, Footage, Hints, Logged, Ste
 from selfdrive_e2e.replay.images import STILL_S, ImageSequence
 from selfdrive_e2e.replay.lens import Lens
 from selfdrive_e2e.replay.motion_table import Motion, read_motion
-from selfdrive_e2e.replay.picture import Picture
-from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS, resample
+from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS, Shot, resample
 from selfdrive_e2e.replay.video import VideoFile, Warn
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -55,12 +54,12 @@ class Clip(Footage):
         loaded = None
         for step, shot in resample(self._source.shots(), round(1e9 / self._source.fps)):
             if shot is not loaded:
-                loaded, seen = shot, self._frame(shot.load(), shot.number, shot.time_ns)
+                loaded, seen = shot, self.frame_of(shot)
             frame, vehicle, logged = replace(seen, frame_id=step, time_ns=step * STEP_NS), self._vehicle, Logged()
             if self.motion:
                 vehicle = replace(vehicle, speed_mps=self.motion.speed_mps.value_at(step / RATE_HZ))
                 logged = Logged(self.motion.yaw_rate_rps.value_at(step / RATE_HZ))
-            yield Step(FramePair(frame), vehicle, step / RATE_HZ, shot.number, logged=logged, taken_s=shot.time_ns / 1e9)
+            yield Step(FramePair(frame), vehicle, step / RATE_HZ, shot.number, logged=logged)
 
     def _read_motion(self, hints: Hints, warn: Warn) -> Motion | None:
         if hints.motion is None:
@@ -75,8 +74,8 @@ class Clip(Footage):
             warn(f"{covers}; the rest has no known speed")
         return motion
 
-    def _frame(self, picture: Picture, frame_id: int, time_ns: int) -> Frame:
-        frame = picture.seen_by(self._camera, frame_id, time_ns)
+    def frame_of(self, shot: Shot) -> Frame:
+        frame = shot.load().seen_by(self._camera, shot.number, shot.time_ns)
         return self._lens.straightened(frame) if self._lens else frame
 
     def _rate(self) -> Assumption:
@@ -99,4 +98,4 @@ class Clip(Footage):
             start_ns = shot.time_ns if start_ns is None else start_ns
             if length_ns is not None and shot.time_ns - start_ns > length_ns:
                 return
-            yield self._frame(shot.load(), shot.number, shot.time_ns)
+            yield self.frame_of(shot)

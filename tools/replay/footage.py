@@ -82,7 +82,6 @@ class Step:
     source_frame: int
     segment: int | None = None
     logged: Logged = Logged()
-    taken_s: float | None = None  # the picture's own time, where it was resampled to `time_s`
 
 
 class Footage(ABC):

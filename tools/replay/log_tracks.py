@@ -12,7 +12,10 @@ from selfdrive_e2e.replay.series import Series
 
 MAX_YAW_RATE_RPS = 2.0
 MAX_LATERAL_ACCEL_MPS2 = 12.0  # past any tyre: such a yaw rate is in degrees, as some car ports log it
-TRACKED = {"carState", "carParams", "livePose", "liveLocationKalmanDEPRECATED", "modelV2", "drivingModelData"}
+TRACKED = {
+    *("carState", "carParams", "livePose", "liveLocationKalmanDEPRECATED"),
+    *("modelV2", "drivingModelData", "cameraOdometry"),
+}
 _COLUMNS = {"localiser": 6, "car": 4, "curvature": 1, "lane_change": 1}
 _UNDERSTEER_S2_PER_M2 = 0.0008  # a family car's: at 35 m/s it needs twice the steering for the same bend
 
@@ -27,7 +30,7 @@ class LogTracks:
     blinker: Series  # 1 while one is on
     curvature: Series  # the logged model's command
     lane_change: Series  # the side of one that the logged model is driving: 0 none, 1 left, 2 right
-    yaw_rate_source: str = ""  # "localiser", "yaw rate sensor" or "steering angle"
+    yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
 
     def then(self, later: "LogTracks") -> "LogTracks":
@@ -60,6 +63,9 @@ class TrackReader:
                 parts = [(v.x, v.y, v.z) if service == "livePose" else tuple(v.value) for v in vectors if v.valid]
                 if [len(part) for part in parts] == [3, 3]:
                     self._rows["localiser"].append((time_s, *parts[0], *parts[1]))
+            case "cameraOdometry":
+                if len(message.rot) == 3:
+                    self._rows["odometry"].append((time_s, message.rot[2]))
             case _:
                 self._add_model(message, time_s)
                 if service == "modelV2":
@@ -92,4 +98,6 @@ class TrackReader:
             if steered is not None and steered.any():
                 in_degrees |= size.mean() > 10 * np.abs(steered).mean()
             return Series(car.times_s, -(np.radians(sensed) if in_degrees else sensed)[:, None]), "yaw rate sensor"
+        if self._rows["odometry"]:
+            return Series.of(self._rows["odometry"]), "camera odometry"
         return (Series(), "") if steered is None else (Series(car.times_s, steered[:, None]), "steering angle")

@@ -12,7 +12,7 @@ from selfdrive_e2e.replay.route import Route
 from selfdrive_e2e.replay.segments import find_segments
 from selfdrive_e2e.replay.video import VideoFile, Warn
 
-_VIDEO_SUFFIXES = {".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".ts", ".mts", ".hevc", ".h264"}
+VIDEO_SUFFIXES = {".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".ts", ".mts", ".hevc", ".h264"}
 _log = logging.getLogger(__name__)
 
 
@@ -43,7 +43,7 @@ def open_footage(path: str | os.PathLike[str], hints: Hints | None = None, warn:
 
 def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
     children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
-    videos = [child for child in children if child.suffix.lower() in _VIDEO_SUFFIXES]
+    videos = [child for child in children if child.suffix.lower() in VIDEO_SUFFIXES]
     if images := list_images(folder):
         if videos:
             warn(f"the images in {folder} are replayed; to replay {videos[0].name}, name it")

@@ -17,6 +17,7 @@ from selfdrive_e2e.replay.segment_log import FrameIndex, SegmentLog, Stamp, read
 from selfdrive_e2e.replay.segments import Segment, place_of
 from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay.video import VideoFile, Warn
+from selfdrive_e2e.vehicle import VehicleState
 
 SEGMENT_FRAMES = 60 * RATE_HZ
 LATENCY_NS = 50_000_000  # From the start of a frame until a device has it, and reads the car's state.
@@ -53,6 +54,11 @@ class Route(Footage):
     @property
     def name(self) -> str:
         return place_of(self.files[0])[0]
+
+    @property
+    def logged_state(self) -> VehicleState:
+        """The settings, such as the side of the road, at the end of the segments that were surveyed."""
+        return self._device.state(0)
 
     def steps(self) -> Iterator[Step]:
         tracker, calibration = VehicleTracker(), self._first_calibration

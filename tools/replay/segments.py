@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -68,6 +68,11 @@ def _routes_in(folder: Path) -> dict[str, dict[int, Segment]]:
     if not any(_kind(file).endswith("camera") for file in files):
         # A lone rlog beside segment folders is an earlier replay's output.
         files = list(_files_in_segment_folders(folder, depth=2)) or files
+    return group_segments(files)
+
+
+def group_segments(files: Iterable[Path]) -> dict[str, dict[int, Segment]]:
+    """Segment files by route and number."""
     routes: dict[str, dict[int, Segment]] = {}
     for file in files:
         route, number = place_of(file)

@@ -19,7 +19,7 @@ class Series:
 
     @classmethod
     def of(cls, rows: ArrayLike, columns: int = 1, max_gap_s: float = 0.6) -> Self:
-        """From rows of a time and its values, in any order. Those that are not finite, or repeat a time, are dropped."""
+        """From rows of a time and its values, in any order. Any that is not finite, or repeats a time, is dropped."""
         table = np.asarray(rows, np.float64).reshape(-1, 1 + columns)
         table = table[np.isfinite(table).all(axis=1)]
         times_s, first = np.unique(table[:, 0], return_index=True)

@@ -17,6 +17,7 @@ from selfdrive_e2e.trainer.sim.rollouts import Roller
 from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
 
 ROLLOUTS_A_BATCH = 24
+SHARD_DRIVES, SHARD_BATCHES = 256, 100  # an actor holds this many drives, drawn again after this many batches
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,19 @@ class Actor:
         torch.set_num_threads(1)
         keep_freed_memory()
         self._assignment, self._server, self._step = assignment, server, assignment.step
+        self._batches = 0
         self._roll: Callable[[np.random.Generator, int], dict[str, Array]] | None = None
 
     def rollouts(self, seed: list[int]) -> dict[str, Array]:
         """A batch of rollouts, each marked with the learner's step that its policy came from."""
-        job = self._assignment
-        if self._roll is None:  # not in __init__, where a bad drive would look like a death and be retried for ever
-            self._roll = Roller([open_drive(path) for path in job.drives], job.generator, job.teacher, job.policy).roll
+        job, rng = self._assignment, np.random.default_rng(seed)
+        # Not in __init__, where a bad drive would look like a death and be retried for ever.
+        if self._roll is None or (len(job.drives) > SHARD_DRIVES and self._batches % SHARD_BATCHES == 0):
+            drives = [open_drive(job.drives[n]) for n in np.sort(rng.permutation(len(job.drives))[:SHARD_DRIVES])]
+            self._roll = Roller(drives, job.generator, job.teacher, job.policy).roll
+        self._batches += 1
         if newer := ray.get(self._server.newer_than.remote(self._step)):
             self._step, weights = newer
             job.policy.temporal.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
-        rollouts = self._roll(np.random.default_rng(seed), ROLLOUTS_A_BATCH)
+        rollouts = self._roll(rng, ROLLOUTS_A_BATCH)
         return rollouts | {"policy_step": np.full(rollouts["alive"].shape, self._step, np.float32)}

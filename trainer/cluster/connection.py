@@ -4,6 +4,7 @@ import ipaddress
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -16,6 +17,11 @@ _CONNECT_TIMEOUT_S = 10.0
 
 @contextmanager
 def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
+    """With no `address`, or "local", Ray is started here with `cpus`. Within another connection it does nothing."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    address = None if address == "local" else address
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     if address is None or _is_on_loopback(address):
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this makes Ray bind to loopback
@@ -37,7 +43,7 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
 
 def _is_on_loopback(address: str) -> bool:
     """Also checks that something answers there: left to itself, Ray would go on trying for minutes."""
-    if address in ("auto", "local") or "://" in address:  # Ray's own forms
+    if address == "auto" or "://" in address:  # Ray's own forms
         return False
     host, _, port = address.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 65536:

@@ -29,9 +29,12 @@ class FeatureCache:
         self._folder, self._encode, self._cameras = folder, encode, cameras
         self.entry_type = np.dtype([("features", np.float16, (width,)), ("blank", np.bool_)])
 
+    def holds(self, fingerprint: str, augment: bool) -> bool:
+        return self._path(fingerprint, augment).is_file()
+
     def entries(self, drive: Drive, fingerprint: str, augment: bool) -> Array:
         """(view, frame) records: `features`, without bottleneck noise, and whether the frame was a non-picture."""
-        path = self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{RECIPE}.npy"
+        path = self._path(fingerprint, augment)
         try:
             entries = np.array(np.lib.format.open_memmap(path, mode="r"))
             if entries.dtype == self.entry_type and entries.shape == (2, len(drive)):
@@ -44,6 +47,9 @@ class FeatureCache:
         with replacing(path) as partial, partial.open("wb") as file:
             np.save(file, entries)
         return entries
+
+    def _path(self, fingerprint: str, augment: bool) -> Path:
+        return self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{RECIPE}.npy"
 
     def _compute(self, drive: Drive, view: int, rng: np.random.Generator | None) -> Array:
         past, pictures = earlier_frames(drive), Pictures(drive, self._cameras)

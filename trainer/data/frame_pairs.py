@@ -99,12 +99,17 @@ class Pictures:
         return np.full(shape, Surface.UNKNOWN, np.uint8)
 
     def _warp(self, camera: int, frame: int) -> Array:
-        width, height = self._cameras[camera].width, self._cameras[camera].height
-        packed = np.empty((6, height // 2, width // 2), np.uint8)
         source = Frame.from_i420(self._frames[camera][frame], self._source_cameras[camera])
-        self._warpers[camera].warp(source, rotation_from_euler(self._calibration_rpy[frame]), packed)
-        luma = packed[:4].reshape(2, 2, height // 2, width // 2).transpose(2, 1, 3, 0)
-        return np.concatenate([luma.reshape(height, width), packed[4:].reshape(height // 2, width)])
+        return warped_i420(self._warpers[camera], source, rotation_from_euler(self._calibration_rpy[frame]))
+
+
+def warped_i420(warper: Warper, frame: Frame, device_from_calib: Array) -> Array:
+    """What the runtime would feed the model, as a drive stores it."""
+    width, height = warper.model_camera.width, warper.model_camera.height
+    packed = np.empty(warper.shape, np.uint8)
+    warper.warp(frame, device_from_calib, packed)
+    luma = packed[:4].reshape(2, 2, height // 2, width // 2).transpose(2, 1, 3, 0)
+    return np.concatenate([luma.reshape(height, width), packed[4:].reshape(height // 2, width)])
 
 
 def map_pictures(drives: Sequence[Drive], cameras: Cameras) -> list[Pictures]:

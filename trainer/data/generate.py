@@ -1,7 +1,5 @@
 """Film random episodes and store them as drives."""
 
-import multiprocessing
-import signal
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -11,6 +9,7 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.cluster.workers import in_workers
 from selfdrive_e2e.trainer.data.drive import Array, open_drive, write_drive
 from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.episode import Episode, random_episode
@@ -99,12 +98,9 @@ def generate_drive(out: Path, recipe: Recipe, number: int) -> Path:
     return path
 
 
-def generate_drives(out: Path, recipe: Recipe, count: int, workers: int) -> Iterator[Path]:
+def generate_drives(
+    out: Path, recipe: Recipe, count: int, workers: int, ray_address: str | None = None
+) -> Iterator[Path]:
     """Yield each drive as it is finished. A stopped run continues where it was."""
-    generate = partial(generate_drive, out, recipe)
-    if min(workers, count) == 1:
-        yield from map(generate, range(count))
-        return
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(min(workers, count), signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
-        yield from pool.imap_unordered(generate, range(count))
+    generate = partial(generate_drive, out.absolute() if ray_address else out, recipe)
+    return in_workers(generate, range(count), workers, ray_address)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import MANIFEST_NAME, Drive, find_drives, open_drive
 
 HELD_OUT_SHARE = 1 / 32
+MAX_SCORED_FRAMES = 50_000
 _MAX_LISTED_VALUES = 512
 
 
@@ -20,6 +22,13 @@ class Selection:
 
     train: dict[str, Drive]
     held_out: dict[str, Drive]
+
+    @property
+    def scored(self) -> dict[str, Drive]:
+        """The held-out drives that metrics are taken on: all, or an even spread of them that fits in memory."""
+        return dict(
+            list(self.held_out.items())[:: math.ceil(sum(map(len, self.held_out.values())) / MAX_SCORED_FRAMES)]
+        )
 
     def describe(self) -> dict[str, Any]:
         return {"train": _describe(self.train), "held_out": _describe(self.held_out)}
@@ -36,20 +45,33 @@ def fingerprint(drive: Drive) -> str:
 
 
 def select_drives(data: Sequence[Path], val: Sequence[Path], max_drives: int | None = None) -> Selection:
-    """Hold out the drives under `val`, or else some of `data`. A drive is never on both sides.
+    """Hold out the drives under `val`, or else some of `data`. No drive or route is on both sides.
 
-    The split goes by fingerprint, so adding drives never moves one that was trained on to the held-out side.
+    The split goes by a hash, so adding drives never moves one that was trained on to the held-out side.
     """
     drives, held_out = open_all(data), open_all(val)
     if not val:
-        lowest = min(drives)
-        held_out = {
-            key: drive for key, drive in drives.items() if key == lowest or int(key, 16) < HELD_OUT_SHARE * 16**16
-        }
-    train = [(key, drive) for key, drive in drives.items() if key not in held_out]
+        groups = {key: _group(key, drive) for key, drive in drives.items()}
+        highest = max(min(groups.values()), HELD_OUT_SHARE * 16**16)
+        held_out = {key: drive for key, drive in drives.items() if groups[key] <= highest}
+    train = list(apart_from(drives, held_out).items())
     if not train:
-        raise InputError("no drive is left to train on once some are held out: add drives, or give others with --val")
+        raise InputError(
+            "no drive is left to train on once some are held out, with their routes: "
+            "add drives of another route, or give others with --val"
+        )
     return Selection(dict(train[:max_drives]), held_out)
+
+
+def apart_from(drives: dict[str, Drive], held_out: dict[str, Drive]) -> dict[str, Drive]:
+    taken = {_group(key, drive) for key, drive in held_out.items()}
+    return {key: drive for key, drive in drives.items() if _group(key, drive) not in taken}
+
+
+def _group(fingerprint: str, drive: Drive) -> int:
+    """Minutes of one route share a road, a car and a day, so one would give away another."""
+    route = drive.provenance.get("route")
+    return int(fingerprint if route is None else hashlib.sha256(json.dumps(route).encode()).hexdigest()[:16], 16)
 
 
 def open_all(folders: Sequence[Path]) -> dict[str, Drive]:

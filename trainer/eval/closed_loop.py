@@ -11,11 +11,11 @@ import numpy as np
 
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.trainer.cluster.workers import in_workers
 from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
 from selfdrive_e2e.trainer.eval.pilots import PILOTS, Pilot
 from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Scenario
 from selfdrive_e2e.trainer.eval.wire import wire_pilot
-from selfdrive_e2e.trainer.eval.workers import in_workers
 from selfdrive_e2e.trainer.eval.world import Truth, World
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
@@ -119,11 +119,12 @@ def run_suite(
     workers: int = 1,
     finish: bool = False,
     wire: bool = False,
+    ray_address: str | None = None,
 ) -> Iterator[Outcome]:
     """Outcomes come in order, and do not depend on the number of workers. With `wire`, a daemon is the pilot."""
     cameras, run = cameras_to_draw(bundle, wire), partial(_run, bundle, pilot, wire, finish)
-    if min(workers, len(scenarios)) > 1:
-        yield from in_workers(partial(_work, simulator, cameras, seed, run), scenarios, workers)
+    if ray_address or min(workers, len(scenarios)) > 1:
+        yield from in_workers(partial(_work, simulator, cameras, seed, run), scenarios, workers, ray_address)
         return
     with simulator(cameras, seed) as opened:
         for scenario in scenarios:

@@ -1,8 +1,9 @@
 """Rollouts: the policy steers through simulated pictures, and a teacher says what it should have done."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -44,9 +45,16 @@ class Stretch:
     weight: float  # how often it is drawn
 
 
+def usable_drives(drives: Iterable[Drive], needs: Sequence[str]) -> list[Drive]:
+    return [drive for drive in drives if next(_stretches([drive], needs), None)] or _refuse(needs)
+
+
 def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> list[Stretch]:
     """Eight seconds of a moving car on a road, with a known future and a calibration fit to engage with."""
-    stretches = []
+    return list(_stretches(drives, needs)) or _refuse(needs)
+
+
+def _stretches(drives: Sequence[Drive], needs: Sequence[str]) -> Iterator[Stretch]:
     for number, drive in enumerate(drives):
         if not set(needs) <= drive.arrays.keys():
             continue
@@ -55,6 +63,8 @@ def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> l
             unfit |= np.abs(drive.arrays["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
         if "road_prob" in drive.arrays:
             unfit |= drive.arrays["road_prob"] < 0.5
+        if "lane_change" in drive.arrays:  # unknown, in a drive that has them, is the driver's own turn or lane change
+            unfit |= np.isnan(drive.arrays["lane_change"][:, 0])
         impulse_side = _label(drive, "impulse_side")
         for clip in clips_of(drive):
             starts = [
@@ -67,13 +77,14 @@ def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> l
             if starts:
                 changing = np.count_nonzero(impulse_side[clip.frames] > 0)
                 weight = len(clip.frames) + LANE_CHANGE_EMPHASIS * changing
-                stretches.append(Stretch(number, clip, np.array(starts), float(weight)))
-    if not stretches:
-        raise InputError(
-            f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
-            f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
-        )
-    return stretches
+                yield Stretch(number, clip, np.array(starts), float(weight))
+
+
+def _refuse(needs: Sequence[str]) -> NoReturn:
+    raise InputError(
+        f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
+        f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
+    )
 
 
 class Roller:

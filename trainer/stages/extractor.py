@@ -14,6 +14,7 @@ from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
 from selfdrive_e2e.trainer.models.losses import extractor_loss
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 
 DEFAULTS = Settings(steps=30_000, batch_size=64, lr=3e-3)
 HELD_OUT_SAMPLES = 2048
@@ -25,12 +26,13 @@ class ExtractorStage:
         extractor.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.model: nn.Module = nn.ModuleDict({"extractor": extractor})  # named as in a policy's checkpoint
         self._settings = settings
-        self._train = ExtractorBatches(list(drives.train.values()), cameras)
-        self._held_out = ExtractorBatches(list(drives.held_out.values()), cameras)
+        self._train = Shards(drives.train, settings, lambda shard: ExtractorBatches(drives_of(shard), cameras))
+        self._held_out = ExtractorBatches(list(drives.scored.values()), cameras)
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
-        return self._train.augmented(samples, step_rng(self._settings.seed, step))
+        train = self._train.at(step)
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
+        return train.augmented(samples, step_rng(self._settings.seed, step))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 64))

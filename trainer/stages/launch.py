@@ -47,6 +47,8 @@ class Request:
     size: str | None = None
     lora_rank: int | None = None
     recipe: Mapping[str, Any] = field(default_factory=dict)  # like `settings`, for the stage's own flags
+    extractor: Path | None = None  # in place of `init`'s
+    fsdp: bool = False
 
 
 def train_extractor(request: Request) -> int:
@@ -66,7 +68,8 @@ def train_temporal(request: Request) -> int:
     with claim_folder(request.out):
         run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
         policy = _starting_policy(run, request, drives)
-        return train(temporal.TemporalStage(policy, drives, run, request.cache or request.out / "features"), run)
+        cache = request.cache or request.out / "features"
+        return train(temporal.TemporalStage(policy, drives, run, cache, request.ray_address), run)
 
 
 def train_planner(request: Request) -> int:
@@ -83,16 +86,14 @@ def train_policy(request: Request) -> int:
     """Write `policy.safetensors`, trained on-policy from `init`. Returns an exit status."""
     from selfdrive_e2e.trainer.cluster.connection import ray_connection
     from selfdrive_e2e.trainer.sim.generator import as_simulator
-    from selfdrive_e2e.trainer.sim.rollouts import usable_stretches
+    from selfdrive_e2e.trainer.sim.rollouts import usable_drives
 
     if request.teacher is None:
         raise InputError("on-policy training needs a Plan Model or a world model: give its checkpoint with --teacher")
     cache = request.cache or request.out / "features"
     simulator, teacher = simulator_and_teacher(request.simulator, request.teacher, cache.resolve())
     drives = select_drives(request.data, request.val, request.max_drives)
-    training = list(drives.train.values())
-    stretches = usable_stretches(training, as_simulator(simulator).NEEDS)
-    simulated = [training[number].path.resolve() for number in sorted({stretch.drive for stretch in stretches})]
+    simulated = [drive.path.resolve() for drive in usable_drives(drives.train.values(), as_simulator(simulator).NEEDS)]
     with claim_folder(request.out), ray_connection(request.ray_address, request.actors):
         from selfdrive_e2e.trainer.cluster.actor import Assignment
         from selfdrive_e2e.trainer.cluster.pool import ActorPool
@@ -105,7 +106,9 @@ def train_policy(request: Request) -> int:
         check_cameras(policy.config, request.simulator, request.teacher)
         assignment = Assignment(simulated, simulator, teacher, policy, run.step)
         actors = ActorPool(assignment, request.actors, run.settings.seed)
-        return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors, recipe.reuse), run)
+        return train(
+            on_policy.OnPolicyStage(policy, drives, run, cache, actors, recipe.reuse, request.ray_address), run
+        )
 
 
 def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
@@ -113,15 +116,22 @@ def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapp
     policy = Policy(config)
     if run.resumed:
         run.restore(policy)
-        if request.init and _differs(load_extractor(request.init), policy.extractor):
-            raise InputError(f"{request.out} began from another extractor than {request.init}: choose a new --out")
-    elif init is None or request.init is None:
+        if (given := request.extractor or request.init) and _differs(load_extractor(given), policy.extractor):
+            raise InputError(f"{request.out} began from another extractor than {given}: choose a new --out")
+        return policy
+    if init is None or request.init is None:
         raise InputError(f"the {run.stage} stage starts from a trained extractor: give its checkpoint with --init")
-    elif init.stage == "extractor":
+    if init.stage == "extractor":
+        if request.extractor:
+            raise InputError("--extractor goes with a policy as --init")
         policy.extractor.load_state_dict(load_extractor(request.init).state_dict())
         policy.temporal.start_from(policy.extractor)
     else:
         policy.load_state_dict(load_policy(request.init).state_dict())
+    if request.extractor:
+        if read_info(request.extractor).preset != config.name:
+            raise InputError(f"--extractor {request.extractor} is not of the {config.name} preset")
+        policy.extractor.load_state_dict(load_extractor(request.extractor).state_dict())
     return policy
 
 
@@ -143,7 +153,11 @@ def begin(
             raise InputError(f"--bottleneck-bits is from 1 to {MAX_BOTTLENECK_BITS}, and fixed once a run has begun")
         config = replace(config, bottleneck_bits=bits)
     data = drives.describe()
-    for name, path in (("teacher", request.teacher), ("simulator", request.simulator)):
+    for name, path in (
+        ("teacher", request.teacher),
+        ("simulator", request.simulator),
+        ("extractor", request.extractor),
+    ):
         if path:
             data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
     if recipe:
@@ -169,7 +183,11 @@ def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[s
         "data": request.data,
         "val": request.val,
         "unposed": request.unposed,
-        **{name: [path] for name in ("init", "teacher", "simulator", "tokenizer") if (path := getattr(request, name))},
+        **{
+            name: [path]
+            for name in ("init", "extractor", "teacher", "simulator", "tokenizer")
+            if (path := getattr(request, name))
+        },
         "out": [request.out],
     }
     for name, given in paths.items():

@@ -6,12 +6,13 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import read_info
-from selfdrive_e2e.trainer.data.selection import Selection, open_all, select_drives
+from selfdrive_e2e.trainer.data.selection import Selection, apart_from, open_all, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.stages import tokenizer, world_model
+from selfdrive_e2e.trainer.stages import ranks, tokenizer, world_model
 from selfdrive_e2e.trainer.stages.launch import Request, begin
 from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.run import RESUME_NAME, Run, claim_folder, validated
+from selfdrive_e2e.trainer.stages.shards import Shard, split
 from selfdrive_e2e.trainer.world_model.batches import Source
 from selfdrive_e2e.trainer.world_model.config import TOKENIZERS, world_preset
 from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
@@ -43,26 +44,31 @@ def train_tokenizer(request: Request) -> int:
 def train_world_model(request: Request) -> int:
     """Write `world-model.safetensors`, which holds its tokenizer too. Returns an exit status."""
     posed = select_drives(request.data, request.val, request.max_drives)
-    unposed = {key: drive for key, drive in open_all(request.unposed).items() if key not in posed.held_out}
+    unposed = apart_from(open_all(request.unposed), posed.held_out)
     drives = Selection(posed.train | unposed, posed.held_out)
     with claim_folder(request.out):
         path = request.out / "world-model.safetensors"
         run = Run("world-model", path, world_model.DEFAULTS, request.settings, request.device)
+        if request.fsdp and (ranks.count() == 1 or run.settings.ema):
+            raise InputError("--fsdp needs torchrun with at least two ranks, and cannot go with --ema")
         saved = run.resumed.provenance["runs"][-1]["data"]["recipe"] if run.resumed else {}
         recipe = validated(Recipe, saved, request.recipe)
         own_tokenizer = request.tokenizer if request.tokenizer and request.tokenizer.is_file() else None
         config, _ = begin(run, request, drives, own_tokenizer, recipe.model_dump())
         model = _starting_world_model(run, request, config).to(run.device)
         run.parts = {"tokenizer": model.tokenizer.config, "world": model.config}
-        both, cache = drives.train | drives.held_out, request.cache or request.out / "latents"
-        latents = dict(
-            zip(both, cached_latents(both, model.tokenizer, model.cameras, cache, run.settings.processes), strict=True)
-        )
-        train_sources, held_out = (
-            [Source(drive, latents[key], key not in unposed) for key, drive in part.items()]
-            for part in (drives.train, drives.held_out)
-        )
-        return train(world_model.WorldModelStage(model, train_sources, held_out, recipe, run.settings), run)
+        cache, run.fsdp = request.cache or request.out / "latents", request.fsdp
+
+        def sources(shard: Shard) -> list[Source]:
+            distinct = dict(shard)
+            mapped = cached_latents(distinct, model.tokenizer, model.cameras, cache, run.forks + 1)
+            latents = dict(zip(distinct, mapped, strict=True))
+            return [Source(drive, latents[key], key not in unposed) for key, drive in shard]
+
+        for shard in split(ranks.own_share(drives.train | drives.scored), run.settings.shard_frames):
+            sources(shard)  # fills the cache
+        ranks.wait_for_all()
+        return train(world_model.WorldModelStage(model, drives, sources, recipe, run.settings), run)
 
 
 def _starting_world_model(run: Run, request: Request, config: PolicyConfig) -> WorldModel:

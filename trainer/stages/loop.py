@@ -19,8 +19,10 @@ from torch.utils.tensorboard import SummaryWriter
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.sampling import step_rng
+from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.followers import Followers
 from selfdrive_e2e.trainer.stages.optimizer import Optimizer, rate_share
+from selfdrive_e2e.trainer.stages.parallel import Spread, whole
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run
 
@@ -58,7 +60,7 @@ def train(stage: Stage, run: Run) -> int:
     saved_at = validated_at = time.monotonic()
     with (
         closing(learner),
-        SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as log,
+        _scalar_log(run) as log,
         ThreadPoolExecutor(1, "batches") as loader,
         _deferred_signals() as signals,
     ):
@@ -66,15 +68,15 @@ def train(stage: Stage, run: Run) -> int:
         def report() -> dict[str, float]:
             metrics = learner.validate()
             for name, value in metrics.items():
-                log.add_scalar(f"held_out/{name}", value, run.step)
+                log(f"held_out/{name}", value)
             progress.say(
                 f"held out at step {run.step}: " + "  ".join(f"{k} {v:.4g}" for k, v in metrics.items() if "/" not in k)
             )
             return metrics
 
-        upcoming = loader.submit(learner.batch, run.step)
-        while run.step < settings.steps and not signals:
-            batch, upcoming = upcoming.result(), loader.submit(learner.batch, run.step + 1)
+        upcoming, stop = loader.submit(learner.batch, run.step, ranks.rank()), 0
+        while run.step < settings.steps and not stop:
+            batch, upcoming = upcoming.result(), loader.submit(learner.batch, run.step + 1, ranks.rank())
             for name, value in learner.step(batch).items():
                 if math.isfinite(value):
                     recent[name].append(value)
@@ -84,19 +86,23 @@ def train(stage: Stage, run: Run) -> int:
             if run.step % LOG_EVERY_STEPS == 0 or run.step == settings.steps:
                 for name, values in recent.items():
                     if values:
-                        log.add_scalar(f"train/{name}", sum(values) / len(values), run.step)
+                        log(f"train/{name}", sum(values) / len(values))
                 recent.clear()
-            if time.monotonic() - validated_at > VALIDATE_EVERY_S and run.step < settings.steps:
+            now = time.monotonic()
+            stop, validate, save = ranks.largest(
+                max(signals, default=0), int(now - validated_at > VALIDATE_EVERY_S), int(now - saved_at > SAVE_EVERY_S)
+            )
+            if validate and run.step < settings.steps:
                 learner.save(report())
                 saved_at = validated_at = time.monotonic()
-            elif time.monotonic() - saved_at > SAVE_EVERY_S:
+            elif save:
                 learner.save({})
                 saved_at = time.monotonic()
 
         if run.step < settings.steps:
             learner.save({})
             progress.say(f"stopped and saved at step {run.step}; run the same command to go on")
-            return 128 + signals[0]
+            return 128 + stop
         learner.save({})  # first, so that nothing is lost if validation is cut short
         learner.save(report())
     progress.say(f"wrote {run.weights_path}")
@@ -109,33 +115,36 @@ class _Learner:
     def __init__(self, stage: Stage, run: Run) -> None:
         self._stage, self._run = stage, run
         self._model = stage.model.to(run.device).train()
+        if run.saved:
+            run.restore(self._model)
+        self._shipped = copy.deepcopy(self._model) if run.settings.ema else self._model
+        self._spread = Spread(self._model, run.device, run.fsdp)
         self._optimizer = Optimizer(self._model)
         self._buffers = list(self._model.buffers())
         self._skips_in_a_row = 0
         if run.saved:
-            run.restore(self._model)
             self._optimizer.load_state(run.saved["optimizer"])
-        self._shipped = copy.deepcopy(self._model) if run.settings.ema else self._model
         if run.settings.ema and "average" in run.saved:
             run.restore(self._shipped, "average")
         parameters = list(self._optimizer.parameters.values())
-        self._followers = Followers(run.settings.processes - 1, parameters, self._prepare)
+        self._followers = Followers(run.forks, parameters, self._prepare)
 
     def close(self) -> None:
         self._followers.close()
 
-    def batch(self, step: int, rank: int = 0) -> Mapping[str, Array]:
+    def batch(self, step: int, rank: int) -> Mapping[str, Array]:
         return self._stage.batch(step * self._run.settings.processes + rank)
 
     def step(self, arrays: Mapping[str, Array]) -> dict[str, float]:
         run = self._run
         self._followers.start(run.step)
         buffers_before = [buffer.clone() for buffer in self._buffers]
-        losses = self._backward(arrays, run.step, rank=0)
+        losses = self._backward(arrays, run.step, ranks.rank())
         self._followers.average_gradients()
-        norm = float(nn.utils.clip_grad_norm_(self._optimizer.parameters.values(), MAX_GRADIENT_NORM, foreach=True))
+        parameters = self._optimizer.parameters.values()
+        norm = float(whole(nn.utils.clip_grad_norm_(parameters, MAX_GRADIENT_NORM, foreach=True)))
         values = {name: loss.item() for name, loss in losses.items()}
-        if not math.isfinite(norm + values["total"]):
+        if any(ranks.largest(int(not math.isfinite(norm + values["total"])))):
             for buffer, before in zip(self._buffers, buffers_before, strict=True):
                 buffer.copy_(before)  # the forward pass has already mixed the bad batch into running statistics
             self._skips_in_a_row += 1
@@ -153,28 +162,28 @@ class _Learner:
 
     @torch.no_grad()
     def validate(self) -> dict[str, float]:
+        if ranks.rank() and not self._run.fsdp:
+            return {}
         self._seed_torch(0)
         self._shipped.eval()
-        found: dict[str, list[Tensor]] = defaultdict(list)
-        for arrays in self._stage.held_out_batches():
-            for name, values in self._stage.metrics(self._shipped, self._tensors(arrays)).items():
-                found[name].append(values.flatten())
+        batches = map(self._tensors, self._stage.held_out_batches())
+        means = mean_metrics(self._spread.metrics(self._stage.metrics, self._shipped, batch) for batch in batches)
         self._model.train()
-        means = {name: float(torch.cat(values).nanmean()) for name, values in found.items()}
-        return {name: mean for name, mean in means.items() if math.isfinite(mean)}
+        return means
 
     def save(self, metrics: dict[str, float]) -> None:
         state = {"model": self._model.state_dict(), "optimizer": self._optimizer.state()}
         if self._shipped is not self._model:
             state["average"] = self._shipped.state_dict()
-        self._run.save(self._shipped.state_dict(), state, metrics)
+        if self._run.fsdp:
+            state = {part: {name: whole(v).cpu() for name, v in values.items()} for part, values in state.items()}
+        if not ranks.rank():
+            self._run.save(state.get("average", state["model"]), state, metrics)
 
     def _backward(self, arrays: Mapping[str, Array], step: int, rank: int) -> Mapping[str, Tensor]:
         self._seed_torch(step * self._run.settings.processes + rank)
         self._model.zero_grad()
-        losses = self._stage.losses(self._model, self._tensors(arrays))
-        losses["total"].backward()
-        return losses
+        return self._spread.backward(self._stage.losses, self._tensors(arrays))
 
     def _prepare(self, step: int, rank: int) -> Callable[[], object]:
         return partial(self._backward, self.batch(step, rank), step, rank)
@@ -189,6 +198,24 @@ class _Learner:
 
     def _tensors(self, arrays: Mapping[str, Array]) -> Batch:
         return {name: torch.from_numpy(array).to(self._run.device) for name, array in arrays.items()}
+
+
+def mean_metrics(batches: Iterable[Mapping[str, Tensor]]) -> dict[str, float]:
+    found: dict[str, list[Tensor]] = defaultdict(list)
+    for metrics in batches:
+        for name, values in metrics.items():
+            found[name].append(values.flatten())
+    means = {name: float(torch.cat(values).nanmean()) for name, values in found.items()}
+    return {name: mean for name, mean in means.items() if math.isfinite(mean)}
+
+
+@contextmanager
+def _scalar_log(run: Run) -> Iterator[Callable[[str, float], None]]:
+    if ranks.rank():
+        yield lambda *_: None
+        return
+    with SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as writer:
+        yield lambda name, value: writer.add_scalar(name, value, run.step)
 
 
 @contextmanager

@@ -35,9 +35,16 @@ class OnPolicyStage(TemporalStage):
     """Held-out metrics are the off-policy stage's, so the two can be compared."""
 
     def __init__(
-        self, policy: Policy, drives: Selection, run: Run, cache_root: Path, actors: ActorPool, reuse: float = MAX_REUSE
+        self,
+        policy: Policy,
+        drives: Selection,
+        run: Run,
+        cache_root: Path,
+        actors: ActorPool,
+        reuse: float = MAX_REUSE,
+        ray_address: str | None = None,
     ) -> None:
-        super().__init__(policy, drives, run, cache_root)
+        super().__init__(policy, drives, run, cache_root, ray_address)
         self._run, self._actors, self._reuse = run, actors, reuse
         self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
         self._frames = self._drawn = 0
@@ -51,7 +58,8 @@ class OnPolicyStage(TemporalStage):
             self._buffer.add(rollouts)
             self._frames += int(rollouts["alive"].sum())
         simulated = self._buffer.sample(rng, size - recorded_count)
-        recorded = self._train.augmented(step_samples(seed, step, recorded_count, len(self._train)), rng)
+        train = self._train.at(step)
+        recorded = train.augmented(step_samples(seed, step, recorded_count, len(train)), rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
         keeping_lane = ~(recorded["lane_change"][..., 0] > 0) & (recorded["road_prob"] != 0)
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.hardware import has_fast_bfloat16
+from selfdrive_e2e.trainer.stages.parallel import is_sharded, sharded_like, whole
 
 WARMUP_STEPS = 150
 DECAY_SHARE = 0.4
@@ -78,11 +79,14 @@ class Optimizer:
                 if weight.grad is not None:
                     momentum = self._momenta[name].lerp_(weight.grad, 1 - MOMENTUM)
                     weights.append(weight)
-                    directions.append(weight.grad.lerp(momentum, MOMENTUM).flatten(1))  # Nesterov's look-ahead
-            if weights:
-                size = rate * _ADAMW_RMS * max(directions[0].shape) ** 0.5
-                for weight, update in zip(weights, _even_out(torch.stack(directions)), strict=True):
-                    weight.mul_(1 - rate * WEIGHT_DECAY).sub_(update.reshape(weight.shape), alpha=size)
+                    directions.append(weight.grad.lerp(momentum, MOMENTUM))  # Nesterov's look-ahead
+            together = 1 if weights and is_sharded(weights[0]) else len(names)  # each must be gathered whole
+            for first in range(0, len(weights), together):
+                matrices = torch.stack([whole(one).flatten(1) for one in directions[first : first + together]])
+                size = rate * _ADAMW_RMS * max(matrices.shape[1:]) ** 0.5
+                for weight, update in zip(weights[first:], _even_out(matrices), strict=False):
+                    change = sharded_like(weight, update.reshape(weight.shape))
+                    weight.mul_(1 - rate * WEIGHT_DECAY).sub_(change, alpha=size)
 
     def state(self) -> dict[str, Tensor]:
         """Flat, and keyed by parameter name, so that safetensors can hold it."""
@@ -95,6 +99,7 @@ class Optimizer:
         for full_key, tensor in state.items():
             name, key = full_key.split("/")
             value = self.parameters[name]
+            tensor = tensor if key == "step" else sharded_like(value, tensor)
             if key == "momentum":
                 self._momenta[name].copy_(tensor)
             else:  # the fused step walks raw memory, so moments must be laid out like their parameter
@@ -105,4 +110,4 @@ class Optimizer:
 def _is_matrix(module: nn.Module, value: Tensor) -> bool:
     if not isinstance(module, nn.Linear | nn.Conv2d) or value.ndim < 2 or getattr(module, "groups", 1) > 1:
         return False
-    return min(value.flatten(1).shape) >= _MIN_MATRIX_SIDE
+    return min(len(value), value.numel() // len(value)) >= _MIN_MATRIX_SIDE

@@ -14,6 +14,7 @@ from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan, plan_losses
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
 from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y
@@ -28,12 +29,14 @@ class PlannerStage:
     def __init__(self, planner: PlanModel, drives: Selection, settings: Settings) -> None:
         self.model: nn.Module = planner
         self._settings = settings
-        self._train, self._held_out = (PlanBatches(list(part.values())) for part in (drives.train, drives.held_out))
-        self._tracks = [clip.track for drive in drives.held_out.values() for clip in clips_of(drive)][:RECOVERY_TRACKS]
+        self._train = Shards(drives.train, settings, lambda shard: PlanBatches(drives_of(shard)))
+        self._held_out = PlanBatches(list(drives.scored.values()))
+        self._tracks = [clip.track for drive in drives.scored.values() for clip in clips_of(drive)][:RECOVERY_TRACKS]
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
-        return self._train.augmented(samples, step_rng(self._settings.seed, step))
+        train = self._train.at(step)
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
+        return train.augmented(samples, step_rng(self._settings.seed, step))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         (samples,) = spread_batches(len(self._held_out), HELD_OUT_SAMPLES, HELD_OUT_SAMPLES)

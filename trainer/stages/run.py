@@ -16,8 +16,10 @@ from selfdrive_e2e import __version__
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
 from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.stages import ranks
 
 RESUME_NAME = "resume.safetensors"
+MAX_FORKS = 64
 
 FlagsT = TypeVar("FlagsT", bound=BaseModel)
 
@@ -32,7 +34,10 @@ class Settings(BaseModel):
     lr: float = Field(gt=0, le=1)
     seed: int = Field(default=0, ge=0, lt=1 << 63)
     ema: float = Field(default=0.0, ge=0, lt=1)
-    processes: int = Field(default=1, ge=1, le=64)
+    processes: int = Field(default=1, ge=1, le=65536)  # under torchrun, its ranks
+    imported_share: float = Field(default=0.0, ge=0, le=0.9)
+    shard_frames: int = Field(default=300_000, ge=1)
+    shard_steps: int = Field(default=2000, ge=1)
 
 
 def validated(kind: type[FlagsT], saved: Mapping[str, Any], asked: Mapping[str, Any]) -> FlagsT:
@@ -70,8 +75,16 @@ class Run:
             raise InputError(
                 f"{weights_path} exists and cannot be resumed: choose another --out, with --init to use it"
             )
+        if ranks.count() > 1:
+            if asked.get("processes") not in (None, ranks.count()):
+                raise InputError("under torchrun each rank is one process: leave out --processes")
+            chosen["processes"] = ranks.count()
         self.settings = validated(Settings, chosen, asked)
-        if self.settings.processes > 1:
+        self.fsdp = False
+        self.forks = self.settings.processes - ranks.count()
+        if self.forks:
+            if self.forks >= MAX_FORKS:
+                raise InputError(f"--processes is at most {MAX_FORKS}: use torchrun for more")
             if self.device.type != "cpu":
                 raise InputError("--processes is for training on a CPU")
             torch.set_num_threads(1)
@@ -123,6 +136,9 @@ class Run:
 @contextmanager
 def claim_folder(folder: Path) -> Iterator[None]:
     """Keep two trainings from overwriting each other. The lock dies with the process."""
+    if ranks.rank():
+        yield
+        return
     new, lock_path = not folder.exists(), folder / ".lock"
     folder.mkdir(parents=True, exist_ok=True)
     with lock_path.open("w") as lock:

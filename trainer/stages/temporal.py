@@ -1,15 +1,19 @@
 """The second stage, off-policy: imitate the recorded driver from the frozen extractor's features."""
 
+import copy
 import hashlib
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.cluster.workers import in_workers
+from selfdrive_e2e.trainer.data.drive import Array, Drive, open_drive
 from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
@@ -20,9 +24,11 @@ from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
-from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.loop import Batch, mean_metrics
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
+from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
@@ -38,36 +44,58 @@ def extractor_checksum(extractor: Extractor) -> str:
 
 
 class TemporalStage:
-    def __init__(self, policy: Policy, drives: Selection, run: Run, cache_root: Path) -> None:
+    def __init__(
+        self, policy: Policy, drives: Selection, run: Run, cache_root: Path, ray_address: str | None = None
+    ) -> None:
         policy.extractor.requires_grad_(False)
         self.model: nn.Module = policy
         self._settings = run.settings
-        cache = _feature_cache(policy.extractor, cache_root, run.device)
-        self._train = _cached_batches(cache, drives.train, training=True)
-        self._held_out = _cached_batches(cache, drives.held_out, training=False)
+        features = _Features(policy.extractor, cache_root, run.device)
+        features.fill(drives.train, training=True, ray_address=ray_address)
+        features.fill(drives.scored, training=False, ray_address=ray_address)
+        self._train = Shards(drives.train, run.settings, partial(features.batches, training=True))
+        self._held_out = features.batches(list(drives.scored.items()), training=False)
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
-        return self._train.augmented(samples, step_rng(self._settings.seed, step))
+        train = self._train.at(step)
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
+        return train.augmented(samples, step_rng(self._settings.seed, step))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
-        return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 512))
+        return _plain_batches(self._held_out)
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         loss, metrics = temporal_loss(_predict(model, batch), batch)
         return {"total": loss, **metrics}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        outputs = _predict(model, batch)
-        loss, metrics = temporal_loss(outputs, batch)
-        position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
-        return {
-            "total": loss,
-            "trajectory_mae_m": position_error,
-            "trajectory_y_mae_m": position_error[..., 1],
-            "lateral_accel_mps2": (outputs["curvature"] - batch["curvature"]).abs() * batch["speed_mps"] ** 2,
-            **metrics,
-        }
+        return _metrics(model, batch)
+
+
+@torch.no_grad()
+def off_policy_scores(policy: Policy, drives: Mapping[str, Drive], cache_root: Path) -> dict[str, float]:
+    """The stage's held-out metrics, for any policy on any drives."""
+    features = _Features(policy.extractor, cache_root, torch.device("cpu"))
+    features.fill(drives, training=False)
+    batches = _plain_batches(features.batches(list(drives.items()), training=False))
+    return mean_metrics(_metrics(policy.eval(), {k: torch.from_numpy(v) for k, v in one.items()}) for one in batches)
+
+
+def _plain_batches(batches: TemporalBatches) -> Iterator[Mapping[str, Array]]:
+    return map(batches.plain, spread_batches(len(batches), HELD_OUT_SAMPLES, 512))
+
+
+def _metrics(model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+    outputs = _predict(model, batch)
+    loss, metrics = temporal_loss(outputs, batch)
+    position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
+    return {
+        "total": loss,
+        "trajectory_mae_m": position_error,
+        "trajectory_y_mae_m": position_error[..., 1],
+        "lateral_accel_mps2": (outputs["curvature"] - batch["curvature"]).abs() * batch["speed_mps"] ** 2,
+        **metrics,
+    }
 
 
 def _predict(policy: nn.Module, batch: Batch) -> Outputs:
@@ -75,17 +103,40 @@ def _predict(policy: nn.Module, batch: Batch) -> Outputs:
     return outputs
 
 
+class _Features:
+    """One extractor's cache, filled by this process, by all ranks together, or by a Ray cluster."""
+
+    def __init__(self, extractor: Extractor, root: Path, device: torch.device) -> None:
+        self._extractor, self._root = extractor, root.absolute()
+        self._cache = _feature_cache(extractor, root, device)
+
+    def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
+        missing = [entry for entry in ranks.own_share(drives).items() if not self._cache.holds(entry[0], training)]
+        label = "features of training drives" if training else "features of held-out drives"
+        frames = 2 * sum(len(drive) for _, drive in missing)
+        progress = Progress(label, 0, len(missing), "frames", frames / max(len(missing), 1))
+        if ray_address:
+            jobs = [(fingerprint, drive.path.absolute()) for fingerprint, drive in missing]
+            work = partial(_fill_one, copy.deepcopy(self._extractor).cpu(), self._root, training)
+            finished: Iterator[object] = in_workers(work, jobs, os.cpu_count() or 1, ray_address)
+        else:
+            finished = (self._cache.entries(drive, fingerprint, training) for fingerprint, drive in missing)
+        for done, _ in enumerate(finished, 1):
+            progress.update(done)
+        ranks.wait_for_all()
+
+    def batches(self, shard: Shard, training: bool) -> TemporalBatches:
+        table = FrameTable(drives_of(shard))
+        entries = [self._cache.entries(drive, fingerprint, training) for fingerprint, drive in shard]
+        return TemporalBatches(table, np.concatenate(entries, axis=1), favour_full_windows=training)
+
+
+def _fill_one(extractor: Extractor, root: Path, training: bool, job: tuple[str, Path]) -> None:
+    torch.set_num_threads(1)
+    _feature_cache(extractor, root, torch.device("cpu")).entries(open_drive(job[1]), job[0], training)
+
+
 def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
     config = extractor.config
     encode = frozen_encoder(extractor, device)
     return FeatureCache(root / extractor_checksum(extractor), encode, (config.narrow, config.wide), config.feature_size)
-
-
-def _cached_batches(cache: FeatureCache, drives: Mapping[str, Drive], training: bool) -> TemporalBatches:
-    table, entries = FrameTable(list(drives.values())), []
-    label = "features of training drives" if training else "features of held-out drives"
-    progress = Progress(label, 0, len(drives), "frames", 2 * len(table) / len(drives))
-    for fingerprint, drive in drives.items():
-        entries.append(cache.entries(drive, fingerprint, augment=training))
-        progress.update(len(entries))
-    return TemporalBatches(table, np.concatenate(entries, axis=1), favour_full_windows=training)

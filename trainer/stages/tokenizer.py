@@ -14,6 +14,7 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_s
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, i420_from_planes, planes_from_i420
 
@@ -46,11 +47,13 @@ class TokenizerStage:
     def __init__(self, vae: SmallVae, cameras: Cameras, drives: Selection, settings: Settings) -> None:
         self.model: nn.Module = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
         self._settings, self._horizons_px = settings, np.array([camera.cy for camera in cameras])
-        self._train, self._held_out = (_Frames(list(p.values()), cameras) for p in (drives.train, drives.held_out))
+        self._train = Shards(drives.train, settings, lambda shard: _Frames(drives_of(shard), cameras))
+        self._held_out = _Frames(list(drives.scored.values()), cameras)
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(self._train))
-        rng, planes = step_rng(self._settings.seed, step), planes_from_i420(torch.from_numpy(self._train.i420(samples)))
+        train = self._train.at(step)
+        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
+        rng, planes = step_rng(self._settings.seed, step), planes_from_i420(torch.from_numpy(train.i420(samples)))
         whole = np.array(planes.shape[2:])
         size = np.minimum(np.array(CROP_PX) // 2, whole)
         # Corners are drawn from beyond the picture and pulled in, or its edges would hardly be seen.

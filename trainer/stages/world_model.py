@@ -1,6 +1,6 @@
 """Train the world model and its Plan Head together, on a frozen tokenizer's latents."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -10,8 +10,10 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import step_rng
+from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.stages.shards import Shard, Shards
 from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches, is_expert
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.model import WorldModel
@@ -28,16 +30,17 @@ class WorldModelStage:
     """Held-out windows have no augmentation, so that runs with different recipes can be compared."""
 
     def __init__(
-        self, model: WorldModel, train: Sequence[Source], held_out: Sequence[Source], recipe: Recipe, settings: Settings
+        self,
+        model: WorldModel,
+        drives: Selection,
+        sources: Callable[[Shard], list[Source]],
+        recipe: Recipe,
+        settings: Settings,
     ) -> None:
         self.model: nn.Module = model
         self._recipe, self._settings = recipe, settings
-        self._train, self._held_out = WindowBatches(train, recipe), WindowBatches(held_out, _PLAIN)
-        teaching = [source.drive for source in train if source.posed and is_expert(source.drive)]
-        try:
-            self._plans = PlanBatches(teaching) if teaching and recipe.pose_dropout < 1 else None
-        except InputError:  # video with no plan labels still teaches the frames
-            self._plans = None
+        self._train = Shards(drives.train, settings, lambda shard: _windows_and_plans(sources(shard), recipe))
+        self._held_out = WindowBatches(sources(list(drives.scored.items())), _PLAIN)
 
     def batch(self, step: int) -> Mapping[str, Array]:
         rng, size = step_rng(self._settings.seed, step), self._settings.batch_size
@@ -46,10 +49,11 @@ class WorldModelStage:
             step_rng(self._settings.seed + 1, step // self._settings.processes).random() < self._recipe.short_windows
         )
         frames = SHORT_WINDOW if short else FULL_WINDOW
-        batch = self._train.draw(rng, round(size * FULL_WINDOW / frames), frames)
-        if self._plans is None:
+        windows, plans = self._train.at(step)
+        batch = windows.draw(rng, round(size * FULL_WINDOW / frames), frames)
+        if plans is None:
             return _with_no_unseen_plans(batch)
-        unseen = self._plans.augmented(rng.integers(len(self._plans), size=size * UNSEEN_PLANS_A_WINDOW), rng)
+        unseen = plans.augmented(rng.integers(len(plans), size=size * UNSEEN_PLANS_A_WINDOW), rng)
         return batch | {f"unseen_{name}": values for name, values in unseen.items()}
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
@@ -75,6 +79,15 @@ class WorldModelStage:
         }
         losses = world_losses(model, batch, _PLAIN)
         return losses | {"flow": losses["loss/flow"]} | {k: (v - clean[:, -1]).square() for k, v in guesses.items()}
+
+
+def _windows_and_plans(sources: list[Source], recipe: Recipe) -> tuple[WindowBatches, PlanBatches | None]:
+    windows = WindowBatches(sources, recipe)
+    teaching = [source.drive for source in sources if source.posed and is_expert(source.drive)]
+    try:
+        return windows, PlanBatches(teaching) if teaching and recipe.pose_dropout < 1 else None
+    except InputError:  # video with no plan labels still teaches the frames
+        return windows, None
 
 
 def _with_no_unseen_plans(batch: dict[str, Array]) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from selfdrive_e2e.trainer.world_model.scenes import Scenes
 ROLLOUT_SAMPLING = Sampling(euler_steps=2, temperature=0.5, context_frames=2)
 # A far anchor would let the dreamt road wander from the recorded one, which the labels steer for.
 PICTURE_ANCHOR_STEPS = 2
+_MAPPED_DRIVES = 512  # each keeps a file open
 
 
 @dataclass
@@ -49,6 +50,8 @@ class Dreamer:
 
     def _latents_of(self, drive: Drive) -> Array:
         if drive.path not in self._latents:
+            if len(self._latents) >= _MAPPED_DRIVES:
+                del self._latents[next(iter(self._latents))]
             drives = {fingerprint(drive): drive}
             (self._latents[drive.path],) = cached_latents(drives, self.model.tokenizer, self.model.cameras, self.cache)
         return self._latents[drive.path]

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+from selfdrive_e2e.trainer.hardware import mixed_precision
 
 KeysAndValues = tuple[Tensor, Tensor]  # of one layer, each (B, heads, tokens, size)
 _FREQUENCIES = 16
@@ -72,16 +75,23 @@ class CausalTransformer(nn.Module):
     def forward(self, x: Tensor, condition: Tensor, cache: Sequence[KeysAndValues] = ()) -> Tensor:
         """The frames of `x` follow those in `cache`."""
         mask = _mask(x, cache)
-        for layer, block in enumerate(self.blocks):
-            x, _ = block(x, condition, mask, cache[layer] if cache else None)
+        with _mixed_precision(x):
+            for layer, block in enumerate(self.blocks):
+                x, _ = block(x, condition, mask, cache[layer] if cache else None)
         return x
 
     def cache(self, x: Tensor, condition: Tensor) -> list[KeysAndValues]:
         mask, cache = _mask(x, ()), []
-        for block in self.blocks:
-            x, entry = block(x, condition, mask, None, keys_only=block is self.blocks[-1])
-            cache.append(entry)
+        with _mixed_precision(x):
+            for block in self.blocks:
+                x, entry = block(x, condition, mask, None, keys_only=block is self.blocks[-1])
+                cache.append(entry)
         return cache
+
+
+def _mixed_precision(x: Tensor) -> AbstractContextManager[object]:
+    """On a GPU. The residual stream stays in float32, and so does all geometry, which lies outside the blocks."""
+    return mixed_precision(x.device) if x.is_cuda else nullcontext()
 
 
 def _mask(x: Tensor, cache: Sequence[KeysAndValues]) -> Tensor | None:

@@ -41,10 +41,16 @@ def contents(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-def test_all_four_outputs_tell_the_same_story(replay, clip, tmp_path, capsys):
+def test_all_outputs_tell_the_same_story(replay, clip, tmp_path, capsys):
     out = tmp_path / "new/out"
     assert replay(clip, out, "--pitch-deg", "2") == 0
-    assert sorted(path.name for path in out.iterdir()) == ["overlay.mp4", "predictions.csv", "rlog.zst", "summary.json"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        "overlay.mp4",
+        "predictions.csv",
+        "report.html",
+        "rlog.zst",
+        "summary.json",
+    ]
     rows = rows_in(out)
     assert [row["valid"] for row in rows] == ["0"] * 4 + ["1"] * 16
     expected = {"time_s": 0.95, "frame_id": 19, "desired_curvature": 0.001, "desired_accel": 0, "speed_mps": 20}
@@ -122,7 +128,7 @@ def test_neither_the_input_nor_a_log_put_among_old_outputs_is_overwritten(replay
     before = contents(out)
     assert replay(clip, out) == 1
     assert contents(out) == before
-    assert len(before) == 4
+    assert len(before) == 5
 
 
 @pytest.mark.parametrize("rerun", [False, True])

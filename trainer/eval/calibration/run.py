@@ -15,12 +15,12 @@ from selfdrive_e2e.firmware_shims.car_side import Reply
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Calibration
+from selfdrive_e2e.trainer.cluster.workers import in_workers
 from selfdrive_e2e.trainer.eval.calibration.calibrator import Calibrator, gates
 from selfdrive_e2e.trainer.eval.calibration.drives import MAX_STEPS, ColdDrive, ColdStart
 from selfdrive_e2e.trainer.eval.closed_loop import cameras_of
 from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
 from selfdrive_e2e.trainer.eval.wire import wired_car
-from selfdrive_e2e.trainer.eval.workers import in_workers
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
 from selfdrive_e2e.vehicle import VehicleState
@@ -61,9 +61,15 @@ class ColdOutcome:
 
 
 def run_cold_starts(
-    starts: Sequence[ColdStart], bundle: Bundle, seed: int = 0, *, workers: int = 1, wire: bool = False
+    starts: Sequence[ColdStart],
+    bundle: Bundle,
+    seed: int = 0,
+    *,
+    workers: int = 1,
+    wire: bool = False,
+    ray_address: str | None = None,
 ) -> Iterator[ColdOutcome]:
-    return in_workers(partial(_run, bundle, seed, wire), starts, workers)
+    return in_workers(partial(_run, bundle, seed, wire), starts, workers, ray_address)
 
 
 def run_cold_start(start: ColdStart, bundle: Bundle, step_policy: Step, seed: int, steps: int) -> ColdOutcome:

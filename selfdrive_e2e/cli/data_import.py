@@ -1,0 +1,95 @@
+"""`selfdrive-e2e data import` and `data inspect`."""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+from selfdrive_e2e.cli import footage_options
+from selfdrive_e2e.errors import InputError
+
+SOME_SKIPPED = 3  # the exit status with --strict
+
+
+def add_import_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("paths", type=Path, nargs="+", metavar="PATH", help="routes, comma2k19, KITTI or videos, or folders of them")
+    add("--out", type=Path, required=True, metavar="DIR", help="folder that receives the drives")
+    add("--preset", default="small", help="whose cameras they are stored in (default: %(default)s)")
+    depth = parser.add_mutually_exclusive_group().add_argument
+    depth("--no-depth", action="store_true", help="leave out depth, which only reprojection needs")
+    depth("--depth-model", type=Path, metavar="ONNX", help="estimate depth with this (default: multi-view stereo)")
+    add("--left-hand-traffic", action="store_true", help="the cars keep left (default: as logged, else right)")
+    add("--simulated", action="store_true", help="the footage was not filmed on a real road")
+    add("--strict", action="store_true", help=f"exit with {SOME_SKIPPED} if anything was skipped")
+    footage_options.add_arguments(parser)
+
+
+def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("path", type=Path, metavar="DRIVE", help="a drive, or a folder of them to list")
+    add(
+        "--out", type=Path, metavar="FILE", help="a .png or .jpg of four frames, or an .mp4 of all (default: only list)"
+    )
+    add("--offset-m", type=float, default=1.0, metavar="M", help="how far aside to reproject (default: 1)")
+
+
+def run_import(args: argparse.Namespace) -> int:
+    from dataclasses import replace
+
+    from selfdrive_e2e.replay.terminal import printable
+    from selfdrive_e2e.trainer.cluster.workers import in_workers
+    from selfdrive_e2e.trainer.importing.discovery import find_sources
+    from selfdrive_e2e.trainer.importing.job import Options, import_source, load_depth_model
+    from selfdrive_e2e.trainer.presets import preset
+
+    config, hints = preset(args.preset), footage_options.hints(args)
+    if args.out.exists() and not args.out.is_dir():
+        raise InputError(f"--out {args.out} is a file, not a folder")
+    model = args.depth_model and args.depth_model.absolute()
+    if model:
+        load_depth_model(model)
+    sources = find_sources([path.absolute() for path in args.paths])
+    if hints.motion and [source.kind for source in sources] != ["video"]:
+        raise InputError("--motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
+    hints = replace(hints, motion=hints.motion and hints.motion.absolute())
+    cameras, out = (config.narrow, config.wide), args.out.absolute()
+    options = Options(out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated)
+    states, start_s = Counter[str](), time.monotonic()
+    print(f"Importing {len(sources)} recordings of {len({source.route for source in sources})} routes", flush=True)
+    for outcome in in_workers(partial(import_source, options), sources, args.workers, args.ray_address):
+        states[outcome.state] += 1
+        left_s = (time.monotonic() - start_s) / max(states["imported"], 1) * (len(sources) - states.total())
+        line = printable(f"{states.total()}/{len(sources)} {outcome.state} {outcome.source}: {outcome.detail}")
+        if outcome.state == "skipped":
+            print(line, file=sys.stderr)
+        else:
+            print(f"{line}; about {left_s:.0f} s left", flush=True)
+        for warning in outcome.warnings:
+            print(printable(f"warning: {outcome.source}: {warning}"), file=sys.stderr)
+    print(f"{states['imported']} imported, {states['kept']} kept from before, {states['skipped']} skipped")
+    if states["skipped"] == len(sources):
+        raise InputError("nothing could be imported")
+    return SOME_SKIPPED if args.strict and states["skipped"] else 0
+
+
+def run_inspect(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.replay.terminal import printable
+    from selfdrive_e2e.trainer.data.drive import find_drives, open_drive
+    from selfdrive_e2e.trainer.importing.inspection import label_shares, write_inspection
+
+    paths = find_drives(args.path)
+    if not paths:
+        raise InputError(f"{args.path} holds no drives")
+    if args.out and len(paths) > 1:
+        raise InputError(f"{args.path} holds {len(paths)} drives: with --out, name one, such as {paths[0]}")
+    for drive in map(open_drive, paths):
+        shares, clips = label_shares(drive), len(set(drive.arrays["clip"].tolist()))
+        print(printable(f"{drive.path}: {len(drive)} frames in {clips} clips, {drive.provenance}"))
+        print("  labelled: " + (", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share) or "none"))
+        if args.out:
+            write_inspection(drive, args.out, args.offset_m)
+            print(printable(f"wrote {args.out}"))
+    return 0

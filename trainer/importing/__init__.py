@@ -1,0 +1,1 @@
+"""Turn recordings into drives (docs/import.md)."""

@@ -12,7 +12,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Started last, one of these would keep a worker busy long after the other had finished.
-SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
+SLOWEST_FILES = ("test_on_policy.py", "test_native.py", "test_finetune.py", "test_ranks.py", "test_two_nodes.py")
 
 
 def pytest_configure():

@@ -36,7 +36,8 @@ def _seen(event: bytes) -> list[tuple[str, Array]]:
         values = [[list(getattr(struct, column)) for column in columns] for struct in structs]
         return np.array(values).swapaxes(1, 2).reshape(LABEL_SHAPES[name])
 
-    lines, probs = stacked(model.laneLines, "yz", "lane_lines"), np.clip(list(model.laneLineProbs), 0, 1).reshape(4)
+    lines = stacked(list(model.laneLines)[:4], "yz", "lane_lines")  # forks append lines of their own
+    probs = np.clip(list(model.laneLineProbs)[:4], 0, 1).reshape(4)
     edges = stacked(model.roadEdges, "yz", "road_edges")
     lines[~(probs > MIN_PROB)] = np.nan
     edges[~(np.array(list(model.roadEdgeStds)) < MAX_EDGE_DEVIATION_M)] = np.nan

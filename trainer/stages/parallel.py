@@ -1,5 +1,6 @@
 """Spread a stage's model over torchrun's ranks: a copy on each (DDP), or a part on each (FSDP)."""
 
+import warnings
 from collections.abc import Callable, Mapping
 
 import torch
@@ -67,10 +68,11 @@ class Spread:
         frozen = {value for value in outside.values() if not value.requires_grad}
         mesh = init_device_mesh(device.type, (ranks.count(),))
         # A step runs the blocks as often as its batch asks, so they are gathered once and kept until its backward.
-        self._reshard = [
-            fully_shard(part, mesh=mesh, reshard_after_forward=False, ignored_params=frozen).reshard
-            for part in (*blocks, self._measured)
-        ]
+        for part in (*blocks, self._measured):
+            sharded = fully_shard(part, mesh=mesh, reshard_after_forward=False, ignored_params=frozen)
+            sharded.set_modules_to_backward_prefetch([sharded])  # the default retraces those runs, and ranks' differ
+            self._reshard.append(sharded.reshard)
+        warnings.filterwarnings("ignore", "FSDP2-wrapped module .* returned a view")  # keys and values are only read
 
 
 def is_sharded(tensor: Tensor) -> bool:

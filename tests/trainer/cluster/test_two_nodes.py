@@ -37,7 +37,7 @@ def work(job):
     if os.getppid() == raylet:
         mark.write_text(str(job))
         os.kill(raylet, signal.SIGKILL)
-        time.sleep(600)
+        os.kill(os.getpid(), signal.SIGKILL)
     for _ in range(1200):
         if mark.exists():
             return job * job

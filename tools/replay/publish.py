@@ -34,6 +34,7 @@ def publish(footage: Footage, transport: Transport, endpoints: Endpoints, on_ste
         raise InputError("a daemon is not valid without the car's speed: give --speed-mps, or --motion")
     delivery, waiting = Delivery(), deque[int](maxlen=RATE_HZ)
     with playback(transport, endpoints) as car, closing(read_ahead(footage.steps(), RATE_HZ // 2)) as steps:
+        due_s, last_s, heard_s = 0.0, 0.0, time.monotonic()
 
         def listen_until(end_s: float) -> None:
             nonlocal heard_s
@@ -48,7 +49,6 @@ def publish(footage: Footage, transport: Transport, endpoints: Endpoints, on_ste
                 if time.monotonic() >= end_s:
                     return
 
-        due_s, last_s, heard_s = 0.0, 0.0, time.monotonic()
         for step in steps:
             due_s = due_s + min(step.time_s - last_s, MAX_PAUSE_S) if delivery.sent else time.monotonic()
             last_s = step.time_s

@@ -14,7 +14,7 @@ from selfdrive_e2e.trainer.importing.road_prior import rays
 MAX_MODEL_BYTES = 2**31
 _FREE_SIDE_STEP = 224  # a multiple of both 14 and 32, which such models' patches need
 _MAX_SIDE_PX = 4096
-_IMAGENET_MEAN, _IMAGENET_DEVIATION = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
+_IMAGENET_MEAN, _IMAGENET_DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
 _CORRIDOR_M, _REACH_M = 1.5, 40.0
 
 

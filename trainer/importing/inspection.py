@@ -44,7 +44,9 @@ def write_inspection(drive: Drive, out: Path, offset_m: float) -> None:
     if out.suffix.lower() in _SHEETS:
         frames = np.unique((np.arange(SHEET_FRAMES) + 0.5) * len(drive) // SHEET_FRAMES).astype(int)
         with replacing(out) as partial:
-            partial.write_bytes(cv2.imencode(out.suffix.lower(), np.vstack(list(_draw(drive, frames, offset_m))))[1])
+            partial.write_bytes(
+                cv2.imencode(out.suffix.lower(), np.vstack(list(_draw(drive, frames, offset_m))))[1].data
+            )
         return
     with VideoWriter(out, max(round(drive.rate_hz), 1)) as video:
         for image in _draw(drive, np.arange(len(drive)), offset_m):
@@ -66,7 +68,7 @@ def _draw(drive: Drive, frames: Array, offset_m: float) -> Iterator[Bgr]:
                 pictures = simulator.render(frame, pose, DepthErrors.none())
             for number, (camera, i420) in enumerate(zip(drive.cameras, pictures, strict=True)):
                 tiles[number].append(_labelled(i420, camera, row, shift_m, wide=number == 1))
-            impulse = {1: ", changing left", 2: ", changing right"}.get(float(row.get("impulse_side", 0)), "")
+            impulse = {1.0: ", changing left", 2.0: ", changing right"}.get(float(row.get("impulse_side", 0)), "")
             caption = f"{offset_m:g} m {side}" if side else f"frame {frame}, {3.6 * row['speed_mps']:.0f} km/h{impulse}"
             draw_label(tiles[1][-1], caption, (TILE_WIDTH_PX // 2, 16), WHITE)
         for number, name in enumerate(DEPTH if simulator else ()):

@@ -31,7 +31,7 @@ class Trajectory:
     @classmethod
     def from_rates(cls, times_s: Array, velocity_mps: Array, rotation_rps: Array) -> Self:
         """Dead reckoning, from rates in the camera's own axes at `even_times`. NaN makes a hole."""
-        known = np.isfinite(velocity_mps).all(axis=1) & np.isfinite(rotation_rps).all(axis=1)
+        known = np.isfinite((velocity_mps + rotation_rps).sum(axis=1))
         velocity_mps, rotation_rps = (np.where(known[:, None], rates, 0.0) for rates in (velocity_mps, rotation_rps))
         rotations = [np.eye(3)]
         for turn in (rotation_rps[1:] + rotation_rps[:-1]) / 2 * STEP_S:

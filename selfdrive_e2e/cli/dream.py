@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="FILE", help="a world model (default: the source folder's)")
     add("--euler-steps", type=int, default=15, metavar="N", help="for each frame (default: %(default)s)")
     add("--guidance", type=float, default=1.0, metavar="X", help="over 1 exaggerates the poses (default: %(default)s)")
-    add("--temperature", type=float, default=1.0, metavar="X", help="of a frame's first noise (default: %(default)s)")
+    add("--temperature", type=float, default=0.8, metavar="X", help="of a frame's first noise (default: %(default)s)")
     add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
     add = parser.add_argument_group("a video").add_argument
     add("--out", type=Path, default=Path("dream.mp4"), metavar="FILE", help="default: %(default)s")

@@ -23,7 +23,7 @@ from selfdrive_e2e.trainer.world_model.network import Embedded
 class Sampling:
     euler_steps: int = 15
     guidance: float = 1.0  # on the poses, at the first step; it falls to 1, which is none
-    temperature: float = 1.0  # the deviation of the noise that a frame starts from
+    temperature: float = 0.8  # the deviation of the noise that a frame starts from; at 1 a small model speckles
     context_frames: int = CONTEXT_FRAMES
     cached: bool = True
 

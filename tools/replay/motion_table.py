@@ -11,7 +11,7 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.replay.series import Floats, Series
-from selfdrive_e2e.replay.spreadsheet import number, read_rows
+from selfdrive_e2e.replay.spreadsheet import AmbiguousNumber, decimal_marks, number, read_rows
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS
 
 MAX_GAP_S = 3.0  # GPS loggers write once a second, and miss some
@@ -21,6 +21,7 @@ _EARTH_RADIUS_M = 6_371_000.0
 _MIN_COURSE_SPEED_MPS = 1.0
 _DIFFERENCE_S = 0.5  # rates are differences over this long, which hides the rounding of cells
 
+_TIMES = {"time", "frame"}
 _DEG = math.pi / 180
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "utc": 1.0}
 _SPEED = {"": 1.0, "ms": 1.0, "mps": 1.0, "mph": 0.44704, "kn": 1852 / 3600, "knots": 1852 / 3600}
@@ -98,26 +99,45 @@ def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
 
 def _read_columns(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
     """The quantities that the table holds, in SI units, and the header of each."""
-    rows = read_rows(path)
+    rows = read_rows(path, lambda cells: len(found := _places(cells)) > 1 and bool(found.keys() & _TIMES))
     _, header = next(rows, (0, []))
+    places = _places(header)
+    if not places.keys() & _TIMES:
+        raise InputError(f"{path} needs a row that names a column of time or frame; its first is {header[:8]!r:.200}")
+    lines, cells = array("q"), {quantity: list[str]() for quantity in places}
+    for line, row in rows:
+        if any(row[len(header) :]):
+            raise InputError(f"line {line} of {path} has more cells than the header: are its decimal commas unquoted?")
+        row += [""] * (len(header) - len(row))
+        if not lines and not any(re.search(r"\d", row[place]) for place, _ in places.values()):  # a row of units
+            named = [f"{name} {unit}".strip() for name, unit in zip(header, row, strict=False)]
+            if _places(named).keys() == places.keys():
+                header, places = named, _places(named)
+                continue
+        lines.append(line)
+        for quantity, (place, _) in places.items():
+            cells[quantity].append(row[place])
+    columns, headers = {}, {quantity: header[place] for quantity, (place, _) in places.items()}
+    for (quantity, (_, size)), mark in zip(places.items(), decimal_marks(list(cells.values())), strict=True):
+        columns[quantity] = values = np.empty(len(lines))
+        for index, cell in enumerate(cells[quantity]):
+            try:
+                values[index] = _clock_s(cell) if quantity == "time" and ":" in cell else number(cell, mark) * size
+            except (ValueError, OverflowError) as error:
+                what = f"line {lines[index]} of {path}: cannot read {cell[:40]!r} as {headers[quantity]!r}"
+                advice = ": is that decimals or thousands? Save it with four decimals"
+                raise InputError(what + advice * isinstance(error, AmbiguousNumber)) from None
+    return columns, headers
+
+
+def _places(header: list[str]) -> dict[str, tuple[int, float]]:
+    """Each quantity's column, and the size of its unit."""
     places: dict[str, tuple[int, float]] = {}
     for place, name in enumerate(header):
         key = re.sub(r"[^a-z0-9]", "", name.lower().replace("°", "deg").replace("\u00b5", "u"))
         if key in _HEADERS:
             places.setdefault(_HEADERS[key][0], (place, _HEADERS[key][1]))
-    if not places.keys() & {"time", "frame"}:
-        raise InputError(f"{path} needs a first row that names a column of time or frame; it has {header[:8]!r:.200}")
-    cells = {quantity: array("d") for quantity in places}
-    for line, row in rows:
-        if any(row[len(header) :]):
-            raise InputError(f"line {line} of {path} has more cells than the header: are its decimal commas unquoted?")
-        for quantity, (place, size) in places.items():
-            cell = row[place] if place < len(row) else ""
-            try:
-                cells[quantity].append(_clock_s(cell) if quantity == "time" and ":" in cell else number(cell) * size)
-            except (ValueError, OverflowError):
-                raise InputError(f"line {line} of {path}: cannot read {cell[:40]!r} as {header[place]!r}") from None
-    return {name: np.array(values) for name, values in cells.items()}, {q: header[p] for q, (p, _) in places.items()}
+    return places
 
 
 def _clock_s(cell: str) -> float:
@@ -125,13 +145,13 @@ def _clock_s(cell: str) -> float:
     if re.match(r"\d{4}-\d\d-\d\d", cell):
         moment = datetime.fromisoformat(cell)
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    clock = re.fullmatch(r"(?:\S+\s+)?(?:(\d+):)?(\d+):([\d.,]+)\s*([ap]m)?", cell, re.I)
+    clock = re.fullmatch(r"(?:[^:]*\s)?(?:(\d+):)?(\d+):([\d.,]+)\s*([ap]m)?", cell, re.I)
     if clock is None:
         raise ValueError(cell)
     hours = int(clock[1] or 0)
     if clock[4]:
         hours = hours % 12 + 12 * (clock[4].lower() == "pm")
-    return 3600 * hours + 60 * int(clock[2]) + number(clock[3])
+    return 3600 * hours + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
 
 
 def _on_the_ground(track: Series) -> Series:

@@ -4,18 +4,27 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 
 MAX_TABLE_BYTES = 64 * 2**20
+MAX_TITLE_LINES = 50
 _SEPARATORS = "\t;,|"  # a comma comes late: beside a tab or a semicolon, it is part of a name
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SPACING = re.compile(r"[\s'\u2019]")
+_DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
 
 
-def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds anything, with its line number. The first is the header."""
+class AmbiguousNumber(ValueError):
+    pass
+
+
+def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tuple[int, list[str]]]:
+    """Each row that holds anything, with its line number, from the header on. Titles above it are left out."""
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     if path.stat().st_size > MAX_TABLE_BYTES:
@@ -23,30 +32,70 @@ def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     data = path.read_bytes()
     if data.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook: save it as CSV")
-    text = _decoded(data)
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.I)  # Excel's own way to say it
-    text = text[declared.end() - 1 :] if declared else text
-    header = re.search(r"^[^#\r\n]*\w.*$", text.replace("\r", "\n"), re.M)
-    unquoted = re.sub(r'"[^"]*"', "", header[0] if header else "")
-    separator = declared[1] if declared else next((sign for sign in _SEPARATORS if sign in unquoted), " ")
+    text = io.StringIO(_decoded(data), newline=None)
     try:
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+        skipped, separator = _find_header(list(islice(text, MAX_TITLE_LINES + 1)), is_header)
+        text.seek(0)
+        reader = csv.reader(islice(text, skipped, None), delimiter=separator, skipinitialspace=True)
         for row in reader:
             cells = [cell.strip() for cell in row]
             if any(cells) and not cells[0].startswith("#"):
-                yield reader.line_num, cells
+                yield skipped + reader.line_num, cells
     except (csv.Error, ValueError, TypeError) as error:
         raise InputError(f"{path} is not a table: {error}") from None
 
 
-def number(cell: str) -> float:
-    """With a decimal point or comma, and thousands set off or not. A lone comma is decimal. Empty is NaN."""
-    text = re.sub(r"[\s'\u2019]", "", cell).replace("\u2212", "-")
+def _find_header(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[int, str]:
+    """How many lines come before it, and its separator. If none passes for a header, the first line is taken."""
+    declared = re.fullmatch(r'"?sep=(.)"?\n', "".join(lines[:1]), re.I)  # Excel's own way to say it
+    found = []
+    for place, line in enumerate(lines):
+        if re.match(r"[^#]*\w", line) and (place or not declared):
+            unquoted = re.sub(r'"[^"]*"', "", line)
+            separator = declared[1] if declared else next((sign for sign in _SEPARATORS if sign in unquoted), " ")
+            found.append((place, separator))
+            if is_header(next(csv.reader([line], delimiter=separator, skipinitialspace=True))):
+                return place, separator
+    return found[0] if found else (0, ",")
+
+
+def decimal_marks(columns: Sequence[Sequence[str]]) -> list[str | None]:
+    """Of each column: by its own cells, else by the others'. None where "1,500" could be either number."""
+    shown = [{mark for cell in set(cells) if (mark := _mark_shown(_bare(cell)))} for cells in columns]
+    marks: list[str | None] = []
+    for cells, own in zip(columns, shown, strict=True):
+        if len(known := own or set().union(*shown)) == 1:
+            marks.append(min(known))
+            continue
+        doubtful = "".join(bare for cell in cells if _DOUBTFUL.fullmatch(bare := _bare(cell)))
+        grouped = doubtful and any(re.fullmatch(r"[-+]?\d{3}", _bare(cell)) for cell in cells)  # 500, then 1.000
+        marks.append(None if "," in doubtful or grouped else ".")
+    return marks
+
+
+def number(cell: str, decimal_mark: str | None) -> float:
+    """With a decimal point or comma, and thousands set off or not. Empty is NaN."""
+    text = _bare(cell)
     if text.lower() in ("", "-", "na", "n/a", "#n/a", "null", "none"):
         return float("nan")
-    if "," in text and "." in text:
-        text = text.replace("," if text.rfind(",") < text.rfind(".") else ".", "")
-    return float(text.replace(",", "."))
+    if decimal_mark is None and _DOUBTFUL.fullmatch(text):
+        raise AmbiguousNumber(cell)
+    thousands = "." if (_mark_shown(text) or decimal_mark) == "," else ","
+    return float(re.sub(rf"(?<=\d)[{thousands}](?=\d{{3}}(?!\d))", "", text).replace(",", "."))
+
+
+def _bare(cell: str) -> str:
+    return _SPACING.sub("", cell).replace("\u2212", "-")
+
+
+def _mark_shown(text: str) -> str | None:
+    """The decimal mark, if this number can be read in only one way."""
+    last = max(text.rfind(","), text.rfind("."))
+    if last < 0 or _DOUBTFUL.fullmatch(text):
+        return None
+    if _GROUPED.fullmatch(text):
+        return "." if text[last] == "," else ","
+    return text[last] if text.count(text[last]) == 1 else "."
 
 
 def _decoded(data: bytes) -> str:

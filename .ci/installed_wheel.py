@@ -1,7 +1,6 @@
 """Check a wheel from inside an environment that holds only it and its dependencies."""
 
 import csv
-import json
 import subprocess
 import sys
 import zipfile
@@ -49,19 +48,6 @@ def check_replay() -> None:
         assert Path("out", name).stat().st_size > 0, f"{name} is empty"
 
 
-def check_real_footage() -> None:
-    real = CHECKOUT.parent / "shared" / "real"
-    if not real.is_dir():
-        print(f"skipped: no real footage at {real}")
-        return
-    highway, parked = real / "highway" / "solidWhiteRight.mp4", real / "parked-route"
-    for name, footage in {"highway": highway, "parked": parked}.items():
-        subprocess.run([COMMAND, "replay", footage, "--out", name], check=True)
-    subprocess.run([COMMAND, "eval", "--highway", highway, "--no-road", parked, "--json", "real.json"], check=True)
-    checks = json.loads(Path("real.json").read_text())["footage"]
-    assert checks and all(check["passed"] for check in checks.values()), "a real-footage check fails"
-
-
 if __name__ == "__main__":
     assert find_spec("torch") is None, "a plain install pulled in torch"
     assert simd_path() != "scalar", "the wheel does not run a SIMD path on this CPU"
@@ -69,5 +55,4 @@ if __name__ == "__main__":
     for command in COMMANDS:
         subprocess.run([COMMAND, command, "--help"], check=True, stdout=subprocess.DEVNULL)
     check_replay()
-    check_real_footage()
     subprocess.run([COMMAND, "demo", "--seconds", "2"], check=True)

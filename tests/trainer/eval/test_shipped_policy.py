@@ -1,6 +1,7 @@
 """The shipped bundle, on footage that it was never trained on and in closed loop."""
 
 import csv
+import json
 
 import av
 import pytest
@@ -23,12 +24,11 @@ def highway(real_data):
     return list(open_footage(real_data / "highway" / "solidWhiteRight.mp4", Hints()))
 
 
-def test_lane_calm_and_mirror_hold_on_the_highway_clip(shipped, highway):
-    assert [check for check in check_highway(shipped, highway) if not check.passed] == []
-
-
-def test_it_steers_back_toward_the_lane_on_the_highway_clip(shipped, highway):
-    assert [check for check in check_recovery(shipped, highway) if not check.passed] == []
+def test_lane_calm_mirror_and_recovery_hold_on_the_highway_clip(real_data, tmp_path):
+    clip, scores = real_data / "highway" / "solidWhiteRight.mp4", tmp_path / "scores.json"
+    assert main(["eval", "--highway", str(clip), "--json", str(scores)]) == 0
+    checks = json.loads(scores.read_text())["footage"]
+    assert [check["passed"] for check in checks.values()] == [True] * 7, checks
 
 
 def test_each_check_fails_a_policy_that_deserves_it(make_bundle, highway):

@@ -96,7 +96,8 @@ def test_the_policy_keeps_its_lane_on_reconstructions(tmp_path):
     def scenario(*flags):
         flags = ["eval", "--suite", "lane_center", "--limit", 1, "--json", tmp_path / "scores.json", *flags]
         assert main(list(map(str, flags))) == 0
-        return json.loads((tmp_path / "scores.json").read_text())["lane_center"]["scenarios"][0]
+        (only,) = json.loads((tmp_path / "scores.json").read_text())["lane_center"]["scenarios"].values()
+        return only
 
     rebuilt = scenario("--tokenizer", KEPT / "tokenizer.safetensors")
     assert rebuilt["passed"] and rebuilt != scenario()

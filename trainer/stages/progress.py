@@ -26,7 +26,9 @@ class Progress:
         self._shown_at = now
         rate = (done - done_then) / max(now - then, 1e-9)
         left = timedelta(seconds=round((self._total - done) / rate))
-        line = f"{self._label} {done}/{self._total}  {rate * self._units_each:.0f} {self._unit}/s  ETA {left}  {detail}"
+        speed = rate * self._units_each
+        line = f"{self._label} {done}/{self._total}  {speed:{'.2g' if speed < 10 else '.0f'}} {self._unit}/s"
+        line += f"  ETA {left}  {detail}"
         if self._terminal and done < self._total:
             print(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", end="", flush=True)
         else:

@@ -56,14 +56,15 @@ def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
 
 
 def anchor_lane_change(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
-    """Nothing but the anchor tells of the change. The car must end in that lane, and the dream cross a line."""
+    """Nothing but the anchor tells of the change. Counts cars that end in that lane, and dreams that show it."""
     sides = np.array([-1.0 if (take.label("lane_change")[:, 0] == 1).any() else 1.0 for take in studio.takes])
     found: dict[str, Any] = {"rollouts": len(sides)}
     for name, anchored in (("anchored", True), ("unanchored", False)):
         driven_m, seen_m = _driven(studio, pose_net, 0 * sides, FRAMES - 1, anchored)
         toward_m = sides[:, None] * seen_m
         crossed = (np.maximum.accumulate(toward_m, axis=1) - toward_m).max(axis=1) > LINE_CROSSING_M
-        found[name] = int((crossed & (np.abs(driven_m) < DISPLACEMENT_M)).sum())
+        arrived = np.abs(driven_m) < DISPLACEMENT_M
+        found[name] = {"arrived": int(arrived.sum()), "arrived_and_seen": int((crossed & arrived).sum())}
     return found
 
 

@@ -61,14 +61,15 @@ def _find_header(lines: list[str], is_header: Callable[[list[str]], bool]) -> tu
 
 def decimal_marks(columns: Sequence[Sequence[str]]) -> list[str | None]:
     """Of each column: by its own cells, else by the others'. None where "1,500" could be either number."""
-    shown = [{mark for cell in set(cells) if (mark := _mark_shown(_bare(cell)))} for cells in columns]
+    distinct = [set(map(_bare, set(cells))) for cells in columns]
+    shown = [{mark for text in texts if (mark := _mark_shown(text))} for texts in distinct]
     marks: list[str | None] = []
-    for cells, own in zip(columns, shown, strict=True):
+    for texts, own in zip(distinct, shown, strict=True):
         if len(known := own or set().union(*shown)) == 1:
             marks.append(min(known))
             continue
-        doubtful = "".join(bare for cell in cells if _DOUBTFUL.fullmatch(bare := _bare(cell)))
-        grouped = doubtful and any(re.fullmatch(r"[-+]?\d{3}", _bare(cell)) for cell in cells)  # 500, then 1.000
+        doubtful = "".join(filter(_DOUBTFUL.fullmatch, texts))
+        grouped = doubtful and any(re.fullmatch(r"[-+]?\d{3}", text) for text in texts)  # 500, then 1.000
         marks.append(None if "," in doubtful or grouped else ".")
     return marks
 

@@ -24,11 +24,12 @@ def highway(real_data):
     return list(open_footage(real_data / "highway" / "solidWhiteRight.mp4", Hints()))
 
 
-def test_lane_calm_mirror_and_recovery_hold_on_the_highway_clip(real_data, tmp_path):
+def test_every_check_holds_on_the_highway_clip_and_the_parked_route(real_data, tmp_path):
     clip, scores = real_data / "highway" / "solidWhiteRight.mp4", tmp_path / "scores.json"
-    assert main(["eval", "--highway", str(clip), "--json", str(scores)]) == 0
+    flags = ["--highway", clip, "--no-road", real_data / "parked-route", "--json", scores]
+    assert main(["eval", *map(str, flags)]) == 0
     checks = json.loads(scores.read_text())["footage"]
-    assert [check["passed"] for check in checks.values()] == [True] * 7, checks
+    assert [check["passed"] for check in checks.values()] == [True] * 11, checks
 
 
 def test_each_check_fails_a_policy_that_deserves_it(make_bundle, highway):

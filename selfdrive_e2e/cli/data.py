@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     driver = generate.add_mutually_exclusive_group()
     driver.add_argument("--lane-changes", action="store_true", help="film a lane change in every scene")
     driver.add_argument("--non-expert", action="store_true", help="swerve, leave the lane and brake late")
+    generate.add_argument("--traffic", action="store_true", help="film braking leads, cut-ins, queues and lights")
     summary = "turn recordings into drives; run it again to continue a stopped run"
     importing = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
     data_import.add_import_arguments(importing)
@@ -52,11 +53,12 @@ def _generate(args: argparse.Namespace) -> int:
     for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000}.items():
         if not 1 <= getattr(args, flag) <= most:
             raise InputError(f"--{flag.replace('_', '-')} must be from 1 to {most}, not {getattr(args, flag)}")
+    if args.traffic and args.lane_changes:
+        raise InputError("--traffic has no lane changes, so it cannot go with --lane-changes")
     config = preset(args.preset)
     cameras = config.narrow, config.wide
-    recipe = Recipe(
-        cameras, args.seed, args.clips, args.clip_frames, not args.no_depth, args.lane_changes, args.non_expert
-    )
+    switches = not args.no_depth, args.lane_changes, args.non_expert, args.traffic
+    recipe = Recipe(cameras, args.seed, args.clips, args.clip_frames, *switches)
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()
     for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers, args.ray_address), 1):

@@ -22,6 +22,8 @@ MAX_MANIFEST_BYTES = 1 << 20
 MAX_SIDE_PX = 8192
 SURFACE_STRIDE_PX = 4
 FUTURE_TIMES_S = np.linspace(0.0, 1.0, 21)
+TRAFFIC_TIMES_S = np.linspace(0.0, 9.0, 19)
+LOGGED_VEHICLES = 10
 
 Array = NDArray[Any]
 
@@ -37,7 +39,18 @@ class Surface(IntEnum):
     OTHER_ROAD = 5
     OTHER_VEHICLE = 6
     LEAD_VEHICLE = 7
+    STOP_LAMP = 8  # red or amber
+    GO_LAMP = 9
     UNKNOWN = 255
+
+
+class Light(IntEnum):
+    """The `light` label: what the next traffic light shows."""
+
+    NONE = 0
+    GREEN = 1
+    AMBER = 2
+    RED = 3
 
 
 # Optional float32 arrays, in which NaN means unknown, and the shape of one frame's value.
@@ -59,6 +72,16 @@ LABEL_SHAPES: dict[str, tuple[int, ...]] = {
     "road_prob": (),
     "future_curvature": FUTURE_TIMES_S.shape,
     "future_acceleration": FUTURE_TIMES_S.shape,
+    "light": (),
+    "stop_line_m": (),
+}
+# The world log, which only teachers and scores may read. Also float32 and optional.
+LOG_SHAPES: dict[str, tuple[int, ...]] = {
+    "lane_state": (4,),
+    "lanes": (4,),
+    "lane_curvature": (33,),
+    "traffic": (LOGGED_VEHICLES, len(TRAFFIC_TIMES_S), 2),
+    "traffic_size_m": (LOGGED_VEHICLES, 2),
 }
 REQUIRED = ("narrow", "wide", "clip", "time_s", "world_from_camera", "calibration_rpy", "speed_mps",
             "left_hand_traffic")  # fmt: skip
@@ -83,7 +106,7 @@ def _layout(narrow: Camera, wide: Camera) -> _Layout:
         "narrow_depth": (np.float16, (narrow.height, narrow.width)),
         "wide_depth": (np.float16, (wide.height, wide.width)),
         "surface": (np.uint8, (2, narrow.height // SURFACE_STRIDE_PX, narrow.width // SURFACE_STRIDE_PX)),
-        **{name: (np.float32, shape) for name, shape in LABEL_SHAPES.items()},
+        **{name: (np.float32, shape) for name, shape in (LABEL_SHAPES | LOG_SHAPES).items()},
     }
 
 

@@ -10,12 +10,14 @@ import numpy as np
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.cluster.workers import in_workers
-from selfdrive_e2e.trainer.data.drive import Array, open_drive, write_drive
+from selfdrive_e2e.trainer.data.drive import SURFACE_STRIDE_PX, Array, Light, Surface, open_drive, write_drive
 from selfdrive_e2e.trainer.world.dice import Dice
+from selfdrive_e2e.trainer.world.encounters import random_encounter
 from selfdrive_e2e.trainer.world.episode import Episode, random_episode
 from selfdrive_e2e.trainer.world.labels import Labeller
-from selfdrive_e2e.trainer.world.scene import Moment
+from selfdrive_e2e.trainer.world.scene import Moment, Shot
 from selfdrive_e2e.trainer.world.traffic import STEP_S
+from selfdrive_e2e.trainer.world.world_log import WorldLogger
 
 RATE_HZ = 5
 MAX_DRIVE_BYTES = 4 << 30  # a drive is held in memory until it is written
@@ -33,6 +35,7 @@ class Recipe:
     depth: bool
     lane_changes: bool = False  # one in every clip
     non_expert: bool = False  # swerves, departures and near-collisions, with no plan to imitate
+    traffic: bool = False  # something to brake for in most clips
 
     def __post_init__(self) -> None:
         pixels = sum(camera.width * camera.height for camera in self.cameras)
@@ -42,7 +45,7 @@ class Recipe:
 
     def provenance(self, number: int) -> dict[str, object]:
         settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
-        for switch in ("lane_changes", "non_expert"):  # drives without these fields have them off, and must still match
+        for switch in ("lane_changes", "non_expert", "traffic"):  # older drives lack them, and must still match
             if not settings[switch]:
                 del settings[switch]
         return {"source": "generated", "number": number, **settings}
@@ -52,18 +55,29 @@ def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Arra
     """The frames of one clip, each as one row of every array of a drive."""
     dice = Dice(f"drive {recipe.seed} {number} {clip}")
     steps = recipe.clip_frames * _STEPS_PER_FRAME
-    episode = random_episode(dice, steps, lane_change=recipe.lane_changes, expert=not recipe.non_expert)
+    if recipe.traffic:
+        episode = random_encounter(dice, steps, expert=not recipe.non_expert)
+    else:
+        episode = random_episode(dice, steps, lane_change=recipe.lane_changes, expert=not recipe.non_expert)
     return film_episode(episode, recipe, clip)
 
 
 def film_episode(episode: Episode, recipe: Recipe, clip: int) -> Iterator[dict[str, Array]]:
     scene, rig, trip, labeller = episode.scene, episode.rig, episode.trip, Labeller(episode)
+    logger = WorldLogger(episode)
     for step in episode.filmed[::_STEPS_PER_FRAME]:
         vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
+        lamps = episode.signal.lamps(step) if episode.signal else []
+        vehicles += lamps
         moment = Moment(trip.s[step], trip.speed_mps[step], labeller.lane(step), vehicles, labeller.lead(step), step)
         pose = episode.world_from_camera[step]
         narrow = scene.film(recipe.cameras[0], rig.narrow, pose, moment)
         wide = scene.film(recipe.cameras[1], rig.wide, rig.world_from_wide(pose), moment)
+        if episode.signal:
+            places = np.array([scene.road.point(lamp.s, lamp.d, lamp.base + lamp.height / 2) for lamp in lamps])
+            kind = Surface.GO_LAMP if episode.signal.lights[step] == Light.GREEN else Surface.STOP_LAMP
+            for shot, camera, at in zip((narrow, wide), recipe.cameras, (pose, rig.world_from_wide(pose)), strict=True):
+                _mark(shot, camera, (places - at[:3, 3]) @ at[:3, :3], kind)
         row = {
             "narrow": narrow.i420,
             "wide": wide.i420,
@@ -75,10 +89,19 @@ def film_episode(episode: Episode, recipe: Recipe, clip: int) -> Iterator[dict[s
             "speed_mps": trip.speed_mps[step],
             "left_hand_traffic": scene.road.left_hand_traffic,
             **labeller.labels(step),
+            **logger.log(step, moment.lane),
         }
         if recipe.depth:
             row |= {"narrow_depth": narrow.depth_m.astype(np.float16), "wide_depth": wide.depth_m.astype(np.float16)}
         yield {name: np.asarray(value) for name, value in row.items()}
+
+
+def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> None:
+    """Label the cells that show points of the camera's frame. A lamp is too small for the renderer's own samples."""
+    for x, y, z in points_m[points_m[:, 0] > 1]:
+        column, row = round(camera.cx + camera.focal_px * y / x), round(camera.cy + camera.focal_px * z / x)
+        if 0 <= column < camera.width and 0 <= row < camera.height and shot.depth_m[row, column] > x - 2:
+            shot.surface[row // SURFACE_STRIDE_PX, column // SURFACE_STRIDE_PX] = kind
 
 
 def stacked(rows: list[dict[str, Array]]) -> dict[str, Array]:

@@ -38,6 +38,7 @@ _RULES: dict[str, Callable[[Array], Array]] = {
     "future_curvature": np.negative,
     "left_hand_traffic": lambda left: 1 - left,
     "surface": lambda surface: _swap(surface, Surface.LEFT_LANE.value, Surface.RIGHT_LANE.value)[..., ::-1],
+    **dict.fromkeys(("light", "stop_line_m"), _same),
     **dict.fromkeys(
         ("lead_probs", "camera_height_m", "impulse_age_s", "road_prob", "future_acceleration", "speed_mps"), _same
     ),

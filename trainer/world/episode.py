@@ -6,17 +6,19 @@ import numpy as np
 
 from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.expert import LaneChange, Trip, drive, safe_speeds
+from selfdrive_e2e.trainer.world.hazards import overlap
 from selfdrive_e2e.trainer.world.look import random_look
 from selfdrive_e2e.trainer.world.no_road import roadless_scene
 from selfdrive_e2e.trainer.world.reckless import drive_recklessly
 from selfdrive_e2e.trainer.world.rig import Rig, body_sway, random_rig
 from selfdrive_e2e.trainer.world.road import Floats, Road, Setting, random_road
 from selfdrive_e2e.trainer.world.scene import SIGHT_M, Scene, furnish
+from selfdrive_e2e.trainer.world.signals import Signal
 from selfdrive_e2e.trainer.world.traffic import STEP_S, Vehicle, random_lead, random_traffic
 
 # The drive starts before filming, so that manoeuvres can be under way, and outlasts it, so that the plan is known.
-_LEAD_IN_STEPS, _LEAD_OUT_STEPS = 120, 204
-_START_S = 30.0
+_LEAD_IN_STEPS, LEAD_OUT_STEPS = 120, 204
+START_S = 30.0
 _NO_ROAD_SHARE = 0.04
 _CRUISE_MPS = {Setting.MOTORWAY: (17, 38), Setting.RURAL: (7, 29), Setting.URBAN: (5, 19)}
 
@@ -30,12 +32,13 @@ class Episode:
     world_from_camera: Floats  # one pose a step
     filmed: range  # steps
     has_road: bool = True
+    signal: Signal | None = None
 
 
 def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False, expert: bool = True) -> Episode:
     """With `lane_change`, one is certain to be filmed, at least in part, by a camera that is calibrated."""
     filmed = range(_LEAD_IN_STEPS, _LEAD_IN_STEPS + filmed_steps)
-    steps = filmed.stop + _LEAD_OUT_STEPS
+    steps = filmed.stop + LEAD_OUT_STEPS
     if expert and not lane_change and dice.chance(_NO_ROAD_SHARE):
         return _roadless_episode(dice, filmed, steps)
     road, trip, lead = _random_trip(dice, filmed, steps, lane_change, expert)
@@ -44,10 +47,12 @@ def random_episode(dice: Dice, filmed_steps: int, *, lane_change: bool = False, 
 
     vehicles = random_traffic(dice, road, trip.s, trip.d, filmed)
     if lead is not None:
-        vehicles = [lead, *(other for other in vehicles if not _overlap(lead, other, filmed))]
+        vehicles = [lead, *(other for other in vehicles if not overlap(lead, other, filmed))]
     look = random_look(dice, float(road.at(road.heading, trip.s[filmed.start])))
     scene = furnish(dice, road, look, (trip.s[filmed.start], trip.s[filmed.stop]))
-    return _filmed(dice, scene, random_rig(dice, look, calibrated=lane_change), trip, vehicles, filmed, has_road=True)
+    return filmed_episode(
+        dice, scene, random_rig(dice, look, calibrated=lane_change), trip, vehicles, filmed, has_road=True
+    )
 
 
 def _random_trip(
@@ -56,27 +61,22 @@ def _random_trip(
     """A road, the drive along it, and the lead. It has no lane change if the road or the speed allows none."""
     setting = dice.weighted({Setting.MOTORWAY: 45, Setting.RURAL: 30, Setting.URBAN: 25})
     cruise_mps = dice.uniform(*_CRUISE_MPS[setting]) if dice.chance(0.88) else dice.uniform(2, 17)
-    length_m = _START_S + cruise_mps * steps * STEP_S * 1.1 + SIGHT_M + 100
-    road = random_road(dice, setting, cruise_mps, length_m, _START_S + cruise_mps * filmed.start * STEP_S)
+    length_m = START_S + cruise_mps * steps * STEP_S * 1.1 + SIGHT_M + 100
+    road = random_road(dice, setting, cruise_mps, length_m, START_S + cruise_mps * filmed.start * STEP_S)
     lane = dice.choice(road.own_lanes)
     speeds_mps = safe_speeds(road, cruise_mps, dice.uniform(1.8, 2.9))
-    lead = random_lead(dice, road, lane, _START_S, speeds_mps, steps) if dice.chance(0.42) else None
+    lead = random_lead(dice, road, lane, START_S, speeds_mps, steps) if dice.chance(0.42) else None
     if not expert:
-        return road, drive_recklessly(dice, road, lane, _START_S, speeds_mps, steps, lead, filmed), lead
+        return road, drive_recklessly(dice, road, lane, START_S, speeds_mps, steps, lead, filmed), lead
     lane_changes = _random_lane_changes(dice, road, lane, filmed, lane_change) if cruise_mps > 9 else ()
     lapse = range(0)
     if dice.chance(0.25 if lane_changes else 0.6):
         end = filmed.start + dice.randint(-15, 28)
         lapse = range(end - dice.randint(12, 70), end)
-    trip = drive(dice, road, lane, _START_S, speeds_mps, steps, lead=lead, lane_changes=lane_changes, lapse=lapse)
+    trip = drive(dice, road, lane, START_S, speeds_mps, steps, lead=lead, lane_changes=lane_changes, lapse=lapse)
     if lane_changes and trip.speed_mps[filmed.start :].min() < 7:  # too slow to finish one
-        trip = drive(dice, road, lane, _START_S, speeds_mps, steps, lead=lead, lapse=lapse)
+        trip = drive(dice, road, lane, START_S, speeds_mps, steps, lead=lead, lapse=lapse)
     return road, trip, lead
-
-
-def _overlap(a: Vehicle, b: Vehicle, filmed: range) -> bool:
-    reach_m = (a.body.length + b.body.length) / 2 + 2
-    return bool(((np.abs(a.s - b.s) < reach_m) & (np.abs(a.d - b.d) < 2.3))[filmed].any())
 
 
 def _random_lane_changes(dice: Dice, road: Road, lane: int, filmed: range, certain: bool) -> tuple[LaneChange, ...]:
@@ -93,13 +93,13 @@ def _random_lane_changes(dice: Dice, road: Road, lane: int, filmed: range, certa
 
 def _roadless_episode(dice: Dice, filmed: range, steps: int) -> Episode:
     speed_mps, still = dice.sometimes(0.4, 0.2, 4), np.zeros(steps)
-    s = _START_S + speed_mps * STEP_S * np.arange(steps, dtype=np.float64)
+    s = START_S + speed_mps * STEP_S * np.arange(steps, dtype=np.float64)
     scene = roadless_scene(dice, random_look(dice, 0.0), float(s[filmed.stop]))
     trip = Trip(s, still, still, still + speed_mps, still, still)
-    return _filmed(dice, scene, random_rig(dice, scene.look), trip, [], filmed, has_road=False)
+    return filmed_episode(dice, scene, random_rig(dice, scene.look), trip, [], filmed, has_road=False)
 
 
-def _filmed(
+def filmed_episode(
     dice: Dice, scene: Scene, rig: Rig, trip: Trip, vehicles: list[Vehicle], filmed: range, *, has_road: bool
 ) -> Episode:
     sway = body_sway(

@@ -1,16 +1,20 @@
 """The driver of generated drives. Like a person, it wanders, cuts corners a little, and drifts and recovers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from selfdrive_e2e.trainer.data.drive import Light
 from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.road import Floats, Road
+from selfdrive_e2e.trainer.world.signals import Signal
 from selfdrive_e2e.trainer.world.traffic import STEP_S, Vehicle
 
 _STEERING_LAG_S = 0.2
-_BONNET_M = 1.8  # from the camera to the front bumper
+BONNET_M = 1.8  # from the camera to the front bumper
+AMBER_BRAKING_MPS2 = 3.0  # a driver who would have to brake harder goes through
 _COMFORTABLE_BRAKING_MPS2 = 1.5
 
 
@@ -35,6 +39,14 @@ class Trip:
     attentive_from: int = 0  # before this step the driver was drifting, which is nothing to imitate
 
 
+@dataclass(frozen=True)
+class Whims:
+    """Accelerations that the driver holds for no good reason, at each step; NaN while attentive."""
+
+    accels_mps2: Floats
+    wakes_at_mps2: float  # once this much braking is needed, the driver gives up a whim of less
+
+
 def safe_speeds(road: Road, cruise_mps: float, lateral_mps2: float) -> Floats:
     """The speed at each metre that takes every later bend within the lateral acceleration."""
     squared = np.minimum(cruise_mps**2, lateral_mps2 / np.maximum(np.abs(road.curvature), 1e-9))
@@ -42,10 +54,26 @@ def safe_speeds(road: Road, cruise_mps: float, lateral_mps2: float) -> Floats:
     return np.asarray(np.sqrt(np.minimum.accumulate((squared + braking)[::-1])[::-1] - braking))
 
 
-def _following_accel(speed: float, gap_m: float, lead_speed: float, headway_s: float) -> float:
+def following_accel(speed: float, gap_m: float, lead_speed: float, headway_s: float) -> float:
     """The interaction term of the Intelligent Driver Model."""
     wanted_m = 3.0 + max(0.0, speed * headway_s + speed * (speed - lead_speed) / 3.5)
     return 1.5 * (1 - (wanted_m / max(gap_m, 0.3)) ** 2)
+
+
+def _obstacles(
+    step: int, s: float, d: float, speed: float, vehicles: Sequence[Vehicle], signal: Signal | None
+) -> list[tuple[float, float]]:
+    """The gap to each thing in the way, and its speed."""
+    found = [
+        (float(other.s[step]) - other.body.length / 2 - s - BONNET_M, float(other.speed_mps[step]))
+        for other in vehicles
+        if abs(other.d[step] - d) < 2.4 and other.s[step] > s
+    ]
+    if signal is not None and signal.lights[step] != Light.GREEN:
+        gap_m = signal.line_s - s - BONNET_M
+        if speed**2 < 2 * gap_m * (AMBER_BRAKING_MPS2 if signal.lights[step] == Light.AMBER else 7.0):
+            found.append((gap_m + 1.0, 0.0))
+    return found
 
 
 def drive(
@@ -61,10 +89,13 @@ def drive(
     lapse: range = range(0),
     stray_m: Floats | float = 0.0,
     caution: float = 1.0,
+    others: Sequence[Vehicle] = (),
+    signal: Signal | None = None,
+    whims: Whims | None = None,
 ) -> Trip:
     """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects.
 
-    `stray_m` moves the aim at each step, and `caution` scales the gap that is kept to the lead.
+    `stray_m` moves the aim at each step, and `caution` scales the gap that is kept to the lead and the `others`.
     """
     time_s = np.arange(steps, dtype=np.float64) * STEP_S
     lane_width_m = float(road.lines_d[lane + 1, 0] - road.lines_d[lane, 0])
@@ -86,7 +117,8 @@ def drive(
     road_curvature, limits, end = road.curvature.tolist(), speeds_mps.tolist(), len(line_d) - 2
     s, speed, accel, error = start_s, limits[int(start_s)], 0.0, 0.0
     d, curvature = line_d[int(s)] + float(aim_m[0]), road_curvature[int(s)]
-    rows = []
+    rows, vehicles = [], [*others] if lead is None else [lead, *others]
+    whims_mps2, attentive_from = (whims.accels_mps2 if whims else np.full(steps, np.nan)).tolist(), lapse.stop
     for step, (aim, rate, push) in enumerate(zip(aim_m.tolist(), aim_rate.tolist(), push_mps2.tolist(), strict=True)):
         rows.append((s, d, error, speed, curvature, accel))
         here, soon = min(int(s), end), min(int(s + speed * _STEERING_LAG_S + 0.5), end)
@@ -98,10 +130,14 @@ def drive(
         curvature += (wanted - curvature) * STEP_S / _STEERING_LAG_S
 
         wanted_accel = min(0.8 * (limits[min(int(s + 1.25 * speed), end)] - speed), 1.4)
-        if lead is not None and abs(lead.d[step] - d) < 2.4 and lead.s[step] > s:
-            gap_m = float(lead.s[step]) - lead.body.length / 2 - s - _BONNET_M
-            following = _following_accel(speed, gap_m / caution, float(lead.speed_mps[step]), headway_s)
-            wanted_accel = min(wanted_accel, following)
+        needed_mps2 = 0.0
+        for gap_m, other_speed in _obstacles(step, s, d, speed, vehicles, signal):
+            wanted_accel = min(wanted_accel, following_accel(speed, gap_m / caution, other_speed, headway_s))
+            needed_mps2 = max(needed_mps2, ((speed + 0.7) ** 2 - other_speed**2) / (2 * max(gap_m - 2, 0.01)))
+        if whims and not math.isnan(whim := whims_mps2[step]):
+            attentive_from = max(attentive_from, step + 1)
+            if needed_mps2 < whims.wakes_at_mps2:
+                wanted_accel = min(whim, limits[here] + 3 - speed)
         accel = max(accel + (max(wanted_accel, -6.0) - accel) * STEP_S / 0.3, -speed / STEP_S)
 
         bend = road_curvature[here] + (road_curvature[here + 1] - road_curvature[here]) * min(s - here, 1.0)
@@ -109,5 +145,5 @@ def drive(
         turn = curvature * speed * STEP_S - bend * advance_m
         s, d = s + advance_m, d + speed * STEP_S * math.sin(error + turn / 2)
         error, speed = error + turn, max(speed + accel * STEP_S, 0.0)
-    track = np.array(rows)
-    return Trip(track[:, 0], track[:, 1], track[:, 2], track[:, 3], track[:, 4], track[:, 5], lane_changes, lapse.stop)
+    path_s, path_d, errors, speeds, curvatures, accels = np.array(rows).T
+    return Trip(path_s, path_d, errors, speeds, curvatures, accels, lane_changes, attentive_from)

@@ -5,12 +5,13 @@ from numpy.typing import ArrayLike
 
 from selfdrive_e2e.geometry import euler_from_rotation
 from selfdrive_e2e.grids import LANE_CHANGE_TIMES_S, LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
-from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, LABEL_SHAPES
+from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, LABEL_SHAPES, Light
 from selfdrive_e2e.trainer.world.episode import Episode
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
 
 MAX_LEAD_DISTANCE_M = 110.0
+MAX_STOP_LINE_M = 90.0
 _MOTION_STEPS = 4
 _PAINT_RANGE_M = (4, 36)  # a line counts as present by the share of this stretch that is painted
 
@@ -55,6 +56,7 @@ class Labeller:
             **self._motion(step),
             **self._leads(step),
             **self._lane_change(step),
+            **self._light(step),
             "lane_line_probs": np.zeros(4),
             "wide_from_device_rad": rig.wide_from_device_rad,
             "misalignment_rad": rig.misalignment_rad,
@@ -126,6 +128,12 @@ class Labeller:
                 )
                 probs[slot] = 1.0
         return {"leads": leads, "lead_probs": probs}
+
+    def _light(self, step: int) -> dict[str, ArrayLike]:
+        signal = self._episode.signal
+        if signal is None or not 0 < (distance_m := signal.line_s - self._trip.s[step]) < MAX_STOP_LINE_M:
+            return {"light": Light.NONE}
+        return {"light": signal.lights[step], "stop_line_m": distance_m}
 
     def _lane_change(self, step: int) -> dict[str, ArrayLike]:
         states, side, age_s = np.zeros(len(LANE_CHANGE_TIMES_S)), 0, 0.0

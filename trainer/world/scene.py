@@ -63,8 +63,16 @@ class Scene:
         return Shot(*self._renderer.render(view, vars(sensor), moment.vehicles))
 
 
-def furnish(dice: Dice, road: Road, look: Look, travelled: tuple[float, float], *, well_kept: bool = False) -> Scene:
-    """Paint and surround as much of the road as can be seen from the `travelled` range of s."""
+def furnish(
+    dice: Dice,
+    road: Road,
+    look: Look,
+    travelled: tuple[float, float],
+    *,
+    well_kept: bool = False,
+    extra: Scenery | None = None,
+) -> Scene:
+    """Paint and surround as much of the road as can be seen from the `travelled` range of s. `extra` goes on top."""
     span = travelled[0] - 25, min(travelled[1] + SIGHT_M, float(road.stations_s[-1]))
     scenery = Scenery()
     for side in (-1, 1):
@@ -72,4 +80,7 @@ def furnish(dice: Dice, road: Road, look: Look, travelled: tuple[float, float], 
     add_overhead(dice, road, span, scenery)
     painter = Painter(dice, road, look, span, well_kept=well_kept)
     scenery.marks += painter.marks
+    if extra:
+        scenery.marks += extra.marks
+        scenery.props += extra.props
     return Scene(road, look, scenery, painter.painted)

@@ -44,9 +44,9 @@ def random_vehicle(dice: Dice, lorry_share: float = 0.12) -> Prop:
     return Prop(kind, 0, 0, 0, *size, 0, *colour, dice.style())
 
 
-def _in_lane(dice: Dice, road: Road, lane: int, s: Floats, speed_mps: Floats) -> Vehicle:
+def in_lane(dice: Dice, road: Road, lane: int, s: Floats, speed_mps: Floats, body: Prop | None = None) -> Vehicle:
     d = road.at(road.lanes_d[lane], s) + dice.gauss(0, 0.2) + 0.08 * dice.waves(s, 80, 300)
-    return Vehicle(random_vehicle(dice), s, d, speed_mps, road.directions[lane] < 0)
+    return Vehicle(body or random_vehicle(dice), s, d, speed_mps, road.directions[lane] < 0)
 
 
 def random_lead(dice: Dice, road: Road, lane: int, start_s: float, speeds_mps: Floats, steps: int) -> Vehicle:
@@ -62,7 +62,7 @@ def random_lead(dice: Dice, road: Road, lane: int, start_s: float, speeds_mps: F
             speed += min(max(2 * (target - speed), -braking_mps2), 1.3) * STEP_S
             s += speed * STEP_S
             track[step] = s, speed
-    return _in_lane(dice, road, lane, track[:, 0], track[:, 1])
+    return in_lane(dice, road, lane, track[:, 0], track[:, 1])
 
 
 def random_traffic(dice: Dice, road: Road, ego_s: Floats, ego_d: Floats, filmed: range) -> list[Vehicle]:
@@ -76,7 +76,7 @@ def random_traffic(dice: Dice, road: Road, ego_s: Floats, ego_d: Floats, filmed:
         ahead_m = dice.uniform(-30, 10)
         reach_m = 220 + max(0.0, ego_speed[filmed.start] - speed) * len(filmed) * STEP_S
         while (ahead_m := ahead_m + dice.expovariate(1 / mean_gap_m)) < reach_m:
-            vehicle = _in_lane(
+            vehicle = in_lane(
                 dice, road, lane, ego_s[filmed.start] + ahead_m + speed * time_s, np.full_like(time_s, speed)
             )
             other = lane + dice.sign()

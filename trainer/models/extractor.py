@@ -69,9 +69,11 @@ class Extractor(nn.Module):
 
     def forward(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> Outputs:
         """Every head's output from packed uint8 frames (B, 6, H/2, W/2). `features` is always free of noise."""
-        maps = self._maps(narrow, narrow_past, wide, wide_past)
+        return self.read(self.maps(narrow, narrow_past, wide, wide_past))
+
+    def read(self, maps: list[Tensor]) -> Outputs:
         outputs = self._summarise(maps[-1]) | {"surface_logits": self.surface_head(maps)}
-        with torch.autocast(narrow.device.type, enabled=False):
+        with torch.autocast(maps[0].device.type, enabled=False):
             noisy = self.channel(outputs["features"])
             outputs |= self.feature_motion_head(noisy)
             speed_mps = outputs["feature_speed"][:, 0].detach()
@@ -79,9 +81,9 @@ class Extractor(nn.Module):
 
     def encode(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> Outputs:
         """Only what runs in the car: `features` and odometry."""
-        return self._summarise(self._maps(narrow, narrow_past, wide, wide_past)[-1])
+        return self._summarise(self.maps(narrow, narrow_past, wide, wide_past)[-1])
 
-    def _maps(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> list[Tensor]:
+    def maps(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> list[Tensor]:
         return self.backbone(
             normalise_exposure(narrow, narrow_past, self.training), normalise_exposure(wide, wide_past, self.training)
         )

@@ -11,6 +11,7 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_s
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
+from selfdrive_e2e.trainer.models.hazard_probe import HazardProbe
 from selfdrive_e2e.trainer.models.losses import extractor_loss
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
@@ -21,10 +22,12 @@ HELD_OUT_SAMPLES = 2048
 
 
 class ExtractorStage:
-    def __init__(self, extractor: Extractor, drives: Selection, settings: Settings) -> None:
+    def __init__(self, extractor: Extractor, drives: Selection, settings: Settings, *, probed: bool = True) -> None:
         cameras = (extractor.config.narrow, extractor.config.wide)
         extractor.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.model: nn.Module = nn.ModuleDict({"extractor": extractor})  # named as in a policy's checkpoint
+        parts: dict[str, nn.Module] = {"extractor": extractor}  # named as in a policy's checkpoint
+        self.model: nn.Module = nn.ModuleDict(parts | ({"probe": HazardProbe(extractor.config)} if probed else {}))
+        self._probed = probed
         self._settings = settings
         self._train = Shards(drives.train, settings, lambda shard: ExtractorBatches(drives_of(shard), cameras))
         self._held_out = ExtractorBatches(list(drives.scored.values()), cameras)
@@ -38,9 +41,15 @@ class ExtractorStage:
         return map(self._held_out.plain, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 64))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        extractor = model.get_submodule("extractor")
+        assert isinstance(extractor, Extractor)
         with mixed_precision(batch["narrow"].device):
-            outputs = model.get_submodule("extractor")(*(batch[name] for name in IMAGES))
+            maps = extractor.maps(*(batch[name] for name in IMAGES))
+            outputs = extractor.read(maps)
         loss, metrics = extractor_loss(outputs, {name: batch[name] for name in batch if name not in IMAGES})
+        if self._probed:
+            metrics |= model.get_submodule("probe")(extractor.channel(outputs["features"]), maps[0], batch)
+            loss = loss + metrics.pop("hazards")
         return {"total": loss, **metrics}
 
     metrics = losses

@@ -59,7 +59,8 @@ def train_extractor(request: Request) -> int:
         run = Run("extractor", weights_path, extractor.DEFAULTS, request.settings, request.device)
         config, init = begin(run, request, drives)
         model = load_extractor(request.init) if init and request.init else Extractor(config)
-        return train(extractor.ExtractorStage(model, drives, run.settings), run)
+        probed = not run.resumed or any(name.startswith("probe.") for name in run.saved["model"])  # as it began
+        return train(extractor.ExtractorStage(model, drives, run.settings, probed=probed), run)
 
 
 def train_temporal(request: Request) -> int:

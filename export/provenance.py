@@ -41,7 +41,7 @@ def _drive_sets(provenance: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
                         yield {}
                 match run:
                     case {"data": dict() as data}:
-                        for part in (data.get(name) for name in ("teacher", "simulator", "extractor")):
+                        for part in (data.get(name) for name in ("teacher", "simulator", "extractor", "rails")):
                             if isinstance(part, dict) and "provenance" in part:
                                 yield from _drive_sets(part["provenance"])
         case _:

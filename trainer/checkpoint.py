@@ -16,6 +16,7 @@ from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from selfdrive_e2e.trainer.world_model.config import TokenizerConfig, WorldConfig
 
@@ -95,11 +96,19 @@ def load_planner(path: Path | str) -> PlanModel:
     return restore(path, PlanModel, info.config, tensors)
 
 
+def load_ego(path: Path | str) -> EgoModel:
+    """World on Rails' ego model."""
+    info, tensors = read_checkpoint(path)
+    if info.stage != "ego":
+        raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train ego` makes an ego model")
+    return restore(path, EgoModel, info.config, tensors)
+
+
 def _read_policy_part(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:
     info, tensors = read_checkpoint(path)
     if info.stage == "planner":
         raise InputError(f"{path} holds a Plan Model, which teaches a policy but is no part of one")
-    if info.tokenizer is not None:
+    if info.tokenizer is not None or info.stage in ("ego", "privileged", "reward", "inverse-dynamics"):
         raise InputError(f"{path} is of the {info.stage} stage, which helps to train a policy but is no part of one")
     return info, tensors
 

@@ -14,6 +14,7 @@ _STAGES = {
     "planner": "train the Plan Model, which teaches the policy",
     "tokenizer": "train the world model's image tokenizer",
     "world-model": "train the world model and its Plan Head, on a frozen tokenizer's latents",
+    "ego": "fit the ego model, with which World on Rails values actions",
     "policy": "train the temporal policy on-policy, with any simulator and any teacher",
 }
 _RECIPE = {
@@ -25,6 +26,7 @@ _RECIPE = {
     "noise_bias": "share of the noise times under 1/2 that are moved above it (default: 1/3)",
     "short_windows": "share of steps with more windows, of 0.6 s of context (default: 0.75)",
 }
+_POLICY_RECIPE = ("reuse", "recorded_share", "rails_grid")
 _MAX_THREADS = _MAX_ACTORS = 1024
 
 
@@ -42,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--val", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
             help="folders of held-out drives (default: about 1 in 32 of --data)")  # fmt: skip
         add("--out", type=Path, required=True, metavar="DIR", help="the run's folder: weights, resume state and logs")
-        if name in ("extractor", "planner", "tokenizer", "world-model"):
+        if name in ("extractor", "planner", "tokenizer", "world-model", "ego"):
             add("--preset", help="tiny, small or paper (default: small)")
             add("--init", type=Path, metavar="FILE", help="a checkpoint whose weights a new run starts from")
         else:
@@ -51,10 +53,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--extractor", type=Path, metavar="FILE", help="take the extractor from this, and the rest from --init")
             add("--ray-address", metavar="HOST:PORT", help="a Ray cluster to cache features and roll out on")
             add("--bottleneck-bits", type=float, metavar="N", help="what the policy may read (default: as in --init)")
+        if name in ("temporal", "policy"):
+            add("--rails", type=Path, metavar="FILE", help="an ego model: learn recorded frames from action values")
+            add("--rails-grid", choices=("speed", "road", "paper"),
+                help="value acceleration, steering too, or both on the paper's grid (default: speed)")  # fmt: skip
         if name == "world-model":
             _add_world_model_arguments(stage)
         if name == "policy":
-            add("--teacher", type=Path, required=True, metavar="FILE", help="a Plan Model or a world model")
+            add("--teacher", type=Path, required=True, metavar="FILE", help="a Plan Model, world model or ego model")
+            add("--recorded-share", type=float, metavar="X", help="of a batch, from recorded windows (default: 0.3)")
             add("--simulator", type=Path, metavar="FILE", help="a world model (default: reproject the drives)")
             add("--reuse", type=float, metavar="N", help="most windows drawn for each simulated frame (default: 4)")
             add("--actors", type=_positive, metavar="N", help="processes that roll out (default: all cores but one)")
@@ -134,7 +141,8 @@ def run(args: argparse.Namespace) -> int:
         extractor=getattr(args, "extractor", None),
         fsdp=getattr(args, "fsdp", False),
         lora_rank=getattr(args, "lora_rank", None),
-        recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, "reuse")},
+        recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, *_POLICY_RECIPE)},
+        rails=getattr(args, "rails", None),
     )
     stages = {
         "extractor": launch.train_extractor,
@@ -142,6 +150,7 @@ def run(args: argparse.Namespace) -> int:
         "planner": launch.train_planner,
         "tokenizer": launch_world.train_tokenizer,
         "world-model": launch_world.train_world_model,
+        "ego": launch.train_ego,
         "policy": launch.train_policy,
     }
     on_gpu = torch.cuda.is_available() and (getattr(args, "processes", None) or 1) == 1

@@ -12,6 +12,7 @@ from selfdrive_e2e.trainer.data.interpolation import each_row_at
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
+from selfdrive_e2e.trainer.rails.distil import label_with_values, replace_imitation
 
 LABELLED_POSITIONS = 4  # older positions of a window have little history, and the heads cost most of a step
 DELAY_RANGE_S = ((0.1, 0.1), (0.9, 0.9))  # lowest and highest [lateral, longitudinal]
@@ -22,7 +23,7 @@ WRONG_SPEED_SHARE = 0.15  # footage without a log has only a guessed speed, and 
 WRONG_SPEED_FACTOR = (0.6, 1.5)
 SPEED_NOISE = 0.01
 FULL_WINDOW_REPEATS = 4  # on the road the window is nearly always full; in a short clip it seldom is
-_DRIVING = ("plan", "curvature", "acceleration")
+_DRIVING = {"plan", "curvature", "acceleration", "action_values"}
 
 
 def value_after(future: Array, delay_s: Array) -> Array:
@@ -31,10 +32,12 @@ def value_after(future: Array, delay_s: Array) -> Array:
 
 
 class TemporalBatches:
-    """`entries` are the feature cache's (view, frame) records for the rows of `table`."""
+    """`entries` are the feature cache's (view, frame) records for the rows of `table`, and `values` a teacher's."""
 
-    def __init__(self, table: FrameTable, entries: Array, *, favour_full_windows: bool) -> None:
-        self._table, self._entries = table, entries
+    def __init__(
+        self, table: FrameTable, entries: Array, *, favour_full_windows: bool, values: Array | None = None
+    ) -> None:
+        self._table, self._entries, self._values = table, entries, values
         self._impulses = LastImpulses.of(table.column("impulse_side"), table.column("impulse_age_s"), table.earlier)
         windows = [table.paired]
         for _ in range(HISTORY_STEPS - 1):
@@ -58,35 +61,48 @@ class TemporalBatches:
             rng.random(count) < SHORT_HISTORY_SHARE, rng.integers(1, HISTORY_STEPS, count), HISTORY_STEPS
         )
         delay_s, linger_s = rng.uniform(*DELAY_RANGE_S, (*shape, 2)), rng.uniform(0, MAX_LINGER_S, shape).ravel()
-        batch = self._read(samples, lengths, delay_s, linger_s)
+        batch = self._read(samples, lengths, delay_s, linger_s, rng)
         wrong = rng.random(shape) < WRONG_SPEED_SHARE
         factor = np.where(wrong, rng.uniform(*WRONG_SPEED_FACTOR, shape), rng.normal(1.0, SPEED_NOISE, shape))
         batch["speed_mps"] *= factor.astype(np.float32)
-        for name in _DRIVING:
+        for name in _DRIVING & batch.keys():
             batch[name][wrong] = np.nan
         return batch
 
-    def _read(self, samples: Array, lengths: Array, delay_s: Array, linger_s: Array | float) -> dict[str, Array]:
+    def _read(
+        self,
+        samples: Array,
+        lengths: Array,
+        delay_s: Array,
+        linger_s: Array | float,
+        rng: np.random.Generator | None = None,
+    ) -> dict[str, Array]:
         view, index = np.divmod(samples, len(self._windows))
         rows, positions = self._windows[index], delay_s.shape[1]
         features = self._entries["features"][view[:, None], rows].astype(np.float32)
         features[(rows < 0) | (np.arange(HISTORY_STEPS, 0, -1) > lengths[:, None])] = 0.0
         # An absent position borrows the newest one's labels, which the loss ignores.
         labelled = np.where(rows < 0, rows[:, -1:], rows)[:, -positions:]
-        labels = self._labels(view.repeat(positions), labelled.ravel(), delay_s.reshape(-1, 2), linger_s)
+        labels = self._labels(view.repeat(positions), labelled.ravel(), delay_s.reshape(-1, 2), linger_s, rng)
         return {name: v.reshape(*labelled.shape, *v.shape[1:]) for name, v in labels.items()} | {"features": features}
 
-    def _labels(self, view: Array, rows: Array, delay_s: Array, linger_s: Array | float) -> dict[str, Array]:
+    def _labels(
+        self, view: Array, rows: Array, delay_s: Array, linger_s: Array | float, rng: np.random.Generator | None
+    ) -> dict[str, Array]:
         labels = self._table.labels(rows) | self._impulses.labels(rows, linger_s)
+        if self._values is not None:
+            label_with_values(labels, self._values[rows], rng)
         mirror_labels(labels, view == MIRRORED)
         impulses = impulse_inputs(labels.pop("impulse_side"), labels.pop("impulse_age_s"))
         labels["curvature"] = value_after(labels.pop("future_curvature"), delay_s[:, 0])
         labels["acceleration"] = value_after(labels.pop("future_acceleration"), delay_s[:, 1])
         uncalibrated = np.abs(labels["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
-        for name in _DRIVING:
+        for name in _DRIVING & labels.keys():
             labels[name][uncalibrated] = np.nan
         # Blind frames keep what the driver did. Unlabelled, the action there would be arbitrary; this way it is
         # the best guess from history, with a deviation to match.
         seen = {name: values for name, values in labels.items() if name not in _DRIVING}
         label_as_non_pictures(seen, self._entries["blank"][view, rows])
+        if self._values is not None:
+            replace_imitation(labels)
         return labels | {"lane_change_impulses": impulses, "action_delay_s": delay_s.astype(np.float32)}

@@ -20,7 +20,7 @@ def mirror_frame(packed: Tensor) -> Tensor:
 
 
 class SymmetricPolicy(Policy):
-    """Shares `policy`'s weights, and is for export only. Outputs other than the steering are of the plain view.
+    """Shares `policy`'s weights, and is for export only. Outputs other than the action are of the plain view.
 
     Each view has its own history, so `features` holds both, and `config.feature_size` is their sum.
     """
@@ -71,5 +71,8 @@ class SymmetricPolicy(Policy):
         return plain | {
             "features": torch.cat([plain["features"], mirrored["features"]], dim=-1),
             "curvature": (plain["curvature"] - mirrored["curvature"]) / 2,
-            "curvature_std": (plain["curvature_std"] + mirrored["curvature_std"]) / 2,
+            **{
+                name: (plain[name] + mirrored[name]) / 2
+                for name in ("curvature_std", "acceleration", "acceleration_std")
+            },
         }

@@ -3,25 +3,38 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_extractor, load_planner, load_policy, read_info
+from selfdrive_e2e.trainer.checkpoint import (
+    CheckpointInfo,
+    load_ego,
+    load_extractor,
+    load_planner,
+    load_policy,
+    read_info,
+)
+from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Drive
 from selfdrive_e2e.trainer.data.selection import Selection, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import preset
-from selfdrive_e2e.trainer.stages import extractor, planner, temporal
+from selfdrive_e2e.trainer.rails.cache import ValueCache
+from selfdrive_e2e.trainer.rails.ego import EgoModel
+from selfdrive_e2e.trainer.stages import ego, extractor, planner, temporal
 from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder, validated
 from selfdrive_e2e.trainer.stages.seams import check_cameras, simulator_and_teacher
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
+from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
 
 DEFAULT_PRESET = "small"
 MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
+
+RecipeT = TypeVar("RecipeT", bound=temporal.Recipe)
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,7 @@ class Request:
     recipe: Mapping[str, Any] = field(default_factory=dict)  # like `settings`, for the stage's own flags
     extractor: Path | None = None  # in place of `init`'s
     fsdp: bool = False
+    rails: Path | None = None  # an ego model, with which recorded frames get action values
 
 
 def train_extractor(request: Request) -> int:
@@ -68,9 +82,20 @@ def train_temporal(request: Request) -> int:
     drives = select_drives(request.data, request.val, request.max_drives)
     with claim_folder(request.out):
         run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
-        policy = _starting_policy(run, request, drives)
         cache = request.cache or request.out / "features"
-        return train(temporal.TemporalStage(policy, drives, run, cache, request.ray_address), run)
+        recipe, values = _recipe_and_values(temporal.Recipe, run, request, drives, cache)
+        policy = starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
+        return train(temporal.TemporalStage(policy, drives, run, cache, request.ray_address, values), run)
+
+
+def train_ego(request: Request) -> int:
+    """Write `ego.safetensors`. Returns an exit status."""
+    drives = select_drives(request.data, request.val, request.max_drives)
+    with claim_folder(request.out):
+        run = Run("ego", request.out / "ego.safetensors", ego.DEFAULTS, request.settings, request.device)
+        _, init = begin(run, request, drives)
+        model = load_ego(request.init) if init and request.init else EgoModel()
+        return train(ego.EgoStage(model, drives, run.settings), run)
 
 
 def train_planner(request: Request) -> int:
@@ -90,29 +115,49 @@ def train_policy(request: Request) -> int:
     from selfdrive_e2e.trainer.sim.rollouts import usable_drives
 
     if request.teacher is None:
-        raise InputError("on-policy training needs a Plan Model or a world model: give its checkpoint with --teacher")
+        raise InputError("on-policy training needs a Plan Model, a world model or an ego model as --teacher")
     cache = request.cache or request.out / "features"
     simulator, teacher = simulator_and_teacher(request.simulator, request.teacher, cache.resolve())
     drives = select_drives(request.data, request.val, request.max_drives)
-    simulated = [drive.path.resolve() for drive in usable_drives(drives.train.values(), as_simulator(simulator).NEEDS)]
+    taught = with_world_log(drives.train) if isinstance(teacher, RailsTeacher) else drives.train
+    simulated = [drive.path.resolve() for drive in usable_drives(taught.values(), as_simulator(simulator).NEEDS)]
     with claim_folder(request.out), ray_connection(request.ray_address, request.actors):
         from selfdrive_e2e.trainer.cluster.actor import Assignment
         from selfdrive_e2e.trainer.cluster.pool import ActorPool
         from selfdrive_e2e.trainer.stages import on_policy
 
         run = Run("policy", request.out / "policy.safetensors", on_policy.DEFAULTS, request.settings, request.device)
-        saved = run.resumed.provenance["runs"][-1]["data"].get("recipe", {}) if run.resumed else {}
-        recipe = validated(on_policy.Recipe, saved, request.recipe)
-        policy = _starting_policy(run, request, drives, recipe.model_dump())
+        recipe, values = _recipe_and_values(on_policy.Recipe, run, request, drives, cache)
+        policy = starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
         check_cameras(policy.config, request.simulator, request.teacher)
         assignment = Assignment(simulated, simulator, teacher, policy, run.step)
         actors = ActorPool(assignment, request.actors, run.settings.seed)
-        return train(
-            on_policy.OnPolicyStage(policy, drives, run, cache, actors, recipe.reuse, request.ray_address), run
-        )
+        options = recipe.reuse, request.ray_address, values, recipe.recorded_share
+        return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors, *options), run)
 
 
-def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
+def with_world_log(drives: Mapping[str, Drive]) -> dict[str, Drive]:
+    logged = {key: drive for key, drive in drives.items() if LOG_SHAPES.keys() <= drive.arrays.keys()}
+    if not logged:
+        raise InputError("no drive has a world log: `selfdrive-e2e data generate --traffic` makes some")
+    return logged
+
+
+def _recipe_and_values(
+    kind: type[RecipeT], run: Run, request: Request, drives: Selection, cache: Path
+) -> tuple[RecipeT, ValueCache | None]:
+    saved = run.resumed.provenance["runs"][-1]["data"].get("recipe", {}) if run.resumed else {}
+    recipe = validated(kind, saved, request.recipe)
+    if request.rails is None:
+        if recipe.rails_grid:
+            raise InputError("--rails-grid, given now or when the run began, needs an ego model as --rails")
+        return recipe, None
+    with_world_log(drives.train)
+    grid = recipe.rails_grid or "speed"
+    return recipe.model_copy(update={"rails_grid": grid}), ValueCache(cache, load_ego(request.rails), grid)
+
+
+def starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
     config, init = begin(run, request, drives, recipe=recipe)
     policy = Policy(config)
     if run.resumed:
@@ -158,6 +203,7 @@ def begin(
         ("teacher", request.teacher),
         ("simulator", request.simulator),
         ("extractor", request.extractor),
+        ("rails", request.rails),
     ):
         if path:
             data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
@@ -186,7 +232,7 @@ def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[s
         "unposed": request.unposed,
         **{
             name: [path]
-            for name in ("init", "extractor", "teacher", "simulator", "tokenizer")
+            for name in ("init", "extractor", "teacher", "simulator", "tokenizer", "rails")
             if (path := getattr(request, name))
         },
         "out": [request.out],
@@ -194,7 +240,7 @@ def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[s
     for name, given in paths.items():
         words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
     values = {
-        "preset": config.name if run.stage in ("extractor", "planner", "tokenizer", "world-model") else None,
+        "preset": config.name if run.stage in ("extractor", "planner", "tokenizer", "world-model", "ego") else None,
         "size": request.size,
         "lora_rank": request.lora_rank,
         "max_drives": request.max_drives,

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.cluster.pool import ActorPool
@@ -13,7 +13,9 @@ from selfdrive_e2e.trainer.data.replay_buffer import ReplayBuffer
 from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.rails.cache import ValueCache
 from selfdrive_e2e.trainer.sim.rollouts import MIN_SPEED_MPS
+from selfdrive_e2e.trainer.stages import temporal
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
@@ -25,10 +27,9 @@ MAX_REUSE = 4  # windows drawn for each simulated frame; beyond it the learner w
 PUBLISH_EVERY_STEPS = 10
 
 
-class Recipe(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
+class Recipe(temporal.Recipe):
     reuse: float = Field(default=MAX_REUSE, gt=0, le=1000)
+    recorded_share: float = Field(default=RECORDED_SHARE, gt=0, le=0.9)
 
 
 class OnPolicyStage(TemporalStage):
@@ -43,8 +44,11 @@ class OnPolicyStage(TemporalStage):
         actors: ActorPool,
         reuse: float = MAX_REUSE,
         ray_address: str | None = None,
+        values: ValueCache | None = None,
+        recorded_share: float = RECORDED_SHARE,
     ) -> None:
-        super().__init__(policy, drives, run, cache_root, ray_address)
+        super().__init__(policy, drives, run, cache_root, ray_address, values)
+        self._valued, self._recorded_share = values is not None, recorded_share
         self._run, self._actors, self._reuse = run, actors, reuse
         self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
         self._frames = self._drawn = 0
@@ -52,12 +56,14 @@ class OnPolicyStage(TemporalStage):
     def batch(self, step: int) -> Mapping[str, Array]:
         """Unlike other stages' batches, these depend on timing, so a run cannot be repeated bit for bit."""
         seed, size = self._settings.seed, self._settings.batch_size
-        rng, recorded_count = step_rng(seed, step), max(round(RECORDED_SHARE * size), 1)
+        rng, recorded_count = step_rng(seed, step), max(min(round(self._recorded_share * size), size - 1), 1)
         self._drawn += size - recorded_count
         while (rollouts := self._actors.take(wait=self._drawn > self._reuse * self._frames)) is not None:
             self._buffer.add(rollouts)
             self._frames += int(rollouts["alive"].sum())
         simulated = self._buffer.sample(rng, size - recorded_count)
+        if self._valued:  # a rollout keeps the recorded pace, which is no better than the driver's
+            simulated["acceleration"][:] = np.nan
         train = self._train.at(step)
         recorded = train.augmented(step_samples(seed, step, recorded_count, len(train)), rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.

@@ -4,10 +4,11 @@ from functools import cache
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import load_planner, read_info
+from selfdrive_e2e.trainer.checkpoint import load_ego, load_planner, read_info
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.sim.generator import GeneratorFactory, Simulator
 from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
+from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
 from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
 from selfdrive_e2e.trainer.world_model.seams import Dreamer
 from selfdrive_e2e.trainer.world_model.storage import load_world_model
@@ -22,10 +23,10 @@ def simulator_and_teacher(
     def dreamer(path: Path) -> Dreamer:
         return Dreamer(load_world_model(path), latents)
 
-    return (
-        dreamer(simulator) if simulator else ReprojectiveSimulator,
-        dreamer(teacher) if read_info(teacher).world else load_planner(teacher),
-    )
+    pictures, info = dreamer(simulator) if simulator else ReprojectiveSimulator, read_info(teacher)
+    if info.stage == "ego":
+        return pictures, RailsTeacher(load_ego(teacher))
+    return pictures, dreamer(teacher) if info.world else load_planner(teacher)
 
 
 def check_cameras(policy: PolicyConfig, *checkpoints: Path | None) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.cluster.workers import in_workers
@@ -24,6 +25,9 @@ from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
+from selfdrive_e2e.trainer.rails.cache import ValueCache
+from selfdrive_e2e.trainer.rails.distil import distillation
+from selfdrive_e2e.trainer.rails.values import GridName
 from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.loop import Batch, mean_metrics
 from selfdrive_e2e.trainer.stages.progress import Progress
@@ -32,7 +36,14 @@ from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
+DISTILLATION_WEIGHT = 6.0
 _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    rails_grid: GridName | None = None
 
 
 def extractor_checksum(extractor: Extractor) -> str:
@@ -45,12 +56,20 @@ def extractor_checksum(extractor: Extractor) -> str:
 
 class TemporalStage:
     def __init__(
-        self, policy: Policy, drives: Selection, run: Run, cache_root: Path, ray_address: str | None = None
+        self,
+        policy: Policy,
+        drives: Selection,
+        run: Run,
+        cache_root: Path,
+        ray_address: str | None = None,
+        values: ValueCache | None = None,
     ) -> None:
         policy.extractor.requires_grad_(False)
         self.model: nn.Module = policy
         self._settings = run.settings
-        features = _Features(policy.extractor, cache_root, run.device)
+        features = Features(policy.extractor, cache_root, run.device, values)
+        if values is not None:
+            _fill_values(values, drives.train | drives.scored)
         features.fill(drives.train, training=True, ray_address=ray_address)
         features.fill(drives.scored, training=False, ray_address=ray_address)
         self._train = Shards(drives.train, run.settings, partial(features.batches, training=True))
@@ -65,7 +84,7 @@ class TemporalStage:
         return _plain_batches(self._held_out)
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        loss, metrics = temporal_loss(_predict(model, batch), batch)
+        loss, metrics = _loss(_predict(model, batch), batch)
         return {"total": loss, **metrics}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
@@ -75,7 +94,7 @@ class TemporalStage:
 @torch.no_grad()
 def off_policy_scores(policy: Policy, drives: Mapping[str, Drive], cache_root: Path) -> dict[str, float]:
     """The stage's held-out metrics, for any policy on any drives."""
-    features = _Features(policy.extractor, cache_root, torch.device("cpu"))
+    features = Features(policy.extractor, cache_root, torch.device("cpu"))
     features.fill(drives, training=False)
     batches = _plain_batches(features.batches(list(drives.items()), training=False))
     return mean_metrics(_metrics(policy.eval(), {k: torch.from_numpy(v) for k, v in one.items()}) for one in batches)
@@ -87,7 +106,7 @@ def _plain_batches(batches: TemporalBatches) -> Iterator[Mapping[str, Array]]:
 
 def _metrics(model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
     outputs = _predict(model, batch)
-    loss, metrics = temporal_loss(outputs, batch)
+    loss, metrics = _loss(outputs, batch)
     position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
     return {
         "total": loss,
@@ -98,16 +117,37 @@ def _metrics(model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
     }
 
 
+def _loss(outputs: Outputs, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+    loss, metrics = temporal_loss(outputs, batch)
+    if "action_values" in batch:
+        metrics |= distillation(outputs, batch)
+        loss = loss + DISTILLATION_WEIGHT * metrics.pop("distillation")
+    return loss, metrics
+
+
+def _fill_values(values: ValueCache, drives: Mapping[str, Drive]) -> None:
+    missing = [entry for entry in ranks.own_share(drives).items() if not values.holds(entry[0])]
+    progress = Progress(
+        "action values", 0, len(missing), "frames", sum(len(d) for _, d in missing) / max(len(missing), 1)
+    )
+    for done, (fingerprint, drive) in enumerate(missing, 1):
+        values.entries(drive, fingerprint)
+        progress.update(done)
+    ranks.wait_for_all()
+
+
 def _predict(policy: nn.Module, batch: Batch) -> Outputs:
     outputs: Outputs = policy.get_submodule("temporal")(*(batch[name] for name in _INPUTS))
     return outputs
 
 
-class _Features:
+class Features:
     """One extractor's cache, filled by this process, by all ranks together, or by a Ray cluster."""
 
-    def __init__(self, extractor: Extractor, root: Path, device: torch.device) -> None:
-        self._extractor, self._root = extractor, root.absolute()
+    def __init__(
+        self, extractor: Extractor, root: Path, device: torch.device, values: ValueCache | None = None
+    ) -> None:
+        self._extractor, self._root, self._values = extractor, root.absolute(), values
         self._cache = _feature_cache(extractor, root, device)
 
     def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
@@ -126,9 +166,12 @@ class _Features:
         ranks.wait_for_all()
 
     def batches(self, shard: Shard, training: bool) -> TemporalBatches:
-        table = FrameTable(drives_of(shard))
-        entries = [self._cache.entries(drive, fingerprint, training) for fingerprint, drive in shard]
-        return TemporalBatches(table, np.concatenate(entries, axis=1), favour_full_windows=training)
+        table, cache = FrameTable(drives_of(shard)), self._values
+        values = None if cache is None else np.concatenate([cache.entries(drive, key) for key, drive in shard])
+        return TemporalBatches(table, self.entries(shard, training), favour_full_windows=training, values=values)
+
+    def entries(self, shard: Shard, training: bool) -> Array:
+        return np.concatenate([self._cache.entries(drive, key, training) for key, drive in shard], axis=1)
 
 
 def _fill_one(extractor: Extractor, root: Path, training: bool, job: tuple[str, Path]) -> None:

@@ -1,0 +1,68 @@
+"""Fit World on Rails' ego model: the L1 error of poses over rollouts of ten steps."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor, nn, stack
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.rails.ego import EgoModel
+from selfdrive_e2e.trainer.sim.track import clips_of, relative
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Settings
+from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+
+DEFAULTS = Settings(steps=600, batch_size=256, lr=0.03)
+ROLLOUT_STEPS = 10
+HELD_OUT_SAMPLES = 4096
+_MID_STEP = 2  # of the future actions: 0.1 s ahead
+
+
+class EgoStage:
+    def __init__(self, ego: EgoModel, drives: Selection, settings: Settings) -> None:
+        self.model: nn.Module = ego
+        self._settings = settings
+        self._train = Shards(drives.train, settings, lambda shard: _rollouts(drives_of(shard)))
+        self._held_out = _rollouts(list(drives.scored.values()))
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        train = self._train.at(step)
+        return {"rollouts": train[step_samples(self._settings.seed, step, self._settings.batch_size, len(train))]}
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return ({"rollouts": self._held_out[s]} for s in spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 1024))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, EgoModel)
+        logged, actions = batch["rollouts"].split([4, 2], dim=-1)
+        poses = [logged[:, 0]]
+        for step in range(ROLLOUT_STEPS):
+            poses.append(model(poses[-1], actions[:, step], GAP_S))
+        errors = (stack(poses, dim=1) - logged).abs()
+        last = dict(zip(("ahead_2s_m", "aside_2s_m", "heading_2s_rad", "speed_2s_mps"), errors[:, -1].T, strict=True))
+        return {"total": errors.sum((1, 2)).mean(), **{name: e.mean() for name, e in last.items()}, **model.fitted()}
+
+    metrics = losses
+
+
+def _rollouts(drives: Sequence[Drive]) -> Array:
+    """(count, 11, 6): poses as seen from the first, each with the action that follows it."""
+    found = [np.empty((0, ROLLOUT_STEPS + 1, 6))]
+    for drive in drives:
+        if {"future_curvature", "future_acceleration"} <= drive.arrays.keys():
+            actions = np.stack(
+                [drive.arrays[f"future_{name}"][:, _MID_STEP] for name in ("curvature", "acceleration")], 1
+            )
+            for clip in (clip for clip in clips_of(drive) if len(clip.frames) > ROLLOUT_STEPS):
+                rows = np.hstack([clip.track[: len(clip.frames)], actions[clip.frames]])
+                windows = sliding_window_view(rows, ROLLOUT_STEPS + 1, axis=0).swapaxes(1, 2)
+                found.append(np.concatenate([relative(windows[..., :4], windows[:, :1, :4]), windows[..., 4:]], axis=2))
+    rollouts = np.concatenate(found).astype(np.float32)
+    if not (usable := np.isfinite(rollouts).all(axis=(1, 2))).any():
+        raise InputError(f"no clip of {drives[0].path} or the drives with it holds 2 s of poses and actions")
+    return rollouts[usable]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.action import HARD_BRAKE_STEPS, wants_hard_braking
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.message_fields import OUTPUT_SHAPES, Fields, blank_fields, full_fields
 from selfdrive_e2e.firmware_shims.schema import new_event
@@ -20,12 +21,8 @@ from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.prediction import Outputs, Prediction
 
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
-HARD_BRAKE_MPS2 = -3.5  # openpilot cannot brake harder, so the driver has to
-HARD_BRAKE_HORIZON_S = 2.0
-HARD_BRAKE_STEPS = 5  # one noisy plan must not sound the collision warning
 
 _COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True))
-_HARD_BRAKE_POINTS = int(np.searchsorted(PLAN_TIMES_S, HARD_BRAKE_HORIZON_S))
 _SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3)}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
@@ -152,8 +149,5 @@ class MessageBuilder:
         return values
 
     def _hard_brake(self, prediction: Prediction) -> bool:
-        braking = (
-            prediction.valid and prediction.outputs["plan_acceleration"][:_HARD_BRAKE_POINTS, 0].min() < HARD_BRAKE_MPS2
-        )
-        self._hard_brake_steps = self._hard_brake_steps + 1 if braking else 0
+        self._hard_brake_steps = self._hard_brake_steps + 1 if wants_hard_braking(prediction) else 0
         return self._hard_brake_steps >= HARD_BRAKE_STEPS

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from selfdrive_e2e.prediction import Confidence
+from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.prediction import Confidence, Prediction
 
 # openpilot's limits, which follow the EU rules for steering assistance.
 MAX_CURVATURE = 0.2  # 1/m
@@ -14,6 +15,9 @@ MIN_LIMIT_SPEED_MPS = 1.0  # limits divide by speed squared
 STANDSTILL_MPS = 0.3
 MOVE_OFF_ACCEL = 0.1  # m/s^2
 MIN_ROAD_PROB = 0.5
+HARD_BRAKE_HORIZON_S = 2.0
+HARD_BRAKE_STEPS = 5  # one noisy answer must not sound the collision warning
+_HARD_BRAKE_POINTS = int(PLAN_TIMES_S.searchsorted(HARD_BRAKE_HORIZON_S))
 
 # The least road probability, and the greatest deviation of lateral acceleration in m/s^2, for each grade.
 _GRADES = ((Confidence.GREEN, 0.8, 0.3), (Confidence.YELLOW, MIN_ROAD_PROB, 1.0))
@@ -40,6 +44,15 @@ def limit_curvature(previous: float, curvature: float, speed_mps: float, elapsed
     change = MAX_LATERAL_JERK * elapsed_s / speed_squared
     bound = min(MAX_CURVATURE, MAX_LATERAL_ACCEL / speed_squared)
     return _clip(_clip(curvature, previous - change, previous + change), -bound, bound)
+
+
+def wants_hard_braking(prediction: Prediction) -> bool:
+    """Now or in its plan, the policy asks for more than openpilot can give, so the driver has to brake."""
+    outputs = prediction.outputs
+    if not prediction.valid or "plan_acceleration" not in outputs:
+        return False
+    planned = outputs["plan_acceleration"][:_HARD_BRAKE_POINTS, 0].min()
+    return bool(planned < MIN_ACCEL or ("acceleration" in outputs and outputs["acceleration"].item() < MIN_ACCEL))
 
 
 def grade_confidence(road_prob: float, curvature_std: float, speed_mps: float) -> Confidence:

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MAX_WORKERS = 256
-_SUITES = {"builtin": ("lane_center", "lane_change", "stress"), "metadrive": ("lane_center", "lane_change")}
+_SUITES = {
+    "builtin": ("lane_center", "lane_change", "stress", "longitudinal"),
+    "metadrive": ("lane_center", "lane_change"),
+}
 _WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras that no comma device has
 _CALIBRATION = "calibration"
 
@@ -155,6 +158,10 @@ def _drive(args: argparse.Namespace, bundle: "Bundle") -> dict[str, Any]:
 
 def _announced(outcome: "Outcome") -> "Outcome":
     ending = f"ends {outcome.final_error_m:+.2f} m off" + ", on an invalid message" * outcome.disengaged
+    if outcome.pacing:
+        room_m = min(outcome.pacing.gaps_m.min(), outcome.pacing.stop_lines_m.min())
+        ending += f", at {outcome.speeds_mps[-1]:.1f} m/s" + f", with {room_m:.1f} m to spare" * bool(0 < room_m < 1e9)
+        ending += f": {outcome.pace_fault}" * bool(outcome.pace_fault)
     print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
     return outcome
 
@@ -162,7 +169,7 @@ def _announced(outcome: "Outcome") -> "Outcome":
 def _summarise(args: argparse.Namespace, bundle: "Bundle", name: str, outcomes: list["Outcome"]) -> dict[str, Any]:
     from selfdrive_e2e.trainer.eval.closed_loop import cameras_of
     from selfdrive_e2e.trainer.eval.plots import write_plot
-    from selfdrive_e2e.trainer.eval.scores import stress_scores, suite_scores
+    from selfdrive_e2e.trainer.eval.scores import longitudinal_scores, stress_scores, suite_scores
 
     def tally(scores: dict[str, Any]) -> str:
         error_m = scores["rms_position_error_m"]
@@ -171,12 +178,16 @@ def _summarise(args: argparse.Namespace, bundle: "Bundle", name: str, outcomes: 
 
     scores = suite_scores(outcomes)
     print(f"{name}: {tally(scores)}")
-    if name == "stress":
-        extra = stress_scores(outcomes, cameras_of(bundle), args.seed)
+    if name in ("stress", "longitudinal"):
+        extra = (
+            stress_scores(outcomes, cameras_of(bundle), args.seed)
+            if name == "stress"
+            else longitudinal_scores(outcomes)
+        )
         print(f"  {_figures(extra)}")
         for condition, groups in extra["by_condition"].items():
             for value, group in groups.items():
-                print(f"  {condition:<12}{value:<13}{tally(group)}")
+                print(f"  {condition:<12}{value:<14}{tally(group)}")
         scores |= extra
     if args.plots:
         title = f"{name}: {args.pilot} in {args.sim or 'builtin'}, seed {args.seed}"

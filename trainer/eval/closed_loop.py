@@ -9,14 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
+from selfdrive_e2e.action import wants_hard_braking
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.cluster.workers import in_workers
 from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
 from selfdrive_e2e.trainer.eval.pilots import PILOTS, Pilot
-from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Scenario
+from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Pacing, Scenario
 from selfdrive_e2e.trainer.eval.wire import wire_pilot
-from selfdrive_e2e.trainer.eval.world import Truth, World
+from selfdrive_e2e.trainer.eval.world import Paced, Truth, World
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
 
@@ -53,10 +54,15 @@ class Outcome:
     lateral_mps2: Floats
     position_errors_m: Floats  # the offset by the policy's own lane lines, minus the true one; NaN if it drew none
     disengaged: bool = False  # by an invalid message, at the last step
+    pacing: Pacing | None = None
+
+    @property
+    def pace_fault(self) -> str:
+        return self.scenario.pace_fault(self.pacing, self.speeds_mps) if self.pacing else ""
 
     @property
     def passed(self) -> bool:
-        return not self.disengaged and self.scenario.passes(self.offsets_m, self.lane_widths_m)
+        return not (self.disengaged or self.pace_fault) and self.scenario.passes(self.offsets_m, self.lane_widths_m)
 
     @property
     def scored_steps(self) -> int:
@@ -81,21 +87,30 @@ def run_scenario(
     for step in range(WATCHING_STEPS):
         pilot.steer(world, step, 0)
         world.hold()
-    truth, columns = world.truth(), np.empty((5, scenario.steps))
+    truth, columns = world.truth(), np.empty((8, scenario.steps))
+    paced = world if isinstance(world, Paced) else None
     for step in range(scenario.steps):
         curvature = pilot.steer(world, WATCHING_STEPS + step, scenario.change_side * (step == IMPULSE_STEP))
         error_m = _position_error_m(pilot, truth, either_lane=bool(scenario.change_side))
         if watch:
             watch(WATCHING_STEPS + step)
+        if paced:
+            paced.pace(*pilot.pace(world))
         world.steer(curvature)
         truth = world.truth()
         lateral_mps2 = truth.curvature * truth.speed_mps**2
-        columns[:, step] = truth.offset_m, truth.lane_width_m, truth.speed_mps, lateral_mps2, error_m
-        lost = abs(truth.offset_m) > _LOST_LANES * truth.lane_width_m
+        columns[:5, step] = truth.offset_m, truth.lane_width_m, truth.speed_mps, lateral_mps2, error_m
+        columns[5:, step] = (
+            truth.gap_m,
+            truth.stop_line_m,
+            bool(pilot.prediction and wants_hard_braking(pilot.prediction)),
+        )
+        lost = abs(truth.offset_m) > _LOST_LANES * truth.lane_width_m or min(truth.gap_m, truth.stop_line_m) <= 0
         if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break
-    offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:, : step + 1]
-    return Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged)
+    offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:5, : step + 1]
+    pacing = Pacing(*columns[5:, : step + 1]) if paced else None
+    return Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged, pacing)
 
 
 def _position_error_m(pilot: Pilot, truth: Truth, *, either_lane: bool) -> float:

@@ -11,6 +11,7 @@ from selfdrive_e2e.trainer.eval.world import Truth, time_ns
 from selfdrive_e2e.trainer.world.rig import Rig, Sensor
 from selfdrive_e2e.trainer.world.road import Floats, Road
 from selfdrive_e2e.trainer.world.scene import Moment, Scene
+from selfdrive_e2e.trainer.world.signals import Signal
 from selfdrive_e2e.trainer.world.traffic import STEP_S, Vehicle
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -21,7 +22,7 @@ _WHEELBASE_M, _UNDERSTEER_RAD_PER_MPS2, _GRAVITY_MPS2 = 2.8, 0.0025, 9.81
 
 
 class Car:
-    """A kinematic car at constant speed, in road coordinates, whose steering answers late and gradually.
+    """A kinematic car, in road coordinates, whose steering answers late and gradually.
 
     `wind_mps2` is the wind's sideways force over the car's mass, at each metre of the road.
     """
@@ -59,7 +60,7 @@ class Car:
     def lane_slope(self, lane: int) -> float:
         """Where lanes widen, they are not quite parallel to the road."""
         centre_d = self.road.lanes_d[lane]
-        return (self._ahead(centre_d, STEP_S) - self._ahead(centre_d)) / (self.speed_mps * STEP_S)
+        return (self._ahead(centre_d, STEP_S) - self._ahead(centre_d)) / max(self.speed_mps * STEP_S, 1e-6)
 
     def hold(self, lane: int) -> None:
         """Advance one step at exactly the same offset."""
@@ -95,6 +96,7 @@ class Course:
     rig: Rig
     cameras: tuple[Camera, Camera | None]
     traffic: Sequence[Vehicle] = ()
+    signal: Signal | None = None
 
     def film(self, car: Car, step: int) -> FramePair:
         pose = self.rig.world_from_camera(self.scene.road, car.s, car.d, (0.0, 0.0, car.heading_error_rad))
@@ -103,6 +105,7 @@ class Course:
     def film_from(self, pose: Floats, s: float, speed_mps: float, step: int) -> FramePair:
         """`pose` is the narrow camera's, `s` metres along the road."""
         vehicles = [vehicle.posed(step, self.scene.look.darkness > 0) for vehicle in self.traffic]
+        vehicles += self.signal.lamps(step) if self.signal else []
         moment = Moment(s, speed_mps, vehicles=vehicles, frame=step)
 
         def frame(camera: Camera, sensor: Sensor, at: Floats) -> Frame:

@@ -10,6 +10,7 @@ from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.prediction import LaneChangeDirection, Prediction
 from selfdrive_e2e.trainer.eval.world import World, time_ns
+from selfdrive_e2e.trainer.world.expert import following_accel
 from selfdrive_e2e.trainer.world.road import smoothstep
 from selfdrive_e2e.trainer.world.traffic import STEP_S
 
@@ -24,6 +25,10 @@ class Pilot:
     def steer(self, world: World, step: int, change_side: int) -> float:
         """The curvature to command. `change_side` is not zero for one step, to start a lane change."""
         raise NotImplementedError
+
+    def pace(self, world: World) -> tuple[float, bool]:
+        """After `steer`: the acceleration to command, and whether to hold the car still."""
+        return (self.prediction.desired_accel, self.prediction.should_stop) if self.prediction else (0.0, False)
 
 
 class PolicyPilot(Pilot):
@@ -63,9 +68,14 @@ class TrueStatePilot(Pilot):
         urgency = min(1.0, 0.3 / world.vehicle().lateral_delay_s)  # slow steering rings if it is hurried
         drift_mps = truth.speed_mps * math.sin(truth.course_error_rad)
         lateral_mps2 = urgency**2 * (aim_m - truth.offset_m) - 1.8 * urgency * drift_mps
-        curvature = truth.holding_curvature + lateral_mps2 / truth.speed_mps**2
+        curvature = truth.holding_curvature + lateral_mps2 / max(truth.speed_mps, 4.0) ** 2
         self._action = limit_action(self._action, curvature, 0.0, truth.speed_mps, STEP_S)
         return self._action.curvature
+
+    def pace(self, world: World) -> tuple[float, bool]:
+        truth = world.truth()
+        ahead = (truth.gap_m, truth.lead_speed_mps), (truth.stop_line_m, 0.0)
+        return min(following_accel(truth.speed_mps, gap_m, speed_mps, 1.2) for gap_m, speed_mps in ahead), False
 
 
 PILOTS: dict[str, Callable[[Bundle], Pilot]] = {

@@ -13,7 +13,7 @@ from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.eval.closed_loop import OpenSimulator, Simulator
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
-from selfdrive_e2e.trainer.eval.world import World
+from selfdrive_e2e.trainer.eval.world import Paced, World
 from selfdrive_e2e.trainer.world_model.config import CELL_PX
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
@@ -47,6 +47,8 @@ class _World:
     def __init__(self, world: World, tokenizer: Tokenizer) -> None:
         self._world, self._tokenizer = world, tokenizer
         self.vehicle, self.truth, self.hold, self.steer = world.vehicle, world.truth, world.hold, world.steer
+        if isinstance(world, Paced):
+            self.pace = world.pace
 
     def film(self, step: int) -> FramePair:
         frames = self._world.film(step)

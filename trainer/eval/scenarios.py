@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
+from selfdrive_e2e.trainer.eval.world import World
 from selfdrive_e2e.trainer.world.dice import Dice
 from selfdrive_e2e.trainer.world.look import random_look
 from selfdrive_e2e.trainer.world.rig import Rig
@@ -22,6 +23,15 @@ IMPULSE_STEP = round(3 / STEP_S)
 WATCHING_STEPS = 40  # the car holds its offset while the pilot's history fills, as before a driver engages
 _SETTLED_STEPS = round(3 / STEP_S)
 _START_S = 30.0
+
+
+@dataclass(frozen=True)
+class Pacing:
+    """Of a run in which the pilot set the speed, with one entry for each step."""
+
+    gaps_m: Floats
+    stop_lines_m: Floats
+    hard_braking: Floats  # 1 while the policy wants more braking than openpilot can give
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ class Scenario:
     def steps(self) -> int:
         return IMPULSE_STEP + round(10 / STEP_S) + _SETTLED_STEPS if self.change_side else round(12 / STEP_S)
 
-    def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> BuiltInWorld:
+    def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> World:
         """Each scenario has its own daylight scenery. Generated drives are seeded "drive ...", so never share it."""
         dice, end_s = Dice(f"evaluation {seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), LANES, LANE_WIDTH_M)
@@ -56,6 +66,10 @@ class Scenario:
             return ~(np.abs(offsets_m) <= np.where(step < self.steps - _SETTLED_STEPS, in_lane_m, 0.3))
         toward_m = self.change_side * offsets_m
         return ~((toward_m >= -in_lane_m) & (toward_m <= in_lane_m + lane_width_m * (step >= IMPULSE_STEP)))
+
+    def pace_fault(self, pacing: Pacing, speeds_mps: Floats) -> str:
+        """What was wrong with the speed so far, if anything. Most scenarios hold it for the pilot."""
+        return ""
 
     def passes(self, offsets_m: Floats, lane_width_m: Floats | float = LANE_WIDTH_M) -> bool:
         if len(offsets_m) < self.steps or self.faults(offsets_m, lane_width_m).any():

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from selfdrive_e2e.action import HARD_BRAKE_STEPS
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.eval.closed_loop import Outcome
 from selfdrive_e2e.trainer.eval.expert import run_expert
+from selfdrive_e2e.trainer.eval.longitudinal import STOPPED_MPS, Encounter
 from selfdrive_e2e.trainer.eval.stress import StressScenario
 from selfdrive_e2e.trainer.world.road import Floats
 from selfdrive_e2e.trainer.world.traffic import STEP_S
@@ -24,6 +26,7 @@ def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
             "final_error_m": outcome.final_error_m,
             "seconds": round(outcome.scored_steps * STEP_S, 2),
             "rms_position_error_m": _position_error_m([outcome]),
+            **({"fault": outcome.pace_fault, **pace_figures([outcome])} if outcome.pacing else {}),
         }
         for outcome in outcomes
     }
@@ -56,6 +59,33 @@ def stress_scores(outcomes: Sequence[Outcome], cameras: tuple[Camera, Camera], s
             condition: {value: _tally(values[value]) for value in sorted(values)}
             for condition, values in groups.items()
         },
+    }
+
+
+def longitudinal_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """What the longitudinal suite reports beyond `suite_scores`."""
+    kinds: dict[str, list[Outcome]] = defaultdict(list)
+    for outcome in outcomes:
+        assert isinstance(outcome.scenario, Encounter)
+        kinds[outcome.scenario.kind].append(outcome)
+    by_kind = {kind: _tally(group) | pace_figures(group) for kind, group in kinds.items()}
+    return pace_figures(outcomes) | {"by_condition": {"kind": by_kind}}
+
+
+def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Jerk is taken while the car rolls: coming to rest ends any braking at once."""
+    pacings = [outcome.pacing for outcome in outcomes if outcome.pacing]
+    speeds = [np.where(outcome.speeds_mps > STOPPED_MPS, outcome.speeds_mps, np.nan) for outcome in outcomes]
+
+    def least(runs: Iterable[Floats]) -> float | None:
+        return found if np.isfinite(found := min(float(run.min()) for run in runs)) else None
+
+    sustained = (np.convolve(pacing.hard_braking, np.ones(HARD_BRAKE_STEPS)).max() for pacing in pacings)
+    return {
+        "least_gap_m": least(pacing.gaps_m for pacing in pacings),
+        "least_to_line_m": least(pacing.stop_lines_m for pacing in pacings),
+        "rms_jerk_mps3": _rms(np.diff(run, 2)[HANDOVER_STEPS:] / STEP_S**2 for run in speeds),
+        "hard_brake_warnings": sum(int(steps >= HARD_BRAKE_STEPS) for steps in sustained),
     }
 
 

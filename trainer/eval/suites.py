@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.eval import scenarios, stress
+from selfdrive_e2e.trainer.eval import longitudinal, scenarios, stress
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
-ALL_SUITES = scenarios.SUITES | {"stress": stress.STRESS}
+ALL_SUITES = scenarios.SUITES | {"stress": stress.STRESS, "longitudinal": longitudinal.LONGITUDINAL}
 
 T = TypeVar("T")
 

@@ -1,7 +1,8 @@
 """The seam between the closed loop and a simulator. Right is positive."""
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.trainer.world.traffic import STEP_S
@@ -18,6 +19,9 @@ class Truth:
     curvature: float  # of the car's path
     holding_curvature: float  # the command that would keep the offset, once it has acted
     lane_width_m: float
+    gap_m: float = math.inf  # from the bumper to the nearest vehicle in its way
+    lead_speed_mps: float = 0.0
+    stop_line_m: float = math.inf  # from the bumper, while the light is not green
 
 
 class World(Protocol):
@@ -35,6 +39,14 @@ class World(Protocol):
         """Keep the offset, as a person does before engaging."""
 
     def steer(self, curvature: float) -> None: ...
+
+
+@runtime_checkable
+class Paced(Protocol):
+    """A world in which the pilot sets the speed too."""
+
+    def pace(self, accel_mps2: float, should_stop: bool) -> None:
+        """Called before each `steer`."""
 
 
 def time_ns(step: int) -> int:

@@ -44,9 +44,12 @@ def zone_reward(speed_mps: Array, is_light: bool = False) -> Array:
 
 def crowding(gap_m: Array, speed_mps: Array, other_mps: Array) -> Array:
     """The cost of less room than an easy stop needs. The paper has none: within 8 m/s, its zones are room enough."""
-    stopping_m = (speed_mps**2 - other_mps**2) / (2 * _EASY_BRAKING_MPS2)
+    closing_mps = speed_mps - other_mps
+    stopping_m = closing_mps * (np.maximum(closing_mps, 0) / (2 * _EASY_BRAKING_MPS2) + np.minimum(other_mps / 10, 1.5))
     wanted_m = _STANDING_GAP_M + np.maximum(_HEADWAY_S * speed_mps + stopping_m, 0.6 * speed_mps)
-    return 3 * (np.maximum(wanted_m - gap_m, 0) / (speed_mps + 10)) ** 2 + 0.15 * np.clip(ZONE_M - gap_m, 0, 8) ** 2
+    lack = np.maximum(wanted_m - gap_m, 0) * (4 / (speed_mps + 10))
+    intrusion_m = np.clip(ZONE_M - gap_m, 0, 8)
+    return 0.33 * (np.sqrt(1 + lack * lack) - 1) + 0.15 * intrusion_m * intrusion_m
 
 
 def obstacles(log: WorldLogs, times_s: Array, offsets_m: tuple[float, float]) -> list[Obstacle]:

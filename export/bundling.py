@@ -146,6 +146,7 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
         steering_filter_order=2,
         inputs=input_specs(config),
         outputs=outputs,
+        recurrent_state={"state": "next_state"} if config.recurrent_size else {},
         provenance={
             "preset": config.name,
             "symmetric": isinstance(policy, SymmetricPolicy),

@@ -77,14 +77,16 @@ def generated(config: PolicyConfig, numbers: range, frames: int = CLIP_FRAMES) -
     return stretches
 
 
-def play(clip: Clip, model: Model, feature_size: int) -> Iterator[tuple[Tensors, Tensors]]:
+def play(clip: Clip, model: Model, feature_size: int, state_size: int = 0) -> Iterator[tuple[Tensors, Tensors]]:
     """Each step's inputs and outputs. The model is fed its own features, so its errors build up as on the road."""
     history = np.zeros((HISTORY_STEPS - 1, feature_size), np.float32)
+    state = {"state": np.zeros(state_size, np.float32)} if state_size else {}
     for step in clip:
-        inputs = step | {"feature_history": history}
+        inputs = step | {"feature_history": history, **state}
         outputs = model(inputs)
         yield inputs, outputs
         history = np.concatenate([history[1:], outputs["features"][None]])
+        state = {"state": outputs["next_state"]} if state_size else {}
 
 
 def batched(tensors: Mapping[str, Array]) -> Tensors:

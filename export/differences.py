@@ -51,8 +51,8 @@ FIGURES = {
 
 def drive(model: Model, clips: Sequence[Clip], manifest: Manifest) -> Tensors:
     """The speed and every output, with one row for each step."""
-    width = manifest.outputs["features"].shape[1]
-    steps = [out | {"speed_mps": given["speed_mps"]} for clip in clips for given, out in play(clip, model, width)]
+    sizes = [manifest.outputs[name].shape[1] for name in ("features", *manifest.recurrent_state.values())]
+    steps = [out | {"speed_mps": given["speed_mps"]} for clip in clips for given, out in play(clip, model, *sizes)]
     return {name: np.stack([step[name] for step in steps]) for name in steps[0]}
 
 

@@ -12,6 +12,7 @@ FRAMES = ("narrow", "narrow_past", "wide", "wide_past")
 
 _OUTPUT_UNITS = {
     "features": "",
+    "next_state": "",
     "plan_position": "m",
     "plan_velocity": "m/s",
     "plan_acceleration": "m/s^2",
@@ -42,6 +43,7 @@ def input_specs(config: PolicyConfig) -> dict[str, TensorSpec]:
         "speed_mps": TensorSpec(shape=(1, 1), unit="m/s"),
         "left_hand_traffic": TensorSpec(shape=(1, 1), unit="0 or 1"),
         "action_delay_s": TensorSpec(shape=(1, 2), unit="s"),
+        **({"state": TensorSpec(shape=(1, config.recurrent_size))} if config.recurrent_size else {}),
     }
 
 
@@ -71,4 +73,5 @@ def probe_inputs(config: PolicyConfig, index: int) -> Arrays:
         "speed_mps": np.array([[(20 + 5 * index) % 45]], np.float32),
         "left_hand_traffic": np.array([[index % 2]], np.float32),
         "action_delay_s": rng.uniform(0.1, 0.7, (1, 2)).astype(np.float32),
+        **({"state": rng.uniform(0, 0.2, (1, size)).astype(np.float32)} if (size := config.recurrent_size) else {}),
     }

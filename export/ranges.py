@@ -34,15 +34,17 @@ def observe(model: bytes, channel_axes: Mapping[str, int], clips: Iterable[Clip]
     options.intra_op_num_threads = 1  # the same sums in the same order, so the same drives give the same graph
     session = onnxruntime.InferenceSession(graph.SerializeToString(), options, ["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]
-    feature_size = next(output.shape[1] for output in session.get_outputs() if output.name == "features")
+    carried = {
+        o.name: o.shape[1] for name in ("features", "next_state") for o in session.get_outputs() if o.name == name
+    }
 
     def run(inputs: Tensors) -> Tensors:
         tensors = batched(inputs) | dict(zip(names, session.run(names, batched(inputs)), strict=True))
-        return tensors | {"features": tensors["features"][0]}
+        return tensors | {name: tensors[name][0] for name in carried}
 
     steps: dict[str, list[tuple[Array, Array, Array]]] = {name: [] for name in channel_axes}
     for clip in clips:
-        for _, tensors in play(clip, run, feature_size):
+        for _, tensors in play(clip, run, *carried.values()):
             for name, axis in channel_axes.items():
                 rows = np.moveaxis(tensors[name], axis, 0).reshape(tensors[name].shape[axis], -1)
                 steps[name].append((rows.min(1), rows.max(1), rows.mean(1)))

@@ -28,7 +28,7 @@ def make_reference(config: PolicyConfig, policy: Model, differences: Differences
         if index:  # so that no input is zero in every sample
             clip[-1]["left_hand_traffic"] = np.ones(1, np.float32)
             clip[-1]["lane_change_impulses"][-3, 0] = 1
-        *_, (inputs, outputs) = play(clip, policy, config.feature_size)
+        *_, (inputs, outputs) = play(clip, policy, config.feature_size, config.recurrent_size)
         curvature = lateral_mps2 / lateral_accel_per_curvature(inputs["speed_mps"]).item()
         samples.append(Sample(inputs, outputs, tolerances | {"curvature": curvature}))
     return Reference.from_samples(manifest, samples)

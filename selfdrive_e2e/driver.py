@@ -118,6 +118,7 @@ class Driver:
         if gap_s is None:
             return self._prediction(frames, NO_PAST_FRAME, outputs)
         self._history.remember_features(time_ns, outputs["features"])
+        self._history.remember_state(time_ns, outputs)
         narrow = self._backend.inputs["narrow"]
         self._odometer.correct(time_ns, narrow, self._device_from_calib, vehicle.speed_mps, outputs)
         self._lane_change_prob = sum(outputs["lane_change_probs"][0, 1:].tolist())

@@ -53,7 +53,7 @@ class TimeRing:
 
 
 class History:
-    """Fills the graph's `narrow_past`, `wide_past` and `feature_history` inputs."""
+    """Fills the graph's `narrow_past`, `wide_past` and `feature_history` inputs, and any recurrent state."""
 
     def __init__(self, manifest: Manifest, inputs: Mapping[str, NDArray[Any]]) -> None:
         period_ns = nanoseconds(1 / manifest.rate_hz)
@@ -66,10 +66,14 @@ class History:
         self._feature_input = inputs["feature_history"]
         rows, width = self._feature_input.shape
         self._features = TimeRing((width,), np.float32, rows * self._spacing_ns, period_ns)
+        self._states = [
+            (inputs[name], source, TimeRing(inputs[name].shape, np.float32, self._spacing_ns, period_ns))
+            for name, source in manifest.recurrent_state.items()
+        ]
 
     def clear(self) -> None:
         self._features.clear()
-        for _, _, ring in self._cameras:
+        for _, _, ring in (*self._cameras, *self._states):
             ring.clear()
 
     def advance(self, time_ns: int) -> float | None:
@@ -91,7 +95,14 @@ class History:
             if not (found := self._features.nearest(time_ns - age * self._spacing_ns)):
                 break
             self._feature_input[-age] = found[1]
+        for state, _, ring in self._states:
+            found = ring.nearest(time_ns - self._spacing_ns)
+            state[...] = found[1] if found else 0.0
         return gap_s
+
+    def remember_state(self, time_ns: int, outputs: Mapping[str, NDArray[np.float32]]) -> None:
+        for _, source, ring in self._states:
+            ring.push(time_ns, outputs[source])
 
     def remember_features(self, time_ns: int, features: NDArray[np.float32]) -> None:
         self._features.push(time_ns, features)

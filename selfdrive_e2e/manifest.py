@@ -103,6 +103,7 @@ class Manifest(BaseModel):
     steering_filter_order: int = Field(default=1, ge=1, le=2)
     inputs: dict[str, TensorSpec]
     outputs: dict[str, TensorSpec]
+    recurrent_state: dict[str, str] = {}  # input -> the output that it takes from `history_spacing_s` before
     precision: str = "fp32"
     sha256: str = ""  # of the graph; `write_bundle` fills it in
     provenance: dict[str, JsonValue] = {}
@@ -147,6 +148,10 @@ class Manifest(BaseModel):
             "left_hand_traffic": (1, 1),
             "action_delay_s": (1, 2),
         }
+        for name, source in self.recurrent_state.items():
+            if name in images or name in numbers or source not in self.outputs:
+                raise ValueError(f"the recurrent state {name!r} needs an input of its own and an output {source!r}")
+            numbers[name] = self.outputs[source].shape
         if unknown := self.inputs.keys() - images.keys() - numbers.keys():
             raise ValueError(f"the runtime cannot supply the input {min(unknown)!r}")
         _require(self.inputs, images, "uint8")

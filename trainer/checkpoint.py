@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
+from selfdrive_e2e.trainer.latent.student import Student
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
@@ -78,7 +79,7 @@ def load_policy(path: Path | str) -> Policy:
     info, tensors = _read_policy_part(path)
     if info.stage == "extractor":
         raise InputError(f"{path} holds only an extractor; `selfdrive-e2e train temporal` makes a policy from it")
-    return restore(path, Policy, info.config, tensors)
+    return restore(path, Student if info.stage == "student" else Policy, info.config, tensors)
 
 
 def load_extractor(path: Path | str) -> Extractor:
@@ -98,10 +99,15 @@ def load_planner(path: Path | str) -> PlanModel:
 
 def load_ego(path: Path | str) -> EgoModel:
     """World on Rails' ego model."""
+    return load_stage(path, "ego", EgoModel)
+
+
+def load_stage(path: Path | str, stage: str, kind: Callable[[PolicyConfig], ModuleT]) -> ModuleT:
+    """The model that `stage` trains, on the CPU, in evaluation mode."""
     info, tensors = read_checkpoint(path)
-    if info.stage != "ego":
-        raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train ego` makes an ego model")
-    return restore(path, EgoModel, info.config, tensors)
+    if info.stage != stage:
+        raise InputError(f"{path} is of the {info.stage} stage; expected what `selfdrive-e2e train {stage}` writes")
+    return restore(path, kind, info.config, tensors)
 
 
 def _read_policy_part(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:

@@ -59,6 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a hub name or a folder (default: %(default)s)",
     )
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
+    add = parser.add_argument_group("choosing by reward, which takes --limit, --dinov2 and --json too").add_argument
+    add("--choose", type=Path, nargs="+", metavar="POLICY", help="dream these checkpoints' plans, and score the choice")
+    add("--reward", type=Path, metavar="FILE", help="Video2Reward (default: the source folder's)")
+    add("--inverse-dynamics", type=Path, metavar="FILE", help="default: the source folder's")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -72,7 +76,9 @@ def run(args: argparse.Namespace) -> int:
     keep_freed_memory()
     model = load_world_model(args.model or kept_checkpoint("world-model", "--model")).to(usable_device(args.device))
     sampling = Sampling(args.euler_steps, args.guidance, args.temperature)
-    if args.score:
+    if args.choose:
+        _choose(args, model, sampling)
+    elif args.score:
         _score(args, model, sampling)
     else:
         _film(args, model, sampling)
@@ -83,9 +89,12 @@ def _check_flags(args: argparse.Namespace) -> None:
     for name, (least, most) in _RANGES.items():
         if not least <= getattr(args, name) <= most:
             raise InputError(f"--{name.replace('_', '-')} is from {least:g} to {most:g}, not {getattr(args, name)}")
-    if args.score:
+    if (args.score and args.choose) or (not args.choose and (args.reward or args.inverse_dynamics)):
+        raise InputError("--reward and --inverse-dynamics go with --choose, and --score does not")
+    if args.score or args.choose:
         if args.json:
-            check_json_destination(args.json, (args.model, args.pose_net, args.lpips, args.drive))
+            judges = args.pose_net, args.lpips, args.reward, args.inverse_dynamics
+            check_json_destination(args.json, (args.model, args.drive, *judges, *(args.choose or ())))
     elif args.drive is None:
         raise InputError("give a drive to dream from, or --score; `selfdrive-e2e data generate` makes drives")
     elif args.json or args.lpips or args.pose_net:
@@ -134,6 +143,30 @@ def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") 
                 print(f"{name}: {_brief(value)}", flush=True)
     if args.json:
         write_json(args.json, results)
+
+
+def _choose(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
+    from dataclasses import asdict
+
+    from selfdrive_e2e.trainer.checkpoint import load_policy, load_stage
+    from selfdrive_e2e.trainer.data.selection import open_all
+    from selfdrive_e2e.trainer.eval.dreams.choice import Judges, choice_scores, generated_choice_drives
+    from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
+    from selfdrive_e2e.trainer.judge.reward import Backbone, RewardHead
+
+    policies = {f"{number} {path.stem}": load_policy(path) for number, path in enumerate(args.choose, 1)}
+    reward = load_stage(args.reward or kept_checkpoint("reward", "--reward"), "reward", RewardHead)
+    reader = args.inverse_dynamics or kept_checkpoint("inverse-dynamics", "--inverse-dynamics")
+    judges = Judges(Backbone(args.dinov2), reward, load_stage(reader, "inverse-dynamics", InverseDynamics))
+    with tempfile.TemporaryDirectory() as folder:
+        print(f"dreaming up to {args.limit} scenes, {len(policies) + 3} times each", flush=True)
+        drives = list(open_all([args.drive]).values()) if args.drive else []
+        drives = drives or generated_choice_drives(Path(folder), model.cameras, args.limit, os.cpu_count() or 1)
+        results = choice_scores(model, sampling, judges, policies, drives, args.limit)
+    for name, value in results.items():
+        print(f"{name}: {_brief(value)}")
+    if args.json:
+        write_json(args.json, {"format_version": FORMAT_VERSION, "sampling": asdict(sampling), **results})
 
 
 def _brief(value: Any) -> str:

@@ -4,9 +4,13 @@ import argparse
 import signal
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from selfdrive_e2e.cli import footage_options
 from selfdrive_e2e.errors import InputError
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.trainer.judge.track import RewardTrack
 
 DIFFERENT = 3  # the exit status past --tolerance: 1 is an error, and 2 a bad flag
 
@@ -24,6 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-video", action="store_true", help="skip overlay.mp4")
     add("--compare", type=Path, metavar="BUNDLE", help=f"run this too, and exit with {DIFFERENT} if it differs")
     add("--tolerance", type=float, metavar="MPS2", help="by more than this in either acceleration (default: 0.1)")
+    add(
+        "--reward",
+        type=Path,
+        metavar="FILE",
+        help="a Video2Reward checkpoint: add its score of the driving to the report",
+    )
+    add("--dinov2", metavar="NAME", help="its backbone, as a hub name or a folder (default: facebook/dinov2-small)")
     footage_options.add_arguments(parser)
     add = parser.add_argument_group("--publish zmq").add_argument
     add("--peer", metavar="HOST", help="where the daemon runs (default: 127.0.0.1)")
@@ -38,6 +49,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--peer, --bind and --ipc-dir are for --publish zmq")
     if args.tolerance is not None and not args.compare:
         raise InputError("--tolerance needs --compare")
+    if (args.reward and args.publish) or (args.dinov2 and not args.reward):
+        raise InputError("--reward goes with --out, and --dinov2 with --reward")
     # Leave through the clean-up code when stopped, as on Ctrl-C.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
@@ -56,6 +69,7 @@ def _write(args: argparse.Namespace) -> int:
     hints = footage_options.hints(args)
     check_out_folder(args.out)
     bundle, other = load_bundle(args.model), args.compare and load_bundle(args.compare)
+    judge = _reward_track(args) if args.reward else lambda _: None
     with Terminal() as terminal:
         footage = open_footage(args.path, hints, terminal.warn)
         terminal.introduce(footage)
@@ -68,9 +82,20 @@ def _write(args: argparse.Namespace) -> int:
             on_step=terminal.advance,
             compare=other,
             tolerance_mps2=DEFAULT_TOLERANCE_MPS2 if args.tolerance is None else args.tolerance,
+            judge=judge,
         )
     terminal.conclude(summary, args.out)
     return DIFFERENT if other and summary["comparison"]["failures"] else 0
+
+
+def _reward_track(args: argparse.Namespace) -> "RewardTrack":
+    from selfdrive_e2e.trainer.checkpoint import load_stage, read_info
+    from selfdrive_e2e.trainer.judge.reward import Backbone, RewardHead
+    from selfdrive_e2e.trainer.judge.track import RewardTrack
+    from selfdrive_e2e.trainer.pretrained import DINOV2
+
+    head = load_stage(args.reward, "reward", RewardHead)
+    return RewardTrack(head, Backbone(args.dinov2 or DINOV2), read_info(args.reward).config.wide)
 
 
 def _publish(args: argparse.Namespace) -> int:

@@ -16,6 +16,10 @@ _STAGES = {
     "world-model": "train the world model and its Plan Head, on a frozen tokenizer's latents",
     "ego": "fit the ego model, with which World on Rails values actions",
     "policy": "train the temporal policy on-policy, with any simulator and any teacher",
+    "privileged": "train a recurrent world model and its actor-critic on bird's-eye views",
+    "student": "train a recurrent camera student, pulled to the privileged teacher's states",
+    "reward": "train Video2Reward to score clips, from frozen DINOv2 features",
+    "inverse-dynamics": "train the model that reads a trajectory back from video",
 }
 _RECIPE = {
     "noise_augmentation": "share of windows whose context is secretly noised (default: 0.3)",
@@ -33,10 +37,11 @@ _MAX_THREADS = _MAX_ACTORS = 1024
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     stages = parser.add_subparsers(dest="stage", metavar="STAGE", required=True)
     for name, summary in _STAGES.items():
+        sentence = summary[0].upper() + summary[1:]
         stage = stages.add_parser(
             name,
             help=summary,
-            description=f"{summary.capitalize()}. If --out holds a run, it resumes, with its settings as defaults.",
+            description=f"{sentence}. If --out holds a run, it resumes, with its settings as defaults.",
             allow_abbrev=False,
         )
         add = stage.add_argument
@@ -44,7 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--val", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
             help="folders of held-out drives (default: about 1 in 32 of --data)")  # fmt: skip
         add("--out", type=Path, required=True, metavar="DIR", help="the run's folder: weights, resume state and logs")
-        if name in ("extractor", "planner", "tokenizer", "world-model", "ego"):
+        if name in ("student", "inverse-dynamics"):
+            add("--init", type=Path, metavar="FILE", help="the policy whose frozen extractor it sees through")
+            add("--cache", type=Path, metavar="DIR", help="where features are kept (default: features in --out)")
+        elif name not in ("temporal", "policy"):
             add("--preset", help="tiny, small or paper (default: small)")
             add("--init", type=Path, metavar="FILE", help="a checkpoint whose weights a new run starts from")
         else:
@@ -57,6 +65,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--rails", type=Path, metavar="FILE", help="an ego model: learn recorded frames from action values")
             add("--rails-grid", choices=("speed", "road", "paper"),
                 help="value acceleration, steering too, or both on the paper's grid (default: speed)")  # fmt: skip
+        if name == "privileged":
+            add("--rails", type=Path, required=True, metavar="FILE", help="the ego model that it drives")
+        if name == "student":
+            add("--teacher", type=Path, metavar="FILE", help="the privileged teacher (default: none, as a baseline)")
+        if name == "reward":
+            add("--tokenizer", type=Path, metavar="PATH", help="see half the clips through it, to judge dreams too")
+            add("--dinov2", metavar="NAME", help="a hub name or a folder (default: facebook/dinov2-small)")
+            add("--cache", type=Path, metavar="DIR", help="where tokens are kept (default: tokens in --out)")
         if name == "world-model":
             _add_world_model_arguments(stage)
         if name == "policy":
@@ -111,7 +127,7 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from selfdrive_e2e.trainer.hardware import keep_freed_memory
-    from selfdrive_e2e.trainer.stages import launch, launch_world, ranks
+    from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world, ranks
     from selfdrive_e2e.trainer.stages.run import Settings
 
     keep_freed_memory()
@@ -143,6 +159,7 @@ def run(args: argparse.Namespace) -> int:
         lora_rank=getattr(args, "lora_rank", None),
         recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, *_POLICY_RECIPE)},
         rails=getattr(args, "rails", None),
+        dinov2=getattr(args, "dinov2", None),
     )
     stages = {
         "extractor": launch.train_extractor,
@@ -151,6 +168,10 @@ def run(args: argparse.Namespace) -> int:
         "tokenizer": launch_world.train_tokenizer,
         "world-model": launch_world.train_world_model,
         "ego": launch.train_ego,
+        "privileged": launch_latent.train_privileged,
+        "student": launch_latent.train_student,
+        "reward": launch_judge.train_reward,
+        "inverse-dynamics": launch_judge.train_inverse_dynamics,
         "policy": launch.train_policy,
     }
     on_gpu = torch.cuda.is_available() and (getattr(args, "processes", None) or 1) == 1

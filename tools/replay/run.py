@@ -47,15 +47,17 @@ def write_replay(
     on_step: Callable[[], None] = lambda: None,
     compare: Bundle | None = None,
     tolerance_mps2: float = DEFAULT_TOLERANCE_MPS2,
+    judge: Callable[[Step], float | None] = lambda _: None,
 ) -> dict[str, Any]:
     """Replay `footage` into the folder `out`, and return the summary. `warnings` is read when the run ends.
 
     With `compare`, the summary's `comparison` lists as `failures` each way in which that bundle differs too much.
+    `judge` scores the footage up to each step, for a track in the report.
     """
     bundles, comparison = [bundle, *filter(None, [compare])], Comparison(tolerance_mps2)
     out_folder.check_out_folder(out, [*footage.files, *(each.path for each in bundles)])
     with out_folder.staged(out) as stage, tempfile.TemporaryFile("w+", dir=stage) as timeline:
-        findings = _drive(footage, bundles, comparison, stage, timeline, video, on_step)
+        findings = _drive(footage, bundles, comparison, stage, timeline, video, on_step, judge)
         summary = {
             "format": out_folder.SUMMARY_FORMAT,
             "format_version": SUMMARY_VERSION,
@@ -109,6 +111,7 @@ def _drive(
     timeline: TextIO,
     video: bool,
     on_step: Callable[[], None],
+    judge: Callable[[Step], float | None],
 ) -> dict[str, Any]:
     totals, moments, messages = Totals(), WorstMoments(), MessageBuilder()
     height_m = footage.assumptions["height_m"].value
@@ -125,7 +128,7 @@ def _drive(
             answers = [contestant.answer(step) for contestant in contestants]
             answer, other = answers[0], answers[1] if len(answers) > 1 else None
             prediction = answer.prediction
-            print(step_json(totals.steps, answer, other), file=timeline)
+            print(step_json(totals.steps, answer, other, judge(step)), file=timeline)
             totals.add(step, prediction)
             moments.add(answer, other)
             if other:

@@ -1,6 +1,6 @@
 """Everything needed to rebuild a policy. Checkpoints store it, so weights outlive changes to the presets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from selfdrive_e2e.geometry import Camera
@@ -42,6 +42,7 @@ class PolicyConfig:
     temporal_layers: int
     temporal_heads: int
     bottleneck_bits: float = 700.0
+    recurrent_size: int = field(default=0, repr=False)  # of a state that the runtime carries; most policies have none
 
     @property
     def frame_shape(self) -> tuple[int, int, int]:

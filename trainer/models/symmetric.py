@@ -29,6 +29,8 @@ class SymmetricPolicy(Policy):
         config = policy.config
         if any(camera.cx != (camera.width - 1) / 2 for camera in (config.narrow, config.wide)):
             raise InputError(f"the {config.name} preset's cameras are not centred, so a mirror would turn them")
+        if config.recurrent_size:
+            raise InputError("a recurrent student cannot be made symmetric: its state remembers one action, not two")
         nn.Module.__init__(self)
         self.config = replace(config, feature_size=2 * config.feature_size)
         self.extractor, self.temporal, self.training = policy.extractor, policy.temporal, policy.training

@@ -76,6 +76,19 @@ class WorldLogs:
         places = start + (end - start) * (times_s / spacing_s - before)[:, None]
         return places[..., 0], places[..., 1], (end - start)[..., 0] / spacing_s
 
+    def lead(self, times_s: Array, ahead_m: Array, offsets_m: Array) -> tuple[Array, Array]:
+        """For cars at places (count, times): the gap from the bumper to the nearest vehicle in the way, and its speed.
+
+        The gap is negative in a collision, and huge if there is no such vehicle.
+        """
+        rear_m, aside_m, speed_mps = self.traffic_at(times_s)
+        length_m, width_m = self.traffic_size_m[..., :1], self.traffic_size_m[..., 1:]
+        gap_m = rear_m - ahead_m[:, None] - BONNET_M
+        in_way = (np.abs(aside_m - offsets_m[:, None]) < width_m / 2 + HALF_WIDTH_M) & (gap_m > -length_m - BONNET_M)
+        gap_m = np.where(in_way, gap_m, 1e4)
+        nearest = gap_m.argmin(axis=1)[:, None]
+        return gap_m.min(axis=1), np.take_along_axis(np.where(in_way, speed_mps, 0), nearest, 1)[:, 0]
+
     def stop_line(self) -> Array:
         """The distance of a line that the car can and must stop at, or else infinity."""
         gap_m = self.stop_line_m - BONNET_M

@@ -63,6 +63,7 @@ class Request:
     extractor: Path | None = None  # in place of `init`'s
     fsdp: bool = False
     rails: Path | None = None  # an ego model, with which recorded frames get action values
+    dinov2: str | None = None
 
 
 def train_extractor(request: Request) -> int:
@@ -167,6 +168,8 @@ def starting_policy(run: Run, request: Request, drives: Selection, recipe: Mappi
         return policy
     if init is None or request.init is None:
         raise InputError(f"the {run.stage} stage starts from a trained extractor: give its checkpoint with --init")
+    if init.stage == "student":
+        raise InputError(f"{request.init} is a recurrent student: `selfdrive-e2e train student` trains it further")
     if init.stage == "extractor":
         if request.extractor:
             raise InputError("--extractor goes with a policy as --init")
@@ -240,7 +243,7 @@ def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[s
     for name, given in paths.items():
         words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
     values = {
-        "preset": config.name if run.stage in ("extractor", "planner", "tokenizer", "world-model", "ego") else None,
+        "preset": None if run.stage in ("temporal", "policy", "student", "inverse-dynamics") else config.name,
         "size": request.size,
         "lora_rank": request.lora_rank,
         "max_drives": request.max_drives,

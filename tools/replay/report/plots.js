@@ -6,9 +6,11 @@ const PLOTS = [
     lines: [["seenSpeed", "policy", "Policy's estimate"], ["speed", "driver", "Car"], ["otherSpeed", "other"]] },
   { title: "Confidence, %", scale: 100, digits: 0, least: [0, 100], grades: true,
     lines: [["laneProb", "policy", "Both lane lines"], ["roadProb", "aside", "Road"]] },
+  { title: "Reward of the last 3 s, %", scale: 100, digits: 0, least: [0, 100], optional: true,
+    lines: [["reward", "driver", "As driven"]] },
   { title: "Latency, ms", scale: 1, digits: 1, least: [0, 5], times: true,
     lines: [["latency", "policy"], ["otherLatency", "other"]] },
-];
+].filter(({ optional, lines }) => !optional || has(lines[0][0]));
 const GRADES = { g: ["high", "good"], y: ["medium", "fair"], r: ["low", "bad"] };
 const MARGIN = { left: 40, right: 8, top: 7, bottom: 14 };
 const HOLE_S = 0.5;

@@ -14,14 +14,14 @@ from selfdrive_e2e.replay.answer import Answer
 COLUMNS = (
     *("time", "valid", "confidence", "latency", "curvature", "speed", "seenSpeed", "laneProb", "roadProb"),
     *("drivenCurvature", "yawRate", "loggedCurvature", "otherCurvature", "otherSpeed", "otherLatency"),
-    *("loggedPath", "scene"),
+    *("reward", "loggedPath", "scene"),
 )
 LINE_POINTS = [0, 6, 9, 12, 15, 18, 21]  # of the grid's 33 distances: out to 83 m
 _PATH_POINTS = [0, 6, 9, 12, 15, 18, 21, 24, 28, 32]
 _SCENE_EVERY = 2  # steps. The top view is most of the page's data
 
 
-def step_json(number: int, answer: Answer, other: Answer | None) -> str:
+def step_json(number: int, answer: Answer, other: Answer | None, reward: float | None = None) -> str:
     step, prediction, outputs = answer.step, answer.prediction, answer.prediction.outputs
     numbers = [
         answer.latency_ms,
@@ -34,6 +34,7 @@ def step_json(number: int, answer: Answer, other: Answer | None) -> str:
         step.logged.yaw_rate_rps,
         step.logged.model_curvature,
         *((_curvature(other), other.seen_speed_mps, other.latency_ms) if other else (None,) * 3),
+        reward,
     ]
     row = [
         *(round(step.time_s, 3), int(prediction.valid), prediction.confidence.value[0]),

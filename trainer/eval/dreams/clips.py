@@ -59,10 +59,10 @@ def takes_of(drives: Sequence[Drive], wanted: Callable[[Take], bool], limit: int
 class Studio:
     """Some takes, their recorded pictures (count, FRAMES, 2, ...), and a world model to dream them again."""
 
-    def __init__(self, model: WorldModel, takes: Sequence[Take], sampling: Sampling) -> None:
+    def __init__(self, model: WorldModel, takes: Sequence[Take], sampling: Sampling, frames: int = FRAMES) -> None:
         self.model, self.takes, self.sampling = model, takes, sampling
-        sources = [(Pictures(take.drive, model.cameras), take.clip.frames[:FRAMES]) for take in takes]
-        self.pictures = np.array([[pictures.frame(frame) for frame in frames] for pictures, frames in sources])
+        sources = [(Pictures(take.drive, model.cameras), take.clip.frames[:frames]) for take in takes]
+        self.pictures = np.array([[pictures.frame(frame) for frame in shown] for pictures, shown in sources])
         self.latents = model.tokenizer.encode(self.pictures)
         footage = [Footage.of_clip(t.drive, t.clip, z) for t, z in zip(takes, self.latents, strict=True)]
         self.scenes = Scenes(footage, [0] * len(takes))

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from pathlib import Path
 
-import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -12,10 +11,7 @@ from torch.nn import functional as F
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.world_model.tokenizer import planes_from_i420, rgb_from_planes
-
-DINOV2 = "facebook/dinov2-small"
-_IMAGENET_MEAN, _IMAGENET_DEVIATION = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+from selfdrive_e2e.trainer.pretrained import DINOV2, imagenet_pixels, load_dinov2
 
 
 class Distance(ABC):
@@ -27,8 +23,7 @@ class Distance(ABC):
 
     @torch.inference_mode()
     def features(self, i420: Array) -> list[Tensor]:
-        rgb = rgb_from_planes(planes_from_i420(torch.from_numpy(np.array(i420))))
-        return self._layers((rgb - _IMAGENET_MEAN) / _IMAGENET_DEVIATION)
+        return self._layers(imagenet_pixels(i420))
 
     @staticmethod
     def between(first: list[Tensor], second: list[Tensor]) -> Array:
@@ -42,15 +37,7 @@ class Dinov2Distance(Distance):
     _BLOCKS = (3, 6)
 
     def __init__(self, source: str = DINOV2) -> None:
-        import transformers
-
-        transformers.logging.set_verbosity_error()
-        transformers.logging.disable_progress_bar()
-        try:
-            self._model = transformers.Dinov2Model.from_pretrained(source, use_safetensors=True).eval()
-        except (OSError, ValueError, RuntimeError, safetensors.SafetensorError) as error:
-            raise InputError(f"cannot load DINOv2 from {source}: {str(error).splitlines()[0]}") from error
-        del self._model.encoder.layer[max(self._BLOCKS) :]
+        self._model = load_dinov2(source, max(self._BLOCKS))
 
     def _layers(self, images: Tensor) -> list[Tensor]:
         patch = self._model.config.patch_size

@@ -1,0 +1,74 @@
+"""Train the inverse-dynamics model's head on the frozen extractor's features."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor, nn
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
+from selfdrive_e2e.trainer.data.runs import runs_of
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.judge.infractions import STEPS
+from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
+from selfdrive_e2e.trainer.sim.track import clips_of, relative
+from selfdrive_e2e.trainer.stages.loop import Batch
+from selfdrive_e2e.trainer.stages.run import Run, Settings
+from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
+from selfdrive_e2e.trainer.stages.temporal import Features
+
+DEFAULTS = Settings(steps=1500, batch_size=64, lr=1e-3)
+HELD_OUT_SAMPLES = 2048
+_WEIGHTS = (0.2, 1.0, 20.0, 0.3)  # of the errors in x, y, course and speed
+
+
+class InverseDynamicsStage:
+    def __init__(self, model: InverseDynamics, drives: Selection, run: Run, cache_root: Path) -> None:
+        self.model: nn.Module = model
+        self._settings, features = run.settings, Features(model.extractor, cache_root, run.device)
+        features.fill(drives.train, training=True)
+        features.fill(drives.scored, training=False)
+        self._train = Shards(drives.train, run.settings, lambda shard: _Clips(shard, features.entries(shard, True)))
+        scored = list(drives.scored.items())
+        self._held_out = _Clips(scored, features.entries(scored, training=False))
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        train = self._train.at(step)
+        return train.read(step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return map(self._held_out.read, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 256))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        errors = (model(batch["features"], batch["track"][:, 0, 3]) - batch["track"]).abs()
+        total = (errors @ errors.new_tensor(_WEIGHTS)).mean()
+        return {"total": total, "ahead_m": errors[:, 1:, 0].mean(), "aside_m": errors[:, 1:, 1].mean()}
+
+    metrics = losses
+
+
+class _Clips:
+    def __init__(self, shard: Shard, entries: Array) -> None:
+        drives, tracks = drives_of(shard), []
+        for drive in drives:
+            tracks.append(np.full((len(drive), 4), np.nan))
+            for clip in clips_of(drive):
+                tracks[-1][clip.frames] = clip.track[: len(clip.frames)]
+        self._poses, self._features, runs = np.concatenate(tracks), entries["features"], runs_of(drives, STEPS + 1)
+        self._runs = runs[(np.isfinite(self._poses[:, 0]) & ~entries["blank"].any(axis=0))[runs].all(axis=1)]
+        if not len(self._runs):
+            raise InputError(f"no clip of {drives[0].path} or the drives with it holds {STEPS + 1} frames")
+
+    def __len__(self) -> int:
+        return 2 * len(self._runs)
+
+    def read(self, samples: Array) -> dict[str, Array]:
+        view, index = np.divmod(samples, len(self._runs))
+        rows = self._runs[index]
+        track = relative(self._poses[rows], self._poses[rows[:, :1]])
+        track[view == MIRRORED] *= [1, -1, -1, 1]
+        features = self._features[view[:, None], rows[:, 1:]]
+        return {"features": features.astype(np.float32), "track": track.astype(np.float32)}

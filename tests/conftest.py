@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 # Started last, one of these would keep a worker busy long after the other had finished.
 SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
 # These run last, and a machine too slow to reach them by CI's deadline leaves them out.
-LAST_FILES = ("test_finetune.py", "test_ranks.py", "test_two_nodes.py", "test_kept_model.py")
+LAST_FILES = ("test_other_teachers.py", "test_finetune.py", "test_ranks.py", "test_two_nodes.py", "test_kept_model.py")
 
 
 def pytest_configure():
@@ -60,3 +60,15 @@ def real_data():
 def make_bundle(tmp_path_factory):
     """`make_bundle(curvature=0.002)` writes a real bundle and returns its path. Options: `bundles.build_graph`."""
     return lambda **options: build_bundle(tmp_path_factory.mktemp("bundle") / "test.bundle", **options)
+
+
+@pytest.fixture(scope="session")
+def dinov2():
+    from selfdrive_e2e.errors import InputError
+    from selfdrive_e2e.trainer.pretrained import DINOV2, load_dinov2
+
+    try:
+        load_dinov2(DINOV2, 1)
+    except InputError as error:
+        pytest.skip(str(error))
+    return DINOV2

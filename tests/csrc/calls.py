@@ -11,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from selfdrive_e2e.csrc.augment import pack_frames
+from selfdrive_e2e.csrc.bellman import backup
 from selfdrive_e2e.csrc.render import Renderer
 from selfdrive_e2e.csrc.reproject import Recording, reproject
 from selfdrive_e2e.csrc.warp import warp_packed
@@ -162,4 +163,18 @@ def reproject_calls(rng):
             yield [1 + len(earlier), *shots, *spoiling, pose, *map(Result, results)]
 
 
-CALLS = {"warp": warp_calls, "augment": augment_calls, "render": render_calls, "reproject": reproject_calls}
+def bellman_calls(rng):
+    for shape, reach in product([(4, 5, 17, 33), (1, 1, 1, 1), (9, 1, 1, 128), (1, 7, 40, 1)], (2, 50, 1e30)):
+        following, rewards = rng.normal(size=(2, *shape)).astype(np.float32)
+        moves = rng.normal(1, reach, (*shape[:2], 6, 5)).astype(np.float32)
+        moves[:, :, 0, :4], moves[0, 0, 1, rng.integers(4)] = rng.integers(-2, 3, 4), np.nan
+        yield [*shape, 6, following, rewards, moves, np.float32(0.9), Result(backup(following, rewards, moves, 0.9))]
+
+
+CALLS = {
+    "bellman": bellman_calls,
+    "warp": warp_calls,
+    "augment": augment_calls,
+    "render": render_calls,
+    "reproject": reproject_calls,
+}

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "augment/augment.h"
+#include "bellman/bellman.h"
 #include "render/renderer.h"
 #include "reproject/reproject.h"
 #include "warp/warp.h"
@@ -105,6 +106,15 @@ void call_reproject(Call& call) {
   reproject::render(pairs[0], pairs.data() + 1, earlier, errors, world_from_camera, narrow, call.output<uint8_t>());
 }
 
+void call_bellman(Call& call) {
+  const bellman::Shape shape{call.value<int>(), call.value<int>(), call.value<int>(), call.value<int>(), call.value<int>()};
+  const float* next = call.array<float>();
+  const float* rewards = call.array<float>();
+  const bellman::Move* moves = call.array<bellman::Move>();
+  const float discount = call.value<float>();
+  bellman::backup(shape, next, rewards, moves, discount, call.output<float>());
+}
+
 }  // namespace
 
 int main() {
@@ -115,6 +125,7 @@ int main() {
     else if (kernel == "augment") call_augment(call);
     else if (kernel == "render") call_render(call);
     else if (kernel == "reproject") call_reproject(call);
+    else if (kernel == "bellman") call_bellman(call);
     else require(false, "no such kernel");
     call.print_outputs();
   }

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
-from selfdrive_e2e.bundle import load_bundle, write_bundle
+from selfdrive_e2e.bundle import Manifest, load_bundle, write_bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
@@ -296,3 +296,28 @@ def test_a_second_order_filter_does_not_wind_up(tmp_path, speed_mps):
 def test_a_plan_that_would_overflow_its_message_is_invalid(make_driver):
     prediction = drive(make_driver(plan_position=-3e38), range(6))[-1]
     assert (prediction.reason, prediction.outputs) == ("model output is absurd: plan_position", {})
+
+
+def counting_graph():
+    """Its recurrent state counts the steps that it has been handed through."""
+    manifest, model = build_graph()
+    model.graph.input.append(helper.make_tensor_value_info("count", TensorProto.FLOAT, (1, 1)))
+    model.graph.output.append(helper.make_tensor_value_info("counted", TensorProto.FLOAT, (1, 1)))
+    model.graph.initializer.append(helper.make_tensor("unit", TensorProto.FLOAT, (1,), [1.0]))
+    model.graph.node.append(helper.make_node("Add", ["count", "unit"], ["counted"]))
+    fields = manifest.model_dump()
+    fields["inputs"]["count"] = fields["outputs"]["counted"] = {"shape": (1, 1)}
+    return fields | {"recurrent_state": {"count": "counted"}}, model.SerializeToString()
+
+
+def test_a_recurrent_state_comes_from_one_spacing_ago_and_is_zero_after_a_break(tmp_path):
+    fields, model = counting_graph()
+    driver = Driver(write_bundle(tmp_path / "counting.bundle", Manifest(**fields), model))
+    counts = [driver.step(frames(step), CRUISING).outputs["counted"].item() for step in (*range(16), *range(40, 46))]
+    assert counts == [1] * 8 + [2] * 4 + [3] * 4 + [1] * 6
+
+
+@pytest.mark.parametrize("state", [{}, {"count": "absent"}, {"count": "features"}, {"speed_mps": "counted"}])
+def test_a_recurrent_state_must_pair_an_input_of_its_own_with_a_like_output(state):
+    with pytest.raises(ValueError, match=r"count|speed_mps"):
+        Manifest(**counting_graph()[0] | {"recurrent_state": state})

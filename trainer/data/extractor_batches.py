@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.drive import Array, Drive, Light
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable, map_pictures, pack_pairs
 from selfdrive_e2e.trainer.data.looks import Cameras, hide_unseen_surface, plain_looks, random_looks
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
@@ -24,15 +24,22 @@ def forget_motion(labels: Mapping[str, Array], where: Array) -> None:
 
 
 class ExtractorBatches:
-    """Sample i is the i-th frame that has another 0.2 s before it. Use from one thread at a time."""
+    """Sample i is the i-th frame that has another 0.2 s before it. Use from one thread at a time.
 
-    def __init__(self, drives: Sequence[Drive], cameras: Cameras) -> None:
+    With `favour_lights`, those that show a traffic light follow a second time.
+    """
+
+    def __init__(self, drives: Sequence[Drive], cameras: Cameras, *, favour_lights: bool = False) -> None:
         self._cameras = cameras
         self._table = FrameTable(drives)
         self._pictures = map_pictures(drives, cameras)
+        paired = self._table.paired
+        self._rows = np.concatenate(
+            [paired, paired[favour_lights & (self._table.column("light")[paired] >= Light.GREEN)]]
+        )
 
     def __len__(self) -> int:
-        return len(self._table.paired)
+        return len(self._rows)
 
     def plain(self, samples: Array) -> dict[str, Array]:
         """Exactly what the runtime would feed the model."""
@@ -58,7 +65,7 @@ class ExtractorBatches:
         return labels | pack_pairs(pairs, looks)
 
     def _read(self, samples: Array, still: Array) -> tuple[list[list[Array]], dict[str, Array]]:
-        rows = self._table.paired[samples]
+        rows = self._rows[samples]
         gaps = np.where(still, 0, rows - self._table.earlier[rows]).tolist()
         places = [(self._pictures[drive], frame) for drive, frame in self._table.locate(rows)]
         pairs = [pictures.pair(frame, frame - gap) for (pictures, frame), gap in zip(places, gaps, strict=True)]

@@ -12,7 +12,7 @@ from selfdrive_e2e.trainer.models.heads import Widen, readout
 from selfdrive_e2e.trainer.models.likelihood import class_loss, known
 
 _TYPICAL_M = 25.0
-_WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 2.0, "lamps": 0.15}
+_WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 4.0, "lamps": 0.5}
 
 
 class HazardProbe(nn.Module):
@@ -22,10 +22,10 @@ class HazardProbe(nn.Module):
         super().__init__()
         self.widen = Widen(config.feature_size, config.head_width // 2)
         self.out = readout(self.widen.outputs, 3 + len(Light))
-        self.lamps = readout(config.backbone.channels[0], 4)  # each camera's stop and go lamps
-        nn.init.constant_(self.lamps.bias, -7.0)
+        # Lamps and their colour, at every stage: a few coloured pixels are easily dropped on the way.
+        self.lamps = nn.ModuleList(readout(channels, 4) for channels in config.backbone.channels)
 
-    def forward(self, features: Tensor, first_map: Tensor, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def forward(self, features: Tensor, maps: list[Tensor], labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The weighted loss as `hazards`, and metrics."""
         out = self.out(self.widen(features))
         lead_m, _, lead_mps, _ = labels["leads"][:, 0, 0].unbind(-1)
@@ -38,10 +38,15 @@ class HazardProbe(nn.Module):
         terms["light"] = class_loss(out[:, 3:], labels["light"])
 
         surface = labels["surface"]
-        lit = torch.stack([surface == Surface.STOP_LAMP, surface == Surface.GO_LAMP], dim=2).flatten(1, 2)
-        lit = F.max_pool2d(lit.float(), 2).permute(0, 2, 3, 1)
-        logits = self.lamps(first_map.permute(0, 2, 3, 1).float())
-        terms["lamps"] = F.binary_cross_entropy_with_logits(logits, lit, reduction="sum") / len(lit)
+        lit = torch.cat([surface == Surface.STOP_LAMP, surface == Surface.GO_LAMP], dim=1).float()
+        terms["lamps"] = out.new_zeros(())
+        for head, cells in zip(self.lamps, maps, strict=True):
+            lit = F.max_pool2d(lit, 2)
+            stop, go = lit.permute(0, 2, 3, 1).chunk(2, dim=-1)
+            there, colour = head(cells.permute(0, 2, 3, 1).float()).chunk(2, dim=-1)
+            finding = F.binary_cross_entropy_with_logits(there - 6, torch.maximum(stop, go), reduction="sum")
+            telling = F.binary_cross_entropy_with_logits(colour, go, stop + go, reduction="sum")
+            terms["lamps"] = terms["lamps"] + (0.15 * finding + telling) / len(lit)
 
         relative, seen = errors.detach().sum(0) / mask.sum(0), labels["light"] > Light.NONE
         return {

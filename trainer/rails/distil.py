@@ -26,7 +26,10 @@ def label_with_values(labels: dict[str, Array], entries: Array, rng: np.random.G
         labels["impulse_age_s"][told] = rng.uniform(0, _OTHER_COMMAND_AGE_S, len(code))
         labels["lane_change"][told, 0] = code
     labels["action_values"] = entries["values"][rows, side + 1].astype(np.float32)
-    labels["action_curvatures"], labels["action_accels"] = entries["curvatures"], entries["accels"].astype(np.float32)
+    labels["action_curvatures"], labels["action_accels"] = (
+        entries["curvatures"].copy(),
+        entries["accels"].astype(np.float32),
+    )
 
 
 def replace_imitation(labels: Mapping[str, Array]) -> None:

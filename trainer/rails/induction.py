@@ -11,6 +11,7 @@ from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.rails.grids import Grid
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=4)))
+_FIRM_MPS2 = -3.0  # harder braking is for emergencies, since it sounds the collision warning
 
 
 class Induction:
@@ -45,7 +46,8 @@ class Induction:
         """Where the car ends, with its speed in cells, and the action's own reward. No car outruns the top bin."""
         tensors = (torch.tensor(values, dtype=torch.float32) for values in (poses, actions))
         x, y, heading, speed = np.moveaxis(self._ego(*tensors, self.grid.step_s).numpy(), -1, 0)
-        rewards = -self._discomfort * ((actions[..., 0] * poses[..., 3] ** 2) ** 2 + actions[..., 1] ** 2)
+        lateral, forward = actions[..., 0] * poses[..., 3] ** 2, actions[..., 1]
+        rewards = -self._discomfort * (lateral**2 + forward**2 + 8 * np.minimum(forward - _FIRM_MPS2, 0) ** 2)
         return (x, y, heading, np.minimum(self.grid.speeds.place(speed), self.grid.speeds.count - 1)), rewards
 
 

@@ -50,7 +50,7 @@ class WorldLogs:
 
     @property
     def known(self) -> Array:
-        return np.isfinite(self.lane_state).all(axis=1) & np.isfinite(self.lanes).all(axis=1)
+        return np.asarray(np.isfinite(np.hstack([self.lane_state, self.lanes])).all(axis=1))
 
     def mirrored(self, where: Array) -> Self:
         def flipped(values: Array, mirror: Array) -> Array:

@@ -16,7 +16,7 @@ DISCOMFORT = 0.1
 ZONE_M = 3.0  # from the bumper to a vehicle or a line
 HOLD_M = 8.0  # a car that has all but stopped this near to something standing should keep the brake on
 TOP_SPEED_MPS = 38.0  # the policy knows no set speed: cruise control caps what it asks for
-_STANDING_GAP_M, _HEADWAY_S, _EASY_BRAKING_MPS2 = 5.0, 1.3, 2.5
+_STANDING_GAP_M, _HEADWAY_S, _EASY_BRAKING_MPS2 = 5.0, 1.3, 2.7
 _BEND_MPS2 = 2.6
 _FORESIGHT_S = 1.5  # a car that enters the lane later than this gives no sign of it yet
 

@@ -29,7 +29,9 @@ class ExtractorStage:
         self.model: nn.Module = nn.ModuleDict(parts | ({"probe": HazardProbe(extractor.config)} if probed else {}))
         self._probed = probed
         self._settings = settings
-        self._train = Shards(drives.train, settings, lambda shard: ExtractorBatches(drives_of(shard), cameras))
+        self._train = Shards(
+            drives.train, settings, lambda shard: ExtractorBatches(drives_of(shard), cameras, favour_lights=True)
+        )
         self._held_out = ExtractorBatches(list(drives.scored.values()), cameras)
 
     def batch(self, step: int) -> Mapping[str, Array]:
@@ -48,7 +50,7 @@ class ExtractorStage:
             outputs = extractor.read(maps)
         loss, metrics = extractor_loss(outputs, {name: batch[name] for name in batch if name not in IMAGES})
         if self._probed:
-            metrics |= model.get_submodule("probe")(extractor.channel(outputs["features"]), maps[0], batch)
+            metrics |= model.get_submodule("probe")(extractor.channel(outputs["features"]), maps, batch)
             loss = loss + metrics.pop("hazards")
         return {"total": loss, **metrics}
 

@@ -47,6 +47,8 @@ def labels_of(world, seed):
         "impulse_side": np.digitize(points()[1], [-0.5, 0.5]).choose([1, 0, 2]),
         "left_hand_traffic": points()[1] < 0,
         "lead_probs": rng.random(3),
+        "light": rng.integers(4),
+        "stop_line_m": points()[0],
         **{name: rng.random() for name in ("camera_height_m", "impulse_age_s", "road_prob", "speed_mps")},
     }
 

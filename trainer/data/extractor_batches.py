@@ -12,6 +12,7 @@ from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures, non_p
 
 STILL_SHARE = 0.03  # the runtime has no past frame when it starts, and repeats the present one
 NON_PICTURE_SHARE = 0.02
+LIGHT_REPEATS = 3
 _MOTION = ("translation_mps", "rotation_rps", "plan", "future_curvature", "future_acceleration")
 
 
@@ -26,17 +27,17 @@ def forget_motion(labels: Mapping[str, Array], where: Array) -> None:
 class ExtractorBatches:
     """Sample i is the i-th frame that has another 0.2 s before it. Use from one thread at a time.
 
-    With `favour_lights`, those that show a traffic light follow a second time.
+    With `favour_lights`, the first of each clip with a traffic light follows again. Repeating them all would teach
+    the scenes by heart, and not the lamps.
     """
 
     def __init__(self, drives: Sequence[Drive], cameras: Cameras, *, favour_lights: bool = False) -> None:
         self._cameras = cameras
         self._table = FrameTable(drives)
         self._pictures = map_pictures(drives, cameras)
-        paired = self._table.paired
-        self._rows = np.concatenate(
-            [paired, paired[favour_lights & (self._table.column("light")[paired] >= Light.GREEN)]]
-        )
+        paired, earlier = self._table.paired, self._table.earlier
+        opening = paired[(earlier[earlier[paired]] < 0) & (self._table.column("light")[paired] >= Light.GREEN)]
+        self._rows = np.concatenate([paired, *[opening] * (LIGHT_REPEATS if favour_lights else 0)])
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -35,11 +35,14 @@ _FILMED_FROM_S = {"free road": 6, "slower lead": 10, "cut-in": 7}  # at the late
 _CUT_IN_STEP = 80
 
 
-def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True) -> Episode:
-    """Filming starts at any stage of the encounter. A non-expert also strays, and may collide or run the light."""
-    kind = dice.weighted({name: share for name, (share, _) in _KINDS.items()})
+def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, light: bool = False) -> Episode:
+    """Filming starts at any stage of the encounter. A non-expert also strays, and may collide or run the light.
+
+    With `light` it is always the approach to one, and as often green as red.
+    """
+    kind = "light" if light else dice.weighted({name: share for name, (share, _) in _KINDS.items()})
     cruise_mps = dice.uniform(*_KINDS[kind][1])
-    first = round(dice.triangular(0.5, _FILMED_FROM_S.get(kind, 19 if expert else 8), 0.5) / STEP_S)
+    first = round(dice.triangular(0.5, _FILMED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     filmed = range(first, first + filmed_steps)
     steps = filmed.stop + LEAD_OUT_STEPS
     road = _road(dice, cruise_mps, steps, lanes=2 if kind == "cut-in" else 1)
@@ -54,7 +57,7 @@ def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True) -> E
     beside: list[Vehicle] = []
     if kind == "light":
         line_s, green_s = START_S + 8 + start_mps * dice.uniform(4, 8), dice.uniform(6, 17)
-        signal, extra = random_signal(dice, road, look, line_s, _lights(dice, green_s, steps))
+        signal, extra = random_signal(dice, road, look, line_s, _lights(dice, green_s, steps, 5.5 if light else 2))
         for other in road.own_lanes if signal.lights[0] == Light.RED else ():
             if dice.chance(0.12 if other == lane else 0.3):
                 waiting = speed_profile(0, [(green_s + 1, cruise_mps, dice.uniform(1, 2))], steps)
@@ -130,9 +133,9 @@ def _leads(dice: Dice, kind: str, road: Road, lane: int, own_mps: float, steps: 
     return queue(dice, road, lane, START_S + gap_m, speeds, count)
 
 
-def _lights(dice: Dice, green_s: float, steps: int) -> np.ndarray:
+def _lights(dice: Dice, green_s: float, steps: int, green_weight: float) -> np.ndarray:
     time_s = np.arange(steps) * STEP_S
-    amber_s = dice.weighted({-10.0: 5.5, dice.uniform(0.5, 5): 2.5, np.inf: 2})
+    amber_s = dice.weighted({-10.0: 5.5, dice.uniform(0.5, 5): 2.5, np.inf: green_weight})
     lights = np.where(time_s < amber_s + 3, Light.AMBER, Light.RED)
     return np.where((time_s < amber_s) | (time_s > max(green_s, amber_s + 6)), Light.GREEN, lights)
 

@@ -73,7 +73,7 @@ def frames_of(pictures):
 
 def numbered(count, size=(96, 64), start=0):
     """Flat BGR pictures whose brightness gives their number; see `number_of`."""
-    return [np.full((size[1], size[0], 3), 20 + 5 * index, np.uint8) for index in range(start, start + count)]
+    return [np.full((size[1], size[0], 3), (20 + 5 * index) % 256, np.uint8) for index in range(start, start + count)]
 
 
 def number_of(frame):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.replay.report import page as report_page
 from tests.tools.replay.routes import START_NS, log_events, write_segment
 
+KEPT = Path(__file__).parents[3] / "checkpoints" / "small"
 NAME = "<img src=x onerror=alert(1)> <!--<script> é"
 BRIGHTNESS = """() => {
   const pen = new OffscreenCanvas(1, 1).getContext("2d"), video = document.getElementById("video");
@@ -120,3 +122,16 @@ def test_without_video_the_timeline_still_plays(page, replay, tmp_path):
     moments = json.loads((tmp_path / "summary.json").read_text())["worst_moments"]
     assert page.locator("#moments button").count() == len(moments)
     assert "left of the driver" in next(moment["text"] for moment in moments if moment["kind"] == "driver")
+
+
+def test_the_reward_has_a_track_only_when_asked_for(page, replay, make_bundle, dinov2, tmp_path):
+    page.goto(replay(tmp_path / "plain", "--no-video").as_uri())
+    assert "Reward" not in page.inner_text("#plots")
+    segment = write_segment(tmp_path / "route--0", frame_ids=range(66))
+    flags = ["--reward", KEPT / "reward.safetensors", "--no-video", "--model", make_bundle(), "--out", tmp_path / "out"]
+    assert main(["replay", str(segment), *map(str, flags)]) == 0
+    page.goto((tmp_path / "out" / "report.html").as_uri())
+    rewards = page.evaluate("steps.reward")
+    assert rewards[:60] == [None] * 60 and 0 < rewards[60] == rewards[65] < 1
+    page.locator("#scrub").fill("62")
+    assert f"As driven {100 * rewards[62]:.0f}" in page.inner_text("#plots")

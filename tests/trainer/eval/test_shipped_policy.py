@@ -2,14 +2,18 @@
 
 import csv
 import json
+import shutil
 
 import av
+import numpy as np
 import pytest
 
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.trainer.eval.closed_loop import run_suite
+from selfdrive_e2e.trainer.eval.longitudinal import LONGITUDINAL
 from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
@@ -68,3 +72,26 @@ def test_the_demo_drives_through_the_daemon_and_writes_a_video(tmp_path, capsys)
 def test_the_demo_fails_when_the_car_leaves_its_lane(tmp_path, make_bundle, capsys):
     assert main(["demo", "--out", str(tmp_path), "--seconds", "1.5", "--model", str(make_bundle(curvature=0.005))]) == 1
     assert "outside its lane" in capsys.readouterr().out
+
+
+def test_it_stops_for_a_car_and_a_red_light_and_moves_off_again(shipped):
+    outcomes = list(run_suite([LONGITUDINAL[24], LONGITUDINAL[32]], shipped))
+    assert [(outcome.scenario.kind, outcome.passed) for outcome in outcomes] == [
+        ("stopped car", True),
+        ("red light", True),
+    ]
+
+
+def test_a_real_lead_is_where_the_radar_has_it_and_parked_cars_are_not_leads(shipped, real_data, tmp_path):
+    def leads(path, **hints):
+        driver = Driver(shipped)
+        outputs = [p.outputs for step in open_footage(path, Hints(**hints)) if (p := driver.step(*step)).valid]
+        return np.array([(one["lead_probs"][0], one["leads"][0, 0, 0]) for one in outputs]).T
+
+    for number in range(6):
+        shutil.copy(real_data / "comma2k19" / "preview.png", tmp_path / f"{number}.png")
+    radar_m, aside_m = np.load(real_data / "comma2k19/processed_log/CAN/radar/value")[:16, :2].T
+    probs, distances_m = leads(tmp_path, focal_px=910, speed_mps=8)
+    # The radar is in the bumper.
+    assert probs.min() > 0.5 and distances_m == pytest.approx(radar_m[np.abs(aside_m) < 1].min() + 1.5, rel=0.25)
+    assert leads(real_data / "kitti" / "image_0", focal_px=718, fps=10, speed_mps=12, height_m=1.65)[0].max() < 0.5

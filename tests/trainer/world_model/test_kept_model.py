@@ -101,3 +101,13 @@ def test_the_policy_keeps_its_lane_on_reconstructions(tmp_path):
 
     rebuilt = scenario("--tokenizer", KEPT / "tokenizer.safetensors")
     assert rebuilt["passed"] and rebuilt != scenario()
+
+
+def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dinov2, tmp_path):
+    flags = ["--choose", KEPT / "policy.safetensors", "--limit", 2, "--euler-steps", 1, "--json", tmp_path / "out.json"]
+    assert main(["dream", str(held_out), *map(str, flags)]) == 0
+    scores = json.loads((tmp_path / "out.json").read_text())
+    choice = scores["choice"]
+    assert choice["at_random"] == pytest.approx((choice["1 policy"] + choice["video prediction"]) / 2)
+    assert 0.7 < choice["1 policy"] <= choice["best_possible"] >= choice["by_reward"]
+    assert scores["trajectory_error_m"]["recorded_video"]["aside"] < 0.6

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
@@ -103,8 +104,11 @@ class RewardStage:
         )
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        score, moments = model(batch["tokens"])
-        error, detail = (score - batch["score"]).abs().mean(), (moments - batch["moments"]).abs().mean()
+        # Few clips are soon learned by heart. So half have their tokens' order mirrored, and all lose half their channels.
+        tokens, wanted, half = batch["tokens"].clone(), batch["moments"].clone(), len(batch["score"]) // 2
+        tokens[:half], wanted[:half, :, 3] = tokens[:half].flip(3), -wanted[:half, :, 3]
+        score, moments = model(tokens.float() * F.dropout(wanted.new_ones(len(tokens), 1, 1, 1, TOKEN_SHAPE[2]), 0.5))
+        error, detail = (score - batch["score"]).abs().mean(), (moments - wanted).abs().mean()
         return {"total": error + 2 * detail, "score_error": error}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:

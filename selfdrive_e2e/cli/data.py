@@ -26,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     driver.add_argument("--lane-changes", action="store_true", help="film a lane change in every scene")
     driver.add_argument("--non-expert", action="store_true", help="swerve, leave the lane and brake late")
     generate.add_argument("--traffic", action="store_true", help="film braking leads, cut-ins, queues and lights")
-    generate.add_argument("--lights", action="store_true", help="film the approach to a traffic light in every scene")
+    generate.add_argument(
+        "--encounter", choices=("light", "passing"), default="", help="film one kind of traffic alone"
+    )
     summary = "turn recordings into drives; run it again to continue a stopped run"
     importing = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
     data_import.add_import_arguments(importing)
@@ -54,11 +56,11 @@ def _generate(args: argparse.Namespace) -> int:
     for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000}.items():
         if not 1 <= getattr(args, flag) <= most:
             raise InputError(f"--{flag.replace('_', '-')} must be from 1 to {most}, not {getattr(args, flag)}")
-    if (args.traffic or args.lights) and args.lane_changes:
-        raise InputError("--traffic and --lights have no lane changes, so they cannot go with --lane-changes")
+    if (args.traffic or args.encounter) and args.lane_changes:
+        raise InputError("--traffic and --encounter have no lane changes, so they cannot go with --lane-changes")
     config = preset(args.preset)
     cameras = config.narrow, config.wide
-    switches = not args.no_depth, args.lane_changes, args.non_expert, args.traffic, args.lights
+    switches = not args.no_depth, args.lane_changes, args.non_expert, args.traffic, args.encounter
     recipe = Recipe(cameras, args.seed, args.clips, args.clip_frames, *switches)
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()

@@ -36,7 +36,7 @@ class Recipe:
     lane_changes: bool = False  # one in every clip
     non_expert: bool = False  # swerves, departures and near-collisions, with no plan to imitate
     traffic: bool = False  # something to brake for in most clips
-    lights: bool = False  # a traffic light in every clip
+    encounter: str = ""  # the one kind that every clip holds
 
     def __post_init__(self) -> None:
         pixels = sum(camera.width * camera.height for camera in self.cameras)
@@ -46,7 +46,7 @@ class Recipe:
 
     def provenance(self, number: int) -> dict[str, object]:
         settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
-        for switch in ("lane_changes", "non_expert", "traffic", "lights"):  # older drives lack them, yet must match
+        for switch in ("lane_changes", "non_expert", "traffic", "encounter"):  # older drives lack them, yet must match
             if not settings[switch]:
                 del settings[switch]
         return {"source": "generated", "number": number, **settings}
@@ -56,8 +56,8 @@ def film_clip(recipe: Recipe, number: int, clip: int) -> Iterator[dict[str, Arra
     """The frames of one clip, each as one row of every array of a drive."""
     dice = Dice(f"drive {recipe.seed} {number} {clip}")
     steps = recipe.clip_frames * _STEPS_PER_FRAME
-    if recipe.traffic or recipe.lights:
-        episode = random_encounter(dice, steps, expert=not recipe.non_expert, light=recipe.lights)
+    if recipe.traffic or recipe.encounter:
+        episode = random_encounter(dice, steps, expert=not recipe.non_expert, only=recipe.encounter)
     else:
         episode = random_episode(dice, steps, lane_change=recipe.lane_changes, expert=not recipe.non_expert)
     return film_episode(episode, recipe, clip)

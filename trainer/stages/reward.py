@@ -104,7 +104,7 @@ class RewardStage:
         )
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        # Few clips are soon learned by heart. So half have their tokens' order mirrored, and all lose half their channels.
+        # Few clips are soon learned by heart, so half have their tokens mirrored, and all lose half their channels.
         tokens, wanted, half = batch["tokens"].clone(), batch["moments"].clone(), len(batch["score"]) // 2
         tokens[:half], wanted[:half, :, 3] = tokens[:half].flip(3), -wanted[:half, :, 3]
         score, moments = model(tokens.float() * F.dropout(wanted.new_ones(len(tokens), 1, 1, 1, TOKEN_SHAPE[2]), 0.5))

@@ -36,7 +36,7 @@ from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
-DISTILLATION_WEIGHT = 6.0
+DISTILLATION_WEIGHT = 2.0
 _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
 
 

@@ -35,17 +35,20 @@ _FILMED_FROM_S = {"free road": 6, "slower lead": 10, "cut-in": 7}  # at the late
 _CUT_IN_STEP = 80
 
 
-def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, light: bool = False) -> Episode:
+def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, only: str = "") -> Episode:
     """Filming starts at any stage of the encounter. A non-expert also strays, and may collide or run the light.
 
-    With `light` it is always the approach to one, and as often green as red.
+    `only` is "light", for an approach that is as often green as red, or "passing": slower traffic in the next lanes.
     """
-    kind = "light" if light else dice.weighted({name: share for name, (share, _) in _KINDS.items()})
+    light, passing = only == "light", only == "passing"
+    kind = (
+        "light" if light else "free road" if passing else dice.weighted({k: share for k, (share, _) in _KINDS.items()})
+    )
     cruise_mps = dice.uniform(*_KINDS[kind][1])
     first = round(dice.triangular(0.5, _FILMED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     filmed = range(first, first + filmed_steps)
     steps = filmed.stop + LEAD_OUT_STEPS
-    road = _road(dice, cruise_mps, steps, lanes=2 if kind == "cut-in" else 1)
+    road = _road(dice, cruise_mps, steps, lanes=2 if kind == "cut-in" or passing else 1)
     lane = dice.choice(road.own_lanes)
     neighbours = [other for other in (lane - 1, lane + 1) if other in road.own_lanes]
     speeds_mps = safe_speeds(road, cruise_mps, dice.uniform(1.8, 2.9))
@@ -62,6 +65,11 @@ def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, ligh
             if dice.chance(0.12 if other == lane else 0.3):
                 waiting = speed_profile(0, [(green_s + 1, cruise_mps, dice.uniform(1, 2))], steps)
                 (ahead if other == lane else beside).extend(queue(dice, road, other, line_s - 6.5, waiting, 1, 0))
+    elif passing:
+        for other in dice.sample(neighbours, dice.randint(1, len(neighbours))):
+            pace = np.full(steps, start_mps * dice.sometimes(0.75, 0.2, 1.0))
+            rear_s = START_S + (start_mps - pace[0]) * first * STEP_S + dice.uniform(10, 90)
+            beside += queue(dice, road, other, rear_s, pace, dice.randint(1, 5))
     elif kind != "cut-in":
         for other in neighbours:  # slow traffic in the next lane is nothing to brake for
             if dice.chance(0.6 if kind == "queue" else 0.2):
@@ -89,10 +97,10 @@ def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, ligh
     trip = trip if expert else replace(trip, attentive_from=steps)
 
     vehicles = ahead + beside
-    passing = random_traffic(dice, road, trip.s, trip.d, filmed)
+    around = random_traffic(dice, road, trip.s, trip.d, filmed)
     vehicles += [
         other
-        for other in passing
+        for other in around
         if not any(overlap(other, placed, filmed) for placed in vehicles)
         and (other.oncoming or signal is None or not (signal.lights[filmed] != Light.GREEN).any())
     ]

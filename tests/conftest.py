@@ -15,7 +15,14 @@ settings.load_profile("seeded")
 # Started last, one of these would keep a worker busy long after the other had finished.
 SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
 # These run last, and a machine too slow to reach them by CI's deadline leaves them out.
-LAST_FILES = ("test_other_teachers.py", "test_finetune.py", "test_ranks.py", "test_two_nodes.py", "test_kept_model.py")
+LAST_FILES = (
+    "test_traffic_policy.py",
+    "test_other_teachers.py",
+    "test_finetune.py",
+    "test_ranks.py",
+    "test_two_nodes.py",
+    "test_kept_model.py",
+)
 
 
 def pytest_configure():

@@ -13,7 +13,6 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.trainer.eval.closed_loop import run_suite
-from selfdrive_e2e.trainer.eval.longitudinal import LONGITUDINAL
 from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
@@ -72,14 +71,6 @@ def test_the_demo_drives_through_the_daemon_and_writes_a_video(tmp_path, capsys)
 def test_the_demo_fails_when_the_car_leaves_its_lane(tmp_path, make_bundle, capsys):
     assert main(["demo", "--out", str(tmp_path), "--seconds", "1.5", "--model", str(make_bundle(curvature=0.005))]) == 1
     assert "outside its lane" in capsys.readouterr().out
-
-
-def test_it_stops_for_a_car_and_a_red_light_and_moves_off_again(shipped):
-    outcomes = list(run_suite([LONGITUDINAL[24], LONGITUDINAL[32]], shipped))
-    assert [(outcome.scenario.kind, outcome.passed) for outcome in outcomes] == [
-        ("stopped car", True),
-        ("red light", True),
-    ]
 
 
 def test_a_real_lead_is_where_the_radar_has_it_and_parked_cars_are_not_leads(shipped, real_data, tmp_path):

@@ -117,7 +117,10 @@ def _parse_manifest(data: bytes) -> Manifest:
     if version > FORMAT_VERSION:
         raise InputError(f"bundle format {version} is too new (this reads {FORMAT_VERSION}); upgrade selfdrive-e2e")
     try:
+        json.dumps(fields, ensure_ascii=False).encode()  # half a surrogate pair would fail wherever it was printed
         return Manifest.model_validate(fields)
+    except (UnicodeEncodeError, RecursionError) as error:
+        raise InputError(f"{MANIFEST_NAME} holds text that is not Unicode, or is nested too deeply") from error
     except ValidationError as error:
         first = error.errors()[0]
         place = " ".join([MANIFEST_NAME, *map(str, first["loc"][:4])])

@@ -58,7 +58,7 @@ class Outcome:
 
     @property
     def pace_fault(self) -> str:
-        return self.scenario.pace_fault(self.pacing, self.speeds_mps) if self.pacing else ""
+        return self.scenario.pace_fault(self.pacing, self.speeds_mps[: self.scored_steps]) if self.pacing else ""
 
     @property
     def passed(self) -> bool:
@@ -109,7 +109,9 @@ def run_scenario(
         if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break
     offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:5, : step + 1]
-    pacing = Pacing(*columns[5:, : step + 1]) if paced else None
+    faults = scenario.faults(offsets_m, widths_m)
+    scored = int(faults.argmax()) + 1 if faults.any() else len(faults)
+    pacing = Pacing(*columns[5:, :scored]) if paced else None
     return Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged, pacing)
 
 

@@ -75,7 +75,7 @@ def longitudinal_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
 def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     """Jerk is taken while the car rolls: coming to rest ends any braking at once."""
     pacings = [outcome.pacing for outcome in outcomes if outcome.pacing]
-    speeds = [np.where(outcome.speeds_mps > STOPPED_MPS, outcome.speeds_mps, np.nan) for outcome in outcomes]
+    speeds = [np.where(one.speeds_mps > STOPPED_MPS, one.speeds_mps, np.nan)[: one.scored_steps] for one in outcomes]
 
     def least(runs: Iterable[Floats]) -> float | None:
         return found if np.isfinite(found := min(float(run.min()) for run in runs)) else None

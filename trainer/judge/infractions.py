@@ -44,4 +44,8 @@ def infractions(logs: WorldLogs, tracks: Array) -> Infractions:
 def rank_correlation(first: Array, second: Array) -> float:
     """Spearman's, with ties at their mean rank. NaN if either side is constant."""
     ranks = [np.searchsorted(np.sort(v), v) + np.searchsorted(np.sort(v), v, side="right") for v in (first, second)]
-    return float(np.corrcoef(np.array(ranks, np.float64))[0, 1]) if all(np.ptp(rank) for rank in ranks) else np.nan
+    return (
+        float(np.asarray(np.corrcoef(np.array(ranks, np.float64)))[0, 1])
+        if all(np.ptp(rank) for rank in ranks)
+        else np.nan
+    )

@@ -99,7 +99,7 @@ def test_a_subset_covers_the_suite_and_a_number_finds_one_scenario():
         ("--limit 0", "--limit"),
         ("--video 1", "--out"),
         ("--video 1 --out run.txt", ".mp4"),
-        ("--video 1 --out run.mp4", "fits 3 scenarios"),
+        ("--video 1 --out run.mp4", "fits 4 scenarios"),
         ("--video 201 --out run.mp4", "no scenario"),
         ("--set-up", "--sim metadrive"),
         ("--sim metadrive --suite stress", "--sim builtin"),

@@ -42,7 +42,8 @@ def test_a_mirrored_world_gets_the_opposite_steering_and_all_else_is_the_plain_p
     assert plain["curvature"] != -plain_opposite["curvature"]
     assert found["curvature"] == -opposite["curvature"] == (plain["curvature"] - plain_opposite["curvature"]) / 2
     assert torch.equal(found["features"], opposite["features"].roll(SIZE, -1))
-    for name in plain.keys() - {"features", "curvature", "curvature_std"}:
+    assert found["acceleration"] == (plain["acceleration"] + plain_opposite["acceleration"]) / 2
+    for name in plain.keys() - {"features", "curvature", "curvature_std", "acceleration", "acceleration_std"}:
         assert torch.equal(found[name], plain[name]), name
 
 

@@ -91,16 +91,12 @@ def _commands(args: argparse.Namespace, out: Path, preset: str, frames: int) -> 
 
     steps, cores, bundle = _EPOCHS * 2 * frames / _BATCH_SIZE, os.cpu_count() or 1, out / "policy.bundle"
     learned = ["--extractor", out / "extractor/extractor.safetensors", "--teacher", args.teacher.absolute()]
-    learned += ["--rails", out / "ego/ego.safetensors", "--recorded-share", 0.5]
-    ego_data = ["--data", out / "generated", "--val", out / "generated-held-out", "--preset", preset]
     subset = ["--limit", math.ceil(20 * args.effort)] if args.effort < 1 else []
     return [
         generate("generated/short", 0, 0.3, 12, "--no-depth"),
         generate("generated/long", 1, 0.6, 40),
         generate("generated/lane-changes", 2, 0.1, 12, "--no-depth", "--lane-changes"),
-        generate("generated/traffic", _FIRST_SEED, 0.6, 16, "--no-depth", "--traffic"),
         generate("generated-held-out", 3, 0.1, 12, "--no-depth"),
-        ["train", "ego", *ego_data, "--out", out / "ego", "--steps", 150, "--lr", 0.08, "--threads", 1],
         train("extractor", scaled(steps, _EXTRACTOR_STEPS), "--lr", 3e-4, "--batch-size", _BATCH_SIZE,
               "--threads", max(cores - 1, 1)),
         train("policy", scaled(steps / 2, _POLICY_STEPS), "--lr", 5e-4, "--cache", out / "features", *learned),

@@ -3,7 +3,7 @@
 import atexit
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Protocol
 
@@ -109,10 +109,8 @@ def run_scenario(
         if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break
     offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:5, : step + 1]
-    faults = scenario.faults(offsets_m, widths_m)
-    scored = int(faults.argmax()) + 1 if faults.any() else len(faults)
-    pacing = Pacing(*columns[5:, :scored]) if paced else None
-    return Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged, pacing)
+    outcome = Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged)
+    return replace(outcome, pacing=Pacing(*columns[5:, : outcome.scored_steps])) if paced else outcome
 
 
 def _position_error_m(pilot: Pilot, truth: Truth, *, either_lane: bool) -> float:

@@ -85,7 +85,7 @@ def train_temporal(request: Request) -> int:
         run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
         cache = request.cache or request.out / "features"
         recipe, values = _recipe_and_values(temporal.Recipe, run, request, drives, cache)
-        policy = starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
+        policy = _starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
         return train(temporal.TemporalStage(policy, drives, run, cache, request.ray_address, values), run)
 
 
@@ -129,7 +129,7 @@ def train_policy(request: Request) -> int:
 
         run = Run("policy", request.out / "policy.safetensors", on_policy.DEFAULTS, request.settings, request.device)
         recipe, values = _recipe_and_values(on_policy.Recipe, run, request, drives, cache)
-        policy = starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
+        policy = _starting_policy(run, request, drives, recipe.model_dump(exclude_none=True))
         check_cameras(policy.config, request.simulator, request.teacher)
         assignment = Assignment(simulated, simulator, teacher, policy, run.step)
         actors = ActorPool(assignment, request.actors, run.settings.seed)
@@ -158,7 +158,7 @@ def _recipe_and_values(
     return recipe.model_copy(update={"rails_grid": grid}), ValueCache(cache, load_ego(request.rails), grid)
 
 
-def starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
+def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
     config, init = begin(run, request, drives, recipe=recipe)
     policy = Policy(config)
     if run.resumed:

@@ -33,8 +33,8 @@ class Backbone:
         return np.asarray(F.layer_norm(patches, TOKEN_SHAPE[2:]).unflatten(1, TOKEN_SHAPE[:2]).half())
 
 
-def attention_block(width: int, dropout: float = 0.0) -> nn.Module:
-    return nn.TransformerEncoderLayer(width, _HEADS, 2 * width, dropout, "gelu", batch_first=True, norm_first=True)
+def attention_block(width: int) -> nn.Module:
+    return nn.TransformerEncoderLayer(width, _HEADS, 2 * width, 0.0, "gelu", batch_first=True, norm_first=True)
 
 
 class RewardHead(nn.Module):

@@ -9,12 +9,11 @@ import numpy as np
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, TRAFFIC_TIMES_S, Array, Drive, Light
 from selfdrive_e2e.trainer.data.interpolation import each_row_at
-from selfdrive_e2e.trainer.world.expert import AMBER_BRAKING_MPS2, BONNET_M
+from selfdrive_e2e.trainer.world.expert import AMBER_BRAKING_MPS2, BONNET_M, HARDEST_BRAKING_MPS2
 
 HALF_WIDTH_M, BOOT_M = 0.9, 2.8  # of our car; the boot's end is this far behind the camera
 OFFSET, HEADING, CURVATURE, ACCEL = range(4)  # the columns of `lane_state`
 WIDTH, LEFT_OPEN, RIGHT_OPEN, INTENDED = range(4)  # and of `lanes`
-_HARDEST_BRAKING_MPS2 = 7.0
 _CREEP_MPS = 2.5
 
 
@@ -92,6 +91,6 @@ class WorldLogs:
     def stop_line(self) -> Array:
         """The distance of a line that the car can and must stop at, or else infinity."""
         gap_m = self.stop_line_m - BONNET_M
-        limit_mps2 = np.where(self.light == Light.AMBER, AMBER_BRAKING_MPS2, _HARDEST_BRAKING_MPS2)
+        limit_mps2 = np.where(self.light == Light.AMBER, AMBER_BRAKING_MPS2, HARDEST_BRAKING_MPS2)
         able = (self.speed_mps**2 < 2 * limit_mps2 * gap_m) | (self.speed_mps < _CREEP_MPS)
         return np.where((self.light >= Light.AMBER) & able, self.stop_line_m, np.inf)

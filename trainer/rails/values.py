@@ -1,19 +1,19 @@
 """The action values of logged moments, for every command: the lane to the left, our own, and the one to the right."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.rails import grids, rewards
+from selfdrive_e2e.trainer.rails.distil import ENTROPY
 from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.rails.induction import Induction
 from selfdrive_e2e.trainer.rails.log import CURVATURE, HEADING, INTENDED, LEFT_OPEN, OFFSET, WIDTH, WorldLogs
 from selfdrive_e2e.trainer.world.expert import BONNET_M
 
 GridName = Literal["speed", "road", "paper"]
-GRIDS: tuple[GridName, ...] = get_args(GridName)
 SIDES = (-1, 0, 1)
 DELAY_S = 0.4  # an action is judged from where the car will be when it takes effect
 _STEERING_WEIGHT = 8.0  # a tenth of a m/s^2 is nothing in speed, and much in steering
@@ -103,8 +103,8 @@ def _tamed(values: Array) -> Array:
     return -2 * (np.sqrt(1 + (values.max() - values) / rewards.DISCOMFORT) - 1)
 
 
-def best_actions(entries: Array, temperature: float = 0.25) -> tuple[Array, Array]:
+def best_actions(entries: Array) -> tuple[Array, Array]:
     """The mean curvature and acceleration of the ideal student, under the driver's own command."""
-    weights = np.exp(entries["values"][np.arange(len(entries)), entries["intended"] + 1].astype(float) / temperature)
+    weights = np.exp(entries["values"][np.arange(len(entries)), entries["intended"] + 1].astype(float) / ENTROPY)
     weights /= weights.sum(axis=(1, 2), keepdims=True)
     return (weights.sum(2) * entries["curvatures"]).sum(1), (weights.sum(1) * entries["accels"]).sum(1)

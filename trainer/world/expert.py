@@ -15,6 +15,7 @@ from selfdrive_e2e.trainer.world.traffic import STEP_S, Vehicle
 _STEERING_LAG_S = 0.2
 BONNET_M = 1.8  # from the camera to the front bumper
 AMBER_BRAKING_MPS2 = 3.0  # a driver who would have to brake harder goes through
+HARDEST_BRAKING_MPS2 = 7.0  # and the same at red
 _COMFORTABLE_BRAKING_MPS2 = 1.5
 
 
@@ -71,7 +72,7 @@ def _obstacles(
     ]
     if signal is not None and signal.lights[step] != Light.GREEN:
         gap_m = signal.line_s - s - BONNET_M
-        if speed**2 < 2 * gap_m * (AMBER_BRAKING_MPS2 if signal.lights[step] == Light.AMBER else 7.0):
+        if speed**2 < 2 * gap_m * (AMBER_BRAKING_MPS2 if signal.lights[step] == Light.AMBER else HARDEST_BRAKING_MPS2):
             found.append((gap_m + 1.0, 0.0))
     return found
 

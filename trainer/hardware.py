@@ -25,3 +25,16 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for setting in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(setting, 2**31 - 1)
+
+
+def prepare_to_train(threads: int | None) -> None:
+    """With no `threads`, PyTorch takes one a core."""
+    keep_freed_memory()
+    torch.set_flush_denormal(True)  # arithmetic on them is slow, and decaying moments get there
+    if threads:
+        torch.set_num_threads(threads)
+
+
+def preferred_device(processes: int) -> str:
+    """Forked processes cannot share a GPU."""
+    return "cuda" if processes == 1 and torch.cuda.is_available() else "cpu"

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Sequence
 
 from selfdrive_e2e import __version__
+from selfdrive_e2e.cli.extras import remedy
 from selfdrive_e2e.errors import InputError
 
 PROGRAM = "selfdrive-e2e"
@@ -29,17 +30,6 @@ COMMANDS = {
     "eval": "score a bundle",
     "bench": "measure speed and memory against plain baselines",
     "doctor": "check that this machine can run the policy",
-}
-
-_EXTRAS_BY_MODULE = {
-    "torch": ("train", "export"),
-    "safetensors": ("train", "export"),
-    "tensorboard": ("train",),
-    "ray": ("train",),
-    "transformers": ("pretrained",),
-    "diffusers": ("pretrained",),
-    "onnx": ("export",),
-    "onnxscript": ("export",),
 }
 
 
@@ -61,12 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename and error.strerror else str(error))
     except ModuleNotFoundError as error:
-        module = (error.name or "").partition(".")[0]
-        if module not in _EXTRAS_BY_MODULE:
+        if (message := remedy(str(command), error)) is None:
             raise
-        extras = _EXTRAS_BY_MODULE[module]
-        extra = command if command in extras else extras[0]
-        return _fail(f'{command} needs {module}. In the source folder, run: pip install ".[{extra}]"')
+        return _fail(message)
     return status
 
 

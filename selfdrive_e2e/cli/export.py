@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,8 +49,7 @@ def _add_scores(args: argparse.Namespace) -> "Bundle":
 
 
 def _export(args: argparse.Namespace) -> "Bundle":
-    import onnxscript  # noqa: F401  (torch imports it only once tracing is done; name a missing extra now)
-
+    require("onnxscript")  # torch imports it only once tracing is done
     from selfdrive_e2e.export.bundling import DEFAULT_SMOOTHING_S, export_checkpoint
 
     return export_checkpoint(

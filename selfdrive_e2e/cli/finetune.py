@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.cli.kept import kept_checkpoint
 from selfdrive_e2e.cli.train_all import MAX_EFFORT, run_commands
 from selfdrive_e2e.errors import InputError
@@ -39,9 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import onnxscript  # noqa: F401  (name a missing extra now, not after hours of training)
-    import ray  # noqa: F401
-
+    require("torch", "ray", "onnxscript")
     from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
     from selfdrive_e2e.trainer.data.selection import select_drives
 

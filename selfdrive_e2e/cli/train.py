@@ -124,20 +124,16 @@ def run(args: argparse.Namespace) -> int:
     if args.stage in ("all", "finetune"):
         return (train_all if args.stage == "all" else finetune).run(args)
 
-    import torch
-
-    from selfdrive_e2e.trainer.hardware import keep_freed_memory
+    from selfdrive_e2e.trainer.hardware import preferred_device, prepare_to_train
     from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world, ranks
+    from selfdrive_e2e.trainer.stages.request import Request
     from selfdrive_e2e.trainer.stages.run import Settings
 
-    keep_freed_memory()
-    torch.set_flush_denormal(True)  # arithmetic on them is slow, and decaying moments get there
-    if args.threads or args.stage == "policy":
-        torch.set_num_threads(min(args.threads or 1, _MAX_THREADS))
+    prepare_to_train(min(args.threads or 1, _MAX_THREADS) if args.threads or args.stage == "policy" else None)
     actors = getattr(args, "actors", None) or max((os.cpu_count() or 1) - 1, 1)
     if actors > _MAX_ACTORS:
         raise InputError(f"--actors is at most {_MAX_ACTORS}, not {actors}")
-    request = launch.Request(
+    request = Request(
         out=args.out,
         data=args.data,
         val=args.val,
@@ -174,8 +170,9 @@ def run(args: argparse.Namespace) -> int:
         "inverse-dynamics": launch_judge.train_inverse_dynamics,
         "policy": launch.train_policy,
     }
-    on_gpu = torch.cuda.is_available() and (getattr(args, "processes", None) or 1) == 1
-    with ranks.joined(("cuda" if on_gpu else "cpu") if args.device == "auto" else args.device) as device:
+    with ranks.joined(
+        preferred_device(getattr(args, "processes", None) or 1) if args.device == "auto" else args.device
+    ) as device:
         return stages[args.stage](replace(request, device=device))
 
 

@@ -7,6 +7,7 @@ import time
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
+from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.errors import InputError
 
 MAX_EFFORT = 100.0
@@ -42,9 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import onnxscript  # noqa: F401  (name a missing extra now, not after hours of training)
-    import ray  # noqa: F401
-
+    require("torch", "ray", "onnxscript")
     if not 0 < args.effort <= MAX_EFFORT or args.seed < 0:
         raise InputError(f"--effort must be above 0 and at most {MAX_EFFORT:g}, and --seed not negative")
     out, start_s = (args.out or Path("runs", args.preset)).absolute(), time.monotonic()

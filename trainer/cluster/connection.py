@@ -32,7 +32,7 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
             _start_local(cpus)
         else:
             ray.init(address, logging_level=logging.ERROR)
-    except (ConnectionError, ValueError, RuntimeError) as error:
+    except Exception as error:  # a start that times out raises nothing more specific
         doing = "start Ray" if address is None else f"join the Ray cluster at {address}"
         raise InputError(f"cannot {doing}: {error}") from error
     try:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
 from selfdrive_e2e.trainer.data.looks import Cameras, plain_looks, random_looks
 from selfdrive_e2e.trainer.data.non_pictures import non_picture_clip
+from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
 from selfdrive_e2e.trainer.models.encoder import Encoder
 
 RECIPE = 1  # part of every file name: raise it when the looks change, so that old features are not reused
@@ -23,7 +23,7 @@ _BATCH_SIZE = 32
 
 
 class FeatureCache:
-    """`folder` must belong to one extractor. A drive's file appears whole, so an interrupted pass resumes."""
+    """`folder` must belong to one extractor."""
 
     def __init__(self, folder: Path, encode: Encoder, cameras: Cameras, width: int) -> None:
         self._folder, self._encode, self._cameras = folder, encode, cameras
@@ -35,18 +35,10 @@ class FeatureCache:
     def entries(self, drive: Drive, fingerprint: str, augment: bool) -> Array:
         """(view, frame) records: `features`, without bottleneck noise, and whether the frame was a non-picture."""
         path = self._path(fingerprint, augment)
-        try:
-            entries = np.array(np.lib.format.open_memmap(path, mode="r"))
-            if entries.dtype == self.entry_type and entries.shape == (2, len(drive)):
-                return entries
-        except (OSError, ValueError, EOFError):
-            pass  # absent or damaged: either way it is computed again
+        if (entries := stored_array(path, self.entry_type, (2, len(drive)))) is not None:
+            return np.array(entries)
         rng = np.random.default_rng(int(fingerprint, 16)) if augment else None
-        entries = np.stack([self._compute(drive, view, rng) for view in (PLAIN, MIRRORED)])
-        self._folder.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as partial, partial.open("wb") as file:
-            np.save(file, entries)
-        return entries
+        return store_array(path, np.stack([self._compute(drive, view, rng) for view in (PLAIN, MIRRORED)]))
 
     def _path(self, fingerprint: str, augment: bool) -> Path:
         return self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{RECIPE}.npy"

@@ -32,6 +32,13 @@ def earlier_frames(drive: Drive) -> Array:
     return earlier
 
 
+def earlier_rows(drives: Sequence[Drive]) -> Array:
+    """The same, with frames numbered through all the drives."""
+    starts = np.cumsum([0, *map(len, drives)])
+    own = map(earlier_frames, drives)
+    return np.concatenate([np.where(rows < 0, -1, rows + start) for rows, start in zip(own, starts, strict=False)])
+
+
 class FrameTable:
     """Car state and labels of every frame of some drives, in memory (4 kB a frame). Absent labels are NaN."""
 
@@ -43,10 +50,8 @@ class FrameTable:
             name: np.full((len(self), *shape), np.nan, np.float32)
             for name, shape in (LABEL_SHAPES | dict.fromkeys(_CAR_STATE, ())).items()
         }
-        self.earlier = np.empty(len(self), np.int64)  # row of the frame 0.2 s before, or -1
+        self.earlier = earlier_rows(drives)
         for drive, start, end in zip(drives, self.starts, self.starts[1:], strict=False):
-            earlier = earlier_frames(drive)
-            self.earlier[start:end] = np.where(earlier < 0, -1, earlier + start)
             for name in self._labels.keys() & drive.arrays.keys():
                 self._labels[name][start:end] = drive.arrays[name]
         self.paired = np.flatnonzero(self.earlier >= 0)

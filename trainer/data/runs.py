@@ -5,21 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import earlier_frames
+from selfdrive_e2e.trainer.data.frame_pairs import earlier_rows
 
 
 def runs_of(drives: Sequence[Drive], length: int) -> Array:
     """(count, length): every run of frames 0.2 s apart, oldest first, numbered through all the drives."""
-    starts = np.cumsum([0, *map(len, drives)])
-    earlier = np.concatenate(
-        [np.where(e < 0, -1, e + at) for e, at in zip(map(earlier_frames, drives), starts, strict=False)]
-    )
+    earlier = earlier_rows(drives)
     columns = [np.arange(len(earlier))]
     for _ in range(length - 1):
         columns.insert(0, np.where(columns[0] < 0, -1, earlier[columns[0]]))
     return np.stack(columns, axis=1)[columns[0] >= 0]
 
 
-def column_of(drives: Sequence[Drive], name: str) -> Array:
-    """One scalar label of every frame, which is NaN where a drive lacks it."""
-    return np.concatenate([drive.arrays.get(name, np.full(len(drive), np.nan, np.float32)) for drive in drives])
+def column_of(drives: Sequence[Drive], name: str, shape: tuple[int, ...] = ()) -> Array:
+    """One array of every frame, which is NaN where a drive lacks it."""
+    return np.concatenate(
+        [d.arrays[name] if name in d.arrays else np.full((len(d), *shape), np.nan, np.float32) for d in drives]
+    )

@@ -42,6 +42,7 @@ class PolicyConfig:
     temporal_layers: int
     temporal_heads: int
     bottleneck_bits: float = 700.0
+    pacing_width: int = field(default=0, repr=False)  # of the head that brakes; with 0, the action head does
     recurrent_size: int = field(default=0, repr=False)  # of a state that the runtime carries; most policies have none
 
     @property

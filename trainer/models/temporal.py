@@ -8,6 +8,7 @@ from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, IMPULSE_SLOTS, PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import TYPICAL_SPEED_MPS, ActionHead, Outputs, SceneHeads, readout
+from selfdrive_e2e.trainer.models.pacing import PacingHead
 
 MASKED = -1e4  # far enough down for a weight of exactly zero, yet finite in float16
 
@@ -76,6 +77,7 @@ class TemporalPolicy(nn.Module):
         nn.init.zeros_(self.correction.weight)
         self.scene_heads = SceneHeads(size, config.head_width)
         self.action_head = ActionHead(size + width, config.head_width)
+        self.pacing = PacingHead(size + width, config.pacing_width) if config.pacing_width else None
 
     def start_from(self, extractor: Extractor) -> None:
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""
@@ -117,8 +119,9 @@ class TemporalPolicy(nn.Module):
             context = self.norm(last(x, memory, age[-queries:], mask[:, -queries:]))  # (B, Q, W)
 
             newest = features[:, -queries:]
-            return {
-                **self.scene_heads(newest + self.correction(context), speed_mps),
-                **self.action_head(torch.cat([newest, context], dim=-1), speed_mps),
-                "present": present[:, -queries:],
-            }
+            scene = self.scene_heads(newest + self.correction(context), speed_mps)
+            both = torch.cat([newest, context], dim=-1)
+            action = self.action_head(both, speed_mps)
+            if self.pacing is not None:
+                action |= self.pacing(both, scene, speed_mps)
+            return {**scene, **action, "present": present[:, -queries:]}

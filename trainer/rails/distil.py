@@ -55,10 +55,13 @@ def distillation(outputs: Mapping[str, Tensor], labels: Mapping[str, Tensor]) ->
     log_probs = steering[:, :, None] + speeding[:, None, :]
     regret, entropy = (-(log_probs.exp() * term).sum((1, 2)) for term in (values, log_probs))
     best = ((values / ENTROPY).flatten(1).softmax(1).view_as(values).sum(1) * accels).sum(1)
+    asked = outputs["acceleration"][known].detach()
     return {
         "distillation": (regret - ENTROPY * entropy).sum() / known.numel(),
         "regret": regret.detach().mean(),
-        "teacher_accel_mps2": (outputs["acceleration"][known].detach() - best).abs().mean(),
+        "teacher_accel_mps2": (asked - best).abs().mean(),
+        "needless_braking_share": (asked < -0.5)[best > 0].float().mean(),
+        "missed_braking_share": (asked > -0.5)[best < -1.5].float().mean(),
     }
 
 

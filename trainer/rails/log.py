@@ -9,6 +9,7 @@ import numpy as np
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, TRAFFIC_TIMES_S, Array, Drive, Light
 from selfdrive_e2e.trainer.data.interpolation import each_row_at
+from selfdrive_e2e.trainer.data.runs import column_of
 from selfdrive_e2e.trainer.world.expert import AMBER_BRAKING_MPS2, BONNET_M, HARDEST_BRAKING_MPS2
 
 HALF_WIDTH_M, BOOT_M = 0.9, 2.8  # of our car; the boot's end is this far behind the camera
@@ -33,13 +34,7 @@ class WorldLogs:
     @classmethod
     def of(cls, drives: Sequence[Drive]) -> Self:
         """Every frame of `drives`, in order."""
-
-        def column(drive: Drive, name: str) -> Array:
-            if name in drive.arrays:
-                return drive.arrays[name]
-            return np.full((len(drive), *LOG_SHAPES.get(name, ())), np.nan, np.float32)
-
-        return cls(*(np.concatenate([column(drive, field.name) for drive in drives]) for field in fields(cls)))
+        return cls(*(column_of(drives, field.name, LOG_SHAPES.get(field.name, ())) for field in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.speed_mps)

@@ -11,14 +11,16 @@ from selfdrive_e2e.trainer.rails.log import BOOT_M, HALF_WIDTH_M, WorldLogs
 from selfdrive_e2e.trainer.world.expert import BONNET_M
 
 STOP_REWARD = 0.01
-PAPER_BRAKE_REWARD, ROAD_BRAKE_REWARD = 5.0, 0.2
+PAPER_BRAKE_REWARD, ROAD_BRAKE_REWARD = 5.0, 0.4
 DISCOMFORT = 0.1
 ZONE_M = 3.0  # from the bumper to a vehicle or a line
-HOLD_M = 8.0  # a car that has all but stopped this near to something standing should keep the brake on
+HOLD_M, HOLD_MPS = 9.0, 2.0  # a car this slow and this near to something standing should stop, and not creep
 TOP_SPEED_MPS = 38.0  # the policy knows no set speed: cruise control caps what it asks for
 _STANDING_GAP_M, _HEADWAY_S, _EASY_BRAKING_MPS2 = 5.0, 1.3, 2.7
+_HEADWAYS_S = (0.7, 1.6)  # behind what stands, so that a stop is firm; and behind what moves, and may brake
+_PROGRESS_PER_MPS = 0.012  # near the top speed the paper's reward is flat, and any doubt would outweigh it
 _BEND_MPS2 = 2.6
-_FORESIGHT_S = 1.5  # a car that enters the lane later than this gives no sign of it yet
+_FORESIGHT_S = 1.0  # a car that enters the lane later than this gives no sign of it yet
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,11 @@ def zone_reward(speed_mps: Array, is_light: bool = False) -> Array:
     return np.where(speed_mps == 0, STOP_REWARD, 0.0 if is_light else -STOP_REWARD).astype(np.float32)
 
 
-def crowding(gap_m: Array, speed_mps: Array, other_mps: Array) -> Array:
+def crowding(gap_m: Array, speed_mps: Array, other_mps: Array, headway_s: Array | float = _HEADWAY_S) -> Array:
     """The cost of less room than an easy stop needs. The paper has none: within 8 m/s, its zones are room enough."""
     closing_mps = speed_mps - other_mps
     stopping_m = closing_mps * (np.maximum(closing_mps, 0) / (2 * _EASY_BRAKING_MPS2) + np.minimum(other_mps / 10, 1.5))
-    wanted_m = _STANDING_GAP_M + np.maximum(_HEADWAY_S * speed_mps + stopping_m, 0.6 * speed_mps)
+    wanted_m = _STANDING_GAP_M + np.maximum(headway_s * speed_mps + stopping_m, 0.6 * speed_mps)
     lack = np.maximum(wanted_m - gap_m, 0) * (4 / (speed_mps + 10))
     intrusion_m = np.clip(ZONE_M - gap_m, 0, 8)
     return 0.33 * (np.sqrt(1 + lack * lack) - 1) + 0.15 * intrusion_m * intrusion_m
@@ -73,13 +75,16 @@ def obstacles(log: WorldLogs, times_s: Array, offsets_m: tuple[float, float]) ->
 def along_rewards(grid: Grid, log: WorldLogs, in_way: list[Obstacle]) -> Array:
     speeds, ahead_m = grid.speeds.bins[:, None, None, None], grid.ahead.bins
     bends = np.abs(np.interp(ahead_m, LINE_DISTANCES_M, log.lane_curvature[0])).astype(np.float32)
-    rewards = pace_reward(speeds) - 0.02 * np.maximum(speeds - np.sqrt(_BEND_MPS2 / (bends + 1e-6)), 0) ** 2
+    pace = pace_reward(speeds) + _PROGRESS_PER_MPS * np.minimum(speeds, TOP_SPEED_MPS)
+    rewards = pace - 0.02 * np.maximum(speeds - np.sqrt(_BEND_MPS2 / (bends + 1e-6)), 0) ** 2
     for obstacle in in_way:
         rear_m, other_mps = (v.astype(np.float32).reshape(-1, 1, 1, 1, 1) for v in vars(obstacle).values())
         gap_m = rear_m - ahead_m - BONNET_M
         in_zone = (gap_m < ZONE_M) & (other_mps < 0.5)
         rewards = np.where(in_zone, np.minimum(rewards, zone_reward(speeds)), rewards)
-        rewards = rewards - crowding(gap_m, speeds, other_mps)
+        rewards = rewards - crowding(
+            gap_m, speeds, other_mps, np.interp(other_mps, (0, 8), _HEADWAYS_S).astype(np.float32)
+        )
     return rewards
 
 

@@ -50,7 +50,9 @@ class ExtractorStage:
             outputs = extractor.read(maps)
         loss, metrics = extractor_loss(outputs, {name: batch[name] for name in batch if name not in IMAGES})
         if self._probed:
-            metrics |= model.get_submodule("probe")(extractor.channel(outputs["features"]), maps, batch)
+            probe = model.get_submodule("probe")
+            assert isinstance(probe, HazardProbe)
+            metrics |= probe.losses(extractor.channel(outputs["features"]), maps, batch)
             loss = loss + metrics.pop("hazards")
         return {"total": loss, **metrics}
 

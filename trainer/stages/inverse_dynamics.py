@@ -1,6 +1,6 @@
 """Train the inverse-dynamics model's head on the frozen extractor's features."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,37 +10,26 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.runs import runs_of
-from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.judge.infractions import STEPS
 from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.sim.track import clips_of, relative
+from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
-from selfdrive_e2e.trainer.stages.temporal import Features
+from selfdrive_e2e.trainer.stages.shards import Shard, drives_of
 
 DEFAULTS = Settings(steps=1500, batch_size=64, lr=1e-3)
 HELD_OUT_SAMPLES = 2048
 _WEIGHTS = (0.2, 1.0, 20.0, 0.3)  # of the errors in x, y, course and speed
 
 
-class InverseDynamicsStage:
+class InverseDynamicsStage(FeatureRunStage):
     def __init__(self, model: InverseDynamics, drives: Selection, run: Run, cache_root: Path) -> None:
         self.model: nn.Module = model
-        self._settings, features = run.settings, Features(model.extractor, cache_root, run.device)
-        features.fill(drives.train, training=True)
-        features.fill(drives.scored, training=False)
-        self._train = Shards(drives.train, run.settings, lambda shard: _Clips(shard, features.entries(shard, True)))
-        scored = list(drives.scored.items())
-        self._held_out = _Clips(scored, features.entries(scored, training=False))
-
-    def batch(self, step: int) -> Mapping[str, Array]:
-        train = self._train.at(step)
-        return train.read(step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
-
-    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
-        return map(self._held_out.read, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 256))
+        super().__init__(
+            Features(model.extractor, cache_root, run.device), _Clips, drives, run, (HELD_OUT_SAMPLES, 256)
+        )
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         errors = (model(batch["features"], batch["track"][:, 0, 3]) - batch["track"]).abs()

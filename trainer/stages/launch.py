@@ -1,15 +1,11 @@
-"""From a request to a running stage: where its weights start, which drives it sees, and what gets recorded."""
+"""From a request to a running stage: where its weights start, and which drives it sees."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-import torch
-
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import (
-    CheckpointInfo,
     load_ego,
     load_extractor,
     load_planner,
@@ -18,52 +14,20 @@ from selfdrive_e2e.trainer.checkpoint import (
 )
 from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Drive
 from selfdrive_e2e.trainer.data.selection import Selection, select_drives
-from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
-from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.trainer.rails.cache import ValueCache
 from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.stages import ego, extractor, planner, temporal
+from selfdrive_e2e.trainer.stages.features import extractor_checksum
 from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.request import Request, begin
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder, validated
 from selfdrive_e2e.trainer.stages.seams import check_cameras, simulator_and_teacher
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
 
-DEFAULT_PRESET = "small"
-MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
-
 RecipeT = TypeVar("RecipeT", bound=temporal.Recipe)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The flags of `selfdrive-e2e train`. `settings` holds fields of `run.Settings`, where None means not given."""
-
-    out: Path
-    data: Sequence[Path]
-    val: Sequence[Path] = ()
-    init: Path | None = None
-    preset: str | None = None
-    max_drives: int | None = None
-    cache: Path | None = None
-    device: str = "cpu"
-    teacher: Path | None = None
-    actors: int = 1
-    ray_address: str | None = None
-    bottleneck_bits: float | None = None
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    simulator: Path | None = None  # a world model; None reprojects
-    tokenizer: Path | None = None
-    unposed: Sequence[Path] = ()
-    size: str | None = None
-    lora_rank: int | None = None
-    recipe: Mapping[str, Any] = field(default_factory=dict)  # like `settings`, for the stage's own flags
-    extractor: Path | None = None  # in place of `init`'s
-    fsdp: bool = False
-    rails: Path | None = None  # an ego model, with which recorded frames get action values
-    dinov2: str | None = None
 
 
 def train_extractor(request: Request) -> int:
@@ -159,7 +123,7 @@ def _recipe_and_values(
 
 
 def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapping[str, Any] | None = None) -> Policy:
-    config, init = begin(run, request, drives, recipe=recipe)
+    config, init = begin(run, request, drives, recipe=recipe, paced=request.rails is not None)
     policy = Policy(config)
     if run.resumed:
         run.restore(policy)
@@ -169,14 +133,18 @@ def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapp
     if init is None or request.init is None:
         raise InputError(f"the {run.stage} stage starts from a trained extractor: give its checkpoint with --init")
     if init.stage == "student":
-        raise InputError(f"{request.init} is a recurrent student: `selfdrive-e2e train student` trains it further")
+        raise InputError(
+            f"{request.init} is a recurrent student; to train it further, resume its run with more --steps"
+        )
     if init.stage == "extractor":
         if request.extractor:
             raise InputError("--extractor goes with a policy as --init")
         policy.extractor.load_state_dict(load_extractor(request.init).state_dict())
         policy.temporal.start_from(policy.extractor)
     else:
-        policy.load_state_dict(load_policy(request.init).state_dict())
+        policy.load_state_dict(
+            policy.state_dict() | load_policy(request.init).state_dict()
+        )  # it may lack a pacing head
     if request.extractor:
         if read_info(request.extractor).preset != config.name:
             raise InputError(f"--extractor {request.extractor} is not of the {config.name} preset")
@@ -184,76 +152,5 @@ def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapp
     return policy
 
 
-def begin(
-    run: Run, request: Request, drives: Selection, base: Path | None = None, recipe: Mapping[str, Any] | None = None
-) -> tuple[PolicyConfig, CheckpointInfo | None]:
-    """Settle the model's config and record the run. A resumed run takes nothing from `init`.
-
-    `base` is a checkpoint that stands for `init` when there is none, and `recipe` holds the stage's own flags.
-    """
-    start = request.init or base
-    init = read_info(start) if start and not run.resumed else None
-    source = run.resumed or init
-    config = source.config if source else preset(request.preset or DEFAULT_PRESET)
-    if request.preset not in (None, config.name):
-        raise InputError(f"--preset is {request.preset}, but the weights to start from are of the {config.name} preset")
-    if (bits := request.bottleneck_bits) not in (None, config.bottleneck_bits):
-        if run.resumed or bits is None or not 1 <= bits <= MAX_BOTTLENECK_BITS:
-            raise InputError(f"--bottleneck-bits is from 1 to {MAX_BOTTLENECK_BITS}, and fixed once a run has begun")
-        config = replace(config, bottleneck_bits=bits)
-    data = drives.describe()
-    for name, path in (
-        ("teacher", request.teacher),
-        ("simulator", request.simulator),
-        ("extractor", request.extractor),
-        ("rails", request.rails),
-    ):
-        if path:
-            data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
-    if recipe:
-        data["recipe"] = recipe
-    run.describe(config, _command(run, request, config, recipe or {}), data, init)
-    torch.manual_seed(run.settings.seed)
-    print(
-        f"{run.stage}, {config.name} preset, steps {run.step} to {run.settings.steps}: "
-        f"{data['train']['frames']} frames of {len(drives.train)} drives, and {len(drives.held_out)} held out",
-        flush=True,
-    )
-    return config, init
-
-
 def _differs(first: Extractor, second: Extractor) -> bool:
-    return temporal.extractor_checksum(first) != temporal.extractor_checksum(second)
-
-
-def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[str, Any]) -> list[str]:
-    """The command that repeats this run, with every setting spelled out and paths cut to their last name."""
-    words = ["selfdrive-e2e", "train", run.stage]
-    paths = {
-        "data": request.data,
-        "val": request.val,
-        "unposed": request.unposed,
-        **{
-            name: [path]
-            for name in ("init", "extractor", "teacher", "simulator", "tokenizer", "rails")
-            if (path := getattr(request, name))
-        },
-        "out": [request.out],
-    }
-    for name, given in paths.items():
-        words += [f"--{name}", *(path.absolute().name for path in given)] if given else []
-    values = {
-        "preset": None if run.stage in ("temporal", "policy", "student", "inverse-dynamics") else config.name,
-        "size": request.size,
-        "lora_rank": request.lora_rank,
-        "max_drives": request.max_drives,
-        "bottleneck_bits": request.bottleneck_bits,
-        **run.settings.model_dump(),
-        **recipe,
-        "threads": torch.get_num_threads(),
-    }
-    if run.stage == "policy":
-        values |= {"processes": None, "actors": request.actors}
-    for name, value in values.items():
-        words += [f"--{name.replace('_', '-')}", str(value)] if value is not None else []
-    return words
+    return extractor_checksum(first) != extractor_checksum(second)

@@ -7,9 +7,9 @@ from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.judge.reward import RewardHead
 from selfdrive_e2e.trainer.pretrained import DINOV2
 from selfdrive_e2e.trainer.stages import inverse_dynamics, reward
-from selfdrive_e2e.trainer.stages.launch import Request, begin
 from selfdrive_e2e.trainer.stages.launch_latent import logged_drives
 from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.request import Request, begin
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer
 

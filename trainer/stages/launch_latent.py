@@ -6,8 +6,9 @@ from selfdrive_e2e.trainer.data.selection import Selection, select_drives
 from selfdrive_e2e.trainer.latent.agent import OWN_PARTS, Agent
 from selfdrive_e2e.trainer.latent.student import Student
 from selfdrive_e2e.trainer.stages import privileged, student
-from selfdrive_e2e.trainer.stages.launch import Request, begin, with_world_log
+from selfdrive_e2e.trainer.stages.launch import with_world_log
 from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.request import Request, begin
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder
 
 

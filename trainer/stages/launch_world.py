@@ -9,8 +9,8 @@ from selfdrive_e2e.trainer.checkpoint import read_info
 from selfdrive_e2e.trainer.data.selection import Selection, apart_from, open_all, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.stages import ranks, tokenizer, world_model
-from selfdrive_e2e.trainer.stages.launch import Request, begin
 from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.stages.request import Request, begin
 from selfdrive_e2e.trainer.stages.run import RESUME_NAME, Run, claim_folder, validated
 from selfdrive_e2e.trainer.stages.shards import Shard, split
 from selfdrive_e2e.trainer.world_model.batches import Source

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures
 from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
 from selfdrive_e2e.trainer.judge.infractions import STEPS, infractions, rank_correlation
 from selfdrive_e2e.trainer.judge.reward import FRAMES, TOKEN_SHAPE, Backbone, RewardHead
 from selfdrive_e2e.trainer.rails.log import WorldLogs
@@ -51,11 +51,8 @@ class ClipCache:
         progress, found = Progress("DINOv2 tokens", 0, len(shard), "drives", 1), list[Array]()
         for done, (fingerprint, drive) in enumerate(shard, 1):
             path = self._folder / f"{fingerprint}-{'mixed' if training else 'plain'}.npy"
-            if (entries := _mapped(path)) is None:
-                entries = self._compute(drive, self._tokenizer if training else None)
-                self._folder.mkdir(parents=True, exist_ok=True)
-                with replacing(path) as partial, partial.open("wb") as file:
-                    np.save(file, entries)
+            if (entries := stored_array(path, _ENTRY)) is None:
+                entries = store_array(path, self._compute(drive, self._tokenizer if training else None))
                 progress.update(done)
             found += list(np.array(entries))
         if not found:
@@ -76,14 +73,6 @@ class ClipCache:
                 moments = np.column_stack([true.graded[0], true.offsets_m[0].clip(-1.8, 1.8)])[FRAMES]
                 entries.append((self._backbone.tokens(shown), true.score[0], moments))
         return np.array(entries, _ENTRY)
-
-
-def _mapped(path: Path) -> Array | None:
-    try:
-        entries = np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError):
-        return None
-    return entries if entries.dtype == _ENTRY else None
 
 
 class RewardStage:

@@ -1,6 +1,6 @@
 """Train the camera student on recorded drives, with or without its privileged teacher."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,6 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.runs import column_of, runs_of
-from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.latent import objective
 from selfdrive_e2e.trainer.latent.agent import Agent
@@ -20,34 +19,25 @@ from selfdrive_e2e.trainer.latent.arena import Arena
 from selfdrive_e2e.trainer.latent.episodes import privileged
 from selfdrive_e2e.trainer.latent.student import Student, seen
 from selfdrive_e2e.trainer.rails.log import WorldLogs
+from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.privileged import SEQUENCE_STEPS
 from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
-from selfdrive_e2e.trainer.stages.temporal import Features
+from selfdrive_e2e.trainer.stages.shards import Shard, drives_of
 
 DEFAULTS = Settings(steps=1000, batch_size=48, lr=1e-3)
 HELD_OUT_SAMPLES = 512
 
 
-class StudentStage:
+class StudentStage(FeatureRunStage):
     def __init__(self, student: Student, teacher: Agent | None, drives: Selection, run: Run, cache_root: Path) -> None:
         student.requires_grad_(False).agent.requires_grad_(True)
         self.model: nn.Module = student
-        self._settings, self._teacher = run.settings, teacher and teacher.to(run.device)
-        features = Features(student.extractor, cache_root, run.device)
-        features.fill(drives.train, training=True)
-        features.fill(drives.scored, training=False)
-        self._train = Shards(drives.train, run.settings, lambda shard: _Sequences(shard, features.entries(shard, True)))
-        scored = list(drives.scored.items())
-        self._held_out = _Sequences(scored, features.entries(scored, training=False))
-
-    def batch(self, step: int) -> Mapping[str, Array]:
-        train = self._train.at(step)
-        return train.read(step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
-
-    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
-        return map(self._held_out.read, spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 128))
+        self._teacher, features = (
+            teacher and teacher.to(run.device),
+            Features(student.extractor, cache_root, run.device),
+        )
+        super().__init__(features, _Sequences, drives, run, (HELD_OUT_SAMPLES, 128))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, Student)

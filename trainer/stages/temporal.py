@@ -1,27 +1,18 @@
 """The second stage, off-policy: imitate the recorded driver from the frozen extractor's features."""
 
-import copy
-import hashlib
-import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.cluster.workers import in_workers
-from selfdrive_e2e.trainer.data.drive import Array, Drive, open_drive
-from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
-from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
+from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
-from selfdrive_e2e.trainer.models.encoder import frozen_encoder
-from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.hazard_probe import hazard_loss
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
@@ -29,14 +20,17 @@ from selfdrive_e2e.trainer.rails.cache import ValueCache
 from selfdrive_e2e.trainer.rails.distil import distillation
 from selfdrive_e2e.trainer.rails.values import GridName
 from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.features import Features
 from selfdrive_e2e.trainer.stages.loop import Batch, mean_metrics
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
+from selfdrive_e2e.trainer.stages.shards import Shards
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
 DISTILLATION_WEIGHT = 2.0
+HAZARD_WEIGHT = 0.5
+_HAZARD_LABELS = ("leads", "speed_mps", "stop_line_m", "light")
 _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
 
 
@@ -44,14 +38,6 @@ class Recipe(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     rails_grid: GridName | None = None
-
-
-def extractor_checksum(extractor: Extractor) -> str:
-    """Of all that decides its clean features, which the bottleneck's capacity does not."""
-    digest = hashlib.sha256(repr(replace(extractor.config, bottleneck_bits=1.0)).encode())
-    for name, value in sorted(extractor.state_dict().items()):
-        digest.update(name.encode() + value.cpu().numpy().tobytes())
-    return digest.hexdigest()[:16]
 
 
 class TemporalStage:
@@ -122,6 +108,11 @@ def _loss(outputs: Outputs, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
     if "action_values" in batch:
         metrics |= distillation(outputs, batch)
         loss = loss + DISTILLATION_WEIGHT * metrics.pop("distillation")
+    if "hazard_ranges" in outputs:
+        present = outputs["present"]
+        readings = {name: outputs[name][present] for name in ("hazard_ranges", "light_logits")}
+        metrics |= hazard_loss(readings, {name: batch[name][present] for name in _HAZARD_LABELS})
+        loss = loss + HAZARD_WEIGHT * metrics.pop("hazards")
     return loss, metrics
 
 
@@ -139,47 +130,3 @@ def _fill_values(values: ValueCache, drives: Mapping[str, Drive]) -> None:
 def _predict(policy: nn.Module, batch: Batch) -> Outputs:
     outputs: Outputs = policy.get_submodule("temporal")(*(batch[name] for name in _INPUTS))
     return outputs
-
-
-class Features:
-    """One extractor's cache, filled by this process, by all ranks together, or by a Ray cluster."""
-
-    def __init__(
-        self, extractor: Extractor, root: Path, device: torch.device, values: ValueCache | None = None
-    ) -> None:
-        self._extractor, self._root, self._values = extractor, root.absolute(), values
-        self._cache = _feature_cache(extractor, root, device)
-
-    def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
-        missing = [entry for entry in ranks.own_share(drives).items() if not self._cache.holds(entry[0], training)]
-        label = "features of training drives" if training else "features of held-out drives"
-        frames = 2 * sum(len(drive) for _, drive in missing)
-        progress = Progress(label, 0, len(missing), "frames", frames / max(len(missing), 1))
-        if ray_address:
-            jobs = [(fingerprint, drive.path.absolute()) for fingerprint, drive in missing]
-            work = partial(_fill_one, copy.deepcopy(self._extractor).cpu(), self._root, training)
-            finished: Iterator[object] = in_workers(work, jobs, os.cpu_count() or 1, ray_address)
-        else:
-            finished = (self._cache.entries(drive, fingerprint, training) for fingerprint, drive in missing)
-        for done, _ in enumerate(finished, 1):
-            progress.update(done)
-        ranks.wait_for_all()
-
-    def batches(self, shard: Shard, training: bool) -> TemporalBatches:
-        table, cache = FrameTable(drives_of(shard)), self._values
-        values = None if cache is None else np.concatenate([cache.entries(drive, key) for key, drive in shard])
-        return TemporalBatches(table, self.entries(shard, training), favour_full_windows=training, values=values)
-
-    def entries(self, shard: Shard, training: bool) -> Array:
-        return np.concatenate([self._cache.entries(drive, key, training) for key, drive in shard], axis=1)
-
-
-def _fill_one(extractor: Extractor, root: Path, training: bool, job: tuple[str, Path]) -> None:
-    torch.set_num_threads(1)
-    _feature_cache(extractor, root, torch.device("cpu")).entries(open_drive(job[1]), job[0], training)
-
-
-def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
-    config = extractor.config
-    encode = frozen_encoder(extractor, device)
-    return FeatureCache(root / extractor_checksum(extractor), encode, (config.narrow, config.wide), config.feature_size)

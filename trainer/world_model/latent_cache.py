@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from selfdrive_e2e.files import replacing
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures
 from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.world_model.config import CELL_PX, LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
@@ -21,27 +21,21 @@ _FRAMES_AT_ONCE = 32
 def cached_latents(
     drives: Mapping[str, Drive], tokenizer: Tokenizer, cameras: Cameras, root: Path, workers: int = 1
 ) -> list[Array]:
-    """Each drive's latents (frames, 2, 4, h, w), mapped from disk. A file appears whole, so a stopped pass resumes."""
+    """Each drive's latents (frames, 2, 4, h, w), mapped from disk."""
     digest = hashlib.sha256(repr(cameras).encode())
     for value in tokenizer.state_dict().values():
         digest.update(value.cpu().contiguous().numpy().tobytes())
     folder = root / digest.hexdigest()[:16]
-    folder.mkdir(parents=True, exist_ok=True)
     shape = (2, LATENT_CHANNELS, cameras[0].height // CELL_PX, cameras[0].width // CELL_PX)
 
     def mapped(fingerprint: str) -> Array | None:
-        try:
-            latents = np.lib.format.open_memmap(folder / f"{fingerprint}.npy", mode="r")
-        except (OSError, ValueError, EOFError):
-            return None  # absent or damaged: either way it is computed again
-        return latents if latents.dtype == np.float16 and latents.shape == (len(drives[fingerprint]), *shape) else None
+        return stored_array(folder / f"{fingerprint}.npy", np.float16, (len(drives[fingerprint]), *shape))
 
     def compute(fingerprint: str) -> None:
         pictures, frames = Pictures(drives[fingerprint], cameras), np.arange(len(drives[fingerprint]))
         parts = np.split(frames, range(_FRAMES_AT_ONCE, len(frames), _FRAMES_AT_ONCE))
         latents = [tokenizer.encode(np.array([pictures.frame(frame) for frame in part])) for part in parts]
-        with replacing(folder / f"{fingerprint}.npy") as partial, partial.open("wb") as file:
-            np.save(file, np.concatenate(latents, dtype=np.float16))
+        store_array(folder / f"{fingerprint}.npy", np.concatenate(latents, dtype=np.float16))
 
     missing = [fingerprint for fingerprint in drives if mapped(fingerprint) is None]
     progress, pool = Progress("latents of drive", 0, len(missing), "drives", 1), ThreadPoolExecutor(workers)

@@ -30,11 +30,12 @@ def best(valuer, log):
         (moment(15, car=(25, 0, 0)), -5, -4),  # which sounds the warning
         (moment(15, car=(25, 3.6, 0)), 0.4, 1.2),
         (moment(15, car=(60, 0, -15)), 0.4, 1.2),  # oncoming, and seen across a bend
-        (moment(15, car=(27, 0, 15)), -0.3, 0.3),
+        (moment(15, car=(32, 0, 15)), -0.3, 0.3),  # 5 m and 1.6 s behind
         (moment(12, light=Light.RED, line_m=45), -3.3, -1.5),
         (moment(12, light=Light.GREEN, line_m=45), 0.4, 1.2),
         (moment(12, light=Light.AMBER, line_m=15), 0.4, 1.2),  # too late to stop
-        (moment(0, light=Light.RED, line_m=8), -1, -0.3),
+        (moment(0, light=Light.RED, line_m=8), -1.2, -0.8),
+        (moment(1.5, car=(10, 0, 0)), -1.6, -0.8),  # it stops, and does not creep
         (moment(0, light=Light.GREEN, line_m=8), 1, 1.6),
         (moment(25, bend=1 / 100), -5, -1),
     ],

@@ -1,0 +1,112 @@
+"""The frozen extractor's features, for every stage that trains behind it."""
+
+import copy
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from selfdrive_e2e.trainer.cluster.workers import in_workers
+from selfdrive_e2e.trainer.data.drive import Array, Drive, open_drive
+from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
+from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
+from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
+from selfdrive_e2e.trainer.models.encoder import frozen_encoder
+from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.rails.cache import ValueCache
+from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.progress import Progress
+from selfdrive_e2e.trainer.stages.run import Run
+from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
+
+
+def extractor_checksum(extractor: Extractor) -> str:
+    """Of all that decides its clean features, which the bottleneck's capacity does not."""
+    digest = hashlib.sha256(repr(replace(extractor.config, bottleneck_bits=1.0)).encode())
+    for name, value in sorted(extractor.state_dict().items()):
+        digest.update(name.encode() + value.cpu().numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+class Features:
+    """One extractor's cache, filled by this process, by all ranks together, or by a Ray cluster."""
+
+    def __init__(
+        self, extractor: Extractor, root: Path, device: torch.device, values: ValueCache | None = None
+    ) -> None:
+        self._extractor, self._root, self._values = extractor, root.absolute(), values
+        self._cache = _feature_cache(extractor, root, device)
+
+    def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
+        missing = [entry for entry in ranks.own_share(drives).items() if not self._cache.holds(entry[0], training)]
+        label = "features of training drives" if training else "features of held-out drives"
+        frames = 2 * sum(len(drive) for _, drive in missing)
+        progress = Progress(label, 0, len(missing), "frames", frames / max(len(missing), 1))
+        if ray_address:
+            jobs = [(fingerprint, drive.path.absolute()) for fingerprint, drive in missing]
+            work = partial(_fill_one, copy.deepcopy(self._extractor).cpu(), self._root, training)
+            finished: Iterator[object] = in_workers(work, jobs, os.cpu_count() or 1, ray_address)
+        else:
+            finished = (self._cache.entries(drive, fingerprint, training) for fingerprint, drive in missing)
+        for done, _ in enumerate(finished, 1):
+            progress.update(done)
+        ranks.wait_for_all()
+
+    def batches(self, shard: Shard, training: bool) -> TemporalBatches:
+        table, cache = FrameTable(drives_of(shard)), self._values
+        values = None if cache is None else np.concatenate([cache.entries(drive, key) for key, drive in shard])
+        return TemporalBatches(table, self.entries(shard, training), favour_full_windows=training, values=values)
+
+    def entries(self, shard: Shard, training: bool) -> Array:
+        return np.concatenate([self._cache.entries(drive, key, training) for key, drive in shard], axis=1)
+
+
+def _fill_one(extractor: Extractor, root: Path, training: bool, job: tuple[str, Path]) -> None:
+    torch.set_num_threads(1)
+    _feature_cache(extractor, root, torch.device("cpu")).entries(open_drive(job[1]), job[0], training)
+
+
+def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
+    config = extractor.config
+    encode = frozen_encoder(extractor, device)
+    return FeatureCache(root / extractor_checksum(extractor), encode, (config.narrow, config.wide), config.feature_size)
+
+
+class Runs(Protocol):
+    def __len__(self) -> int: ...
+
+    def read(self, samples: Array) -> dict[str, Array]: ...
+
+
+class FeatureRunStage:
+    """The batches of a stage whose samples are runs of features. `runs` lists them, from a shard and its entries."""
+
+    def __init__(
+        self,
+        features: Features,
+        runs: Callable[[Shard, Array], Runs],
+        drives: Selection,
+        run: Run,
+        held_out: tuple[int, int],
+    ) -> None:
+        """`held_out` is how many samples are scored, and how many at once."""
+        self._settings, self._held_out_sizes, scored = run.settings, held_out, list(drives.scored.items())
+        features.fill(drives.train, training=True)
+        features.fill(drives.scored, training=False)
+        self._train = Shards(drives.train, run.settings, lambda shard: runs(shard, features.entries(shard, True)))
+        self._held_out = runs(scored, features.entries(scored, training=False))
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        train = self._train.at(step)
+        return train.read(step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return map(self._held_out.read, spread_batches(len(self._held_out), *self._held_out_sizes))

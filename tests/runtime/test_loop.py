@@ -46,9 +46,9 @@ def exposure(frame_id, **options):
 
 @pytest.fixture
 def run(make_bundle):
-    def run(exposures):
+    def run(exposures, acceleration=-1.0):
         world = Recording(exposures)
-        driver = Driver(load_bundle(make_bundle(acceleration=-1.0, curvature=0.005)))
+        driver = Driver(load_bundle(make_bundle(acceleration=acceleration, curvature=0.005)))
         run_loop(driver, world, world, world, camera_timeout_s=600.0, stopped=lambda: not exposures)
         return world.reports
 
@@ -62,6 +62,13 @@ def test_a_frame_overwritten_during_the_step_is_invalid_and_never_becomes_the_pa
     assert [prediction.frame_id for prediction in predictions if prediction.valid] == [4, 5, 11, 12, 13]
     assert "overwritten" in predictions[6].reason
     assert (predictions[6].outputs, predictions[6].desired_accel) == ({}, -1)  # braking goes on
+
+
+def test_an_invalid_message_never_asks_for_more_speed(run):
+    exposures = [exposure(frame_id) for frame_id in range(10)]
+    exposures[6] = exposure(6, intact=iter([True, False]).__next__)
+    predictions = [report.prediction for report in run(exposures, acceleration=1.0)[5:8]]
+    assert [(one.valid, one.desired_accel) for one in predictions] == [(True, 1), (False, 0), (False, 0)]
 
 
 def test_steering_does_not_let_go_of_a_bend_after_an_overwritten_frame(run):

@@ -56,3 +56,5 @@ if __name__ == "__main__":
         subprocess.run([COMMAND, command, "--help"], check=True, stdout=subprocess.DEVNULL)
     check_replay()
     subprocess.run([COMMAND, "demo", "--seconds", "2"], check=True)
+    subprocess.run([COMMAND, "eval", "--suite", "longitudinal", "--limit", "1", "--pilot", "true-state"], check=True)
+    subprocess.run([COMMAND, "data", "generate", "--out", "drives", "--drives", "1", "--clips", "1"], check=True)

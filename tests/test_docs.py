@@ -1,0 +1,44 @@
+"""The docs name only files, headings and flags that exist."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from selfdrive_e2e.cli import _parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{name}#{anchor}"
+
+
+@each_page
+def test_commands_parse(page):
+    for line in re.findall(r"^selfdrive-e2e (.*)", page.read_text().replace("\\\n", " "), re.MULTILINE):
+        words = shlex.split(re.sub(r" (>.*|&)", "", line), comments=True)
+        assert _parser(words[0]).parse_args(words).command == words[0]
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[2:] if f"(docs/{page.name}" not in PAGES[0].read_text()] == []
+
+
+def test_the_papers_table_names_files_that_exist():
+    names = re.findall(r"`(/?\w+/[\w./]*)`", (ROOT / "docs" / "papers.md").read_text().partition("| Paper |")[2])
+    assert (
+        names
+        and [name for name in names if not (ROOT / (name[1:] if name[0] == "/" else f"trainer/{name}")).exists()] == []
+    )

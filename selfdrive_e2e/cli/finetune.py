@@ -15,6 +15,7 @@ from selfdrive_e2e.files import write_json
 
 if TYPE_CHECKING:
     from selfdrive_e2e.trainer.data.selection import Selection
+    from selfdrive_e2e.trainer.models.config import PolicyConfig
 
 FORMAT_VERSION = 1
 _FIRST_SEED = 2_000_000  # shares no scene with the kept weights' drives, or with any test's
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     if any(folder.resolve() in (out.resolve(), *out.resolve().parents) for folder in (*args.data, *args.val)):
         raise InputError("--out lies among the drives, where what it generates would pass for yours")
     _link_held_out(out / "held-out", drives)
-    if status := run_commands(_commands(args, out, config.name, sum(map(len, drives.train.values()))), start_s):
+    if status := run_commands(_commands(args, out, config, sum(map(len, drives.train.values()))), start_s):
         return status
     _report(args, out, drives)
     print(f"\nwrote {out / 'policy.bundle'} and {out / 'finetune.json'} in {time.monotonic() - start_s:.0f} s")
@@ -71,7 +72,7 @@ def _link_held_out(folder: Path, drives: "Selection") -> None:
         (folder / fingerprint).symlink_to(drive.path.resolve())
 
 
-def _commands(args: argparse.Namespace, out: Path, preset: str, frames: int) -> list[list[object]]:
+def _commands(args: argparse.Namespace, out: Path, config: "PolicyConfig", frames: int) -> list[list[object]]:
     def scaled(amount: float, bounds: tuple[int, int]) -> int:
         return math.ceil(min(max(amount, bounds[0]), bounds[1]) * args.effort)
 
@@ -79,7 +80,7 @@ def _commands(args: argparse.Namespace, out: Path, preset: str, frames: int) -> 
         wanted = share * scaled(frames, _GENERATED_FRAMES)
         clips = max(round(min(wanted, _DRIVE_FRAMES) / clip_frames), 8)
         amount = ["--drives", max(round(wanted / _DRIVE_FRAMES), 1), "--clips", clips, "--clip-frames", clip_frames]
-        source = ["--preset", preset, "--seed", _FIRST_SEED + 4 * args.seed + number]
+        source = ["--preset", config.name, "--seed", _FIRST_SEED + 4 * args.seed + number]
         return ["data", "generate", "--out", out / name, *source, *amount, *flags]
 
     def train(stage: str, steps: int, *flags: object) -> list[object]:
@@ -90,12 +91,22 @@ def _commands(args: argparse.Namespace, out: Path, preset: str, frames: int) -> 
 
     steps, cores, bundle = _EPOCHS * 2 * frames / _BATCH_SIZE, os.cpu_count() or 1, out / "policy.bundle"
     learned = ["--extractor", out / "extractor/extractor.safetensors", "--teacher", args.teacher.absolute()]
+    for_braking: list[list[object]] = []
+    if config.pacing_width:  # recorded drivers are seldom in trouble, so they alone would unteach it
+        ego_data = ["--data", out / "generated", "--val", out / "generated-held-out", "--preset", config.name]
+        for_braking = [
+            generate("generated/traffic", _FIRST_SEED, 1.0, 14, "--no-depth", "--traffic"),
+            generate("generated/lights", _FIRST_SEED + 1, 0.3, 12, "--no-depth", "--encounter", "light"),
+            ["train", "ego", *ego_data, "--out", out / "ego", "--threads", 1],
+        ]
+        learned += ["--rails", out / "ego/ego.safetensors", "--recorded-share", 0.5]
     subset = ["--limit", math.ceil(20 * args.effort)] if args.effort < 1 else []
     return [
         generate("generated/short", 0, 0.3, 12, "--no-depth"),
         generate("generated/long", 1, 0.6, 40),
         generate("generated/lane-changes", 2, 0.1, 12, "--no-depth", "--lane-changes"),
         generate("generated-held-out", 3, 0.1, 12, "--no-depth"),
+        *for_braking,
         train("extractor", scaled(steps, _EXTRACTOR_STEPS), "--lr", 3e-4, "--batch-size", _BATCH_SIZE,
               "--threads", max(cores - 1, 1)),
         train("policy", scaled(steps / 2, _POLICY_STEPS), "--lr", 5e-4, "--cache", out / "features", *learned),

@@ -20,6 +20,7 @@ class _Budget:
     long_drives: int  # of 30 clips of 8 s, with depth: the simulator
     lane_change_drives: int  # like the short ones
     traffic_drives: int  # of 80 clips of 3.2 s: something to brake for
+    light_drives: int  # like the short ones: lights are too rare in the others
     ego_steps: int
     extractor_steps: int
     temporal_steps: int
@@ -28,9 +29,9 @@ class _Budget:
 
 
 _BUDGETS = {
-    "tiny": _Budget(3, 2, 1, 1, 300, 500, 150, 400, 300),
-    "small": _Budget(112, 50, 18, 64, 600, 24_000, 3000, 2000, 4500),
-    "paper": _Budget(2000, 400, 300, 1200, 600, 300_000, 30_000, 20_000, 60_000),
+    "tiny": _Budget(3, 2, 1, 1, 1, 300, 500, 150, 400, 300),
+    "small": _Budget(112, 50, 18, 88, 16, 600, 24_000, 3000, 2000, 4500),
+    "paper": _Budget(2000, 400, 300, 1200, 200, 600, 300_000, 30_000, 20_000, 60_000),
 }
 
 
@@ -76,10 +77,12 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
         return ["data", "generate", "--out", out / name, *source, *amount, *flags]
 
     def train(stage: str, steps: int, *flags: object) -> list[object]:
-        data = ["--data", out / "short", out / "long", out / "lane-changes", out / "traffic", "--val", out / "held-out"]
+        data = ["--data", out / "short", out / "long", out / "lane-changes", out / "traffic", out / "lights"]
+        data += ["--val", out / "held-out"]
         return ["train", stage, *data, "--out", out / stage, "--steps", steps, "--seed", seed, *flags]
 
     labels, bundle = ["--cache", out / "features"], out / "policy.bundle"
+    from_extractor = ["--init", out / "extractor/extractor.safetensors"]
     teacher = ["--teacher", out / "planner/planner.safetensors"]
     labels += ["--rails", out / "ego/ego.safetensors"]
     subset = ["--limit", max(round(20 * effort), 1)] if effort < 1 or preset == "tiny" else []
@@ -88,18 +91,11 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
         generate("long", 1, budget.long_drives, 30, "--clip-frames", 40),
         generate("lane-changes", _FAR_SEED, budget.lane_change_drives, 100, "--no-depth", "--lane-changes"),
         generate("traffic", 3 * _FAR_SEED, budget.traffic_drives, 80, "--no-depth", "--traffic", "--clip-frames", 16),
+        generate("lights", 6 * _FAR_SEED, budget.light_drives, 100, "--no-depth", "--encounter", "light"),
         generate("held-out", 2, max(budget.short_drives // 50, 1), 100, "--no-depth"),
         train("ego", budget.ego_steps, "--preset", preset, "--threads", 1),
         train("extractor", budget.extractor_steps, "--preset", preset, "--threads", 1, "--batch-size", 48),
-        train(
-            "temporal",
-            budget.temporal_steps,
-            "--init",
-            out / "extractor/extractor.safetensors",
-            "--threads",
-            1,
-            *labels,
-        ),
+        train("temporal", budget.temporal_steps, *from_extractor, "--threads", 1, *labels),
         train("planner", budget.planner_steps, "--preset", preset, "--threads", 1),
         train("policy", budget.policy_steps, "--init", out / "temporal/policy.safetensors", *teacher, *labels),
         ["export", out / "policy/policy.safetensors", "--out", bundle],

@@ -27,7 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     driver.add_argument("--non-expert", action="store_true", help="swerve, leave the lane and brake late")
     generate.add_argument("--traffic", action="store_true", help="film braking leads, cut-ins, queues and lights")
     generate.add_argument(
-        "--encounter", choices=("light", "passing"), default="", help="film one kind of traffic alone"
+        "--encounter",
+        choices=("light", "no-light", "passing", "following"),
+        default="",
+        help="film one kind of traffic alone",
     )
     summary = "turn recordings into drives; run it again to continue a stopped run"
     importing = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)

@@ -31,20 +31,31 @@ _KINDS = {
     "queue": (9, (5, 16)),
     "light": (27, (6, 18)),
 }
-_FILMED_FROM_S = {"free road": 6, "slower lead": 10, "cut-in": 7}  # at the latest; the others take longer to play out
+# What can be filmed alone: its kind, and its range of cruising speeds.
+_ALONE = {
+    "light": ("light", (6, 18)),
+    "no-light": ("free road", (6, 18)),
+    "passing": ("free road", (5, 34)),
+    "following": ("following", (6, 34)),
+}
+_FILMED_FROM_S = {
+    "following": 10,
+    "free road": 6,
+    "slower lead": 10,
+    "cut-in": 7,
+}  # at the latest; the others take longer to play out
 _CUT_IN_STEP = 80
 
 
 def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, only: str = "") -> Episode:
     """Filming starts at any stage of the encounter. A non-expert also strays, and may collide or run the light.
 
-    `only` is "light", for an approach that is as often green as red, or "passing": slower traffic in the next lanes.
+    `only` is "light", for an approach that is as often green as red; "no-light", for the same roads without one;
+    "passing", for slower traffic in the next lanes; or "following", for a lead that more often draws away than not.
     """
     light, passing = only == "light", only == "passing"
-    kind = (
-        "light" if light else "free road" if passing else dice.weighted({k: share for k, (share, _) in _KINDS.items()})
-    )
-    cruise_mps = dice.uniform(*_KINDS[kind][1])
+    kind = _ALONE[only][0] if only else dice.weighted({name: share for name, (share, _) in _KINDS.items()})
+    cruise_mps = dice.uniform(*(_ALONE[only] if only else _KINDS[kind])[1])
     first = round(dice.triangular(0.5, _FILMED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     filmed = range(first, first + filmed_steps)
     steps = filmed.stop + LEAD_OUT_STEPS
@@ -98,11 +109,12 @@ def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, only
 
     vehicles = ahead + beside
     around = random_traffic(dice, road, trip.s, trip.d, filmed)
+    # Other traffic would run a red light, so it is left out; then an empty road must not be the sign of one.
+    emptied = (signal.lights[filmed] != Light.GREEN).any() if signal else only == "no-light" and dice.chance(0.7)
     vehicles += [
         other
         for other in around
-        if not any(overlap(other, placed, filmed) for placed in vehicles)
-        and (other.oncoming or signal is None or not (signal.lights[filmed] != Light.GREEN).any())
+        if (other.oncoming or not emptied) and not any(overlap(other, placed, filmed) for placed in vehicles)
     ]
     scene = furnish(dice, road, look, (trip.s[filmed.start], trip.s[filmed.stop]), extra=extra)
     episode = filmed_episode(
@@ -126,6 +138,9 @@ def _leads(dice: Dice, kind: str, road: Road, lane: int, own_mps: float, steps: 
     if kind == "slower lead":
         speeds = np.full(steps, own_mps * dice.uniform(0.4, 1.1))
         gap_m = 8 + own_mps * dice.uniform(0.7, 2.5) + 4 * max(own_mps - speeds[0], 0)
+    elif kind == "following":
+        speeds = np.full(steps, own_mps + dice.uniform(-2, 5))
+        gap_m = 6 + own_mps * dice.uniform(0.3, 2.2)
     elif kind == "braking lead":
         at_s, rate_mps2, low_mps = dice.uniform(2, 7), dice.uniform(1.2, 5.5), dice.sometimes(0.45, 0, 0.7 * own_mps)
         off_s = at_s + (own_mps - low_mps) / rate_mps2 + dice.uniform(1, 7)

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from selfdrive_e2e.trainer.data.drive import Light
+from selfdrive_e2e.trainer.world.dice import Dice
+from selfdrive_e2e.trainer.world.encounters import random_encounter
+from selfdrive_e2e.trainer.world.labels import Labeller
+
+
+def first_labels(only):
+    episodes = (random_encounter(Dice(f"test {number}"), 8, only=only) for number in range(30))
+    return [(episode, Labeller(episode).labels(episode.filmed.start)) for episode in episodes]
+
+
+def test_lights_come_in_both_colours_and_their_streets_also_come_without_one():
+    lights = [int(labels["light"]) for _, labels in first_labels("light")]
+    assert lights.count(Light.RED) >= 5 and lights.count(Light.GREEN) >= 5
+    assert {int(labels["light"]) for _, labels in first_labels("no-light")} == {Light.NONE}
+
+
+@pytest.mark.parametrize(("only", "least", "most"), [("following", 0.5, 0.95), ("passing", 0.0, 0.1)])
+def test_the_share_of_scenes_whose_first_vehicle_draws_away(only, least, most):
+    faster = [
+        episode.vehicles[0].speed_mps[episode.filmed.start] > episode.trip.speed_mps[0]
+        for episode, _ in first_labels(only)
+    ]
+    assert least <= np.mean(faster) <= most

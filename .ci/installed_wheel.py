@@ -55,6 +55,7 @@ if __name__ == "__main__":
     for command in COMMANDS:
         subprocess.run([COMMAND, command, "--help"], check=True, stdout=subprocess.DEVNULL)
     check_replay()
-    subprocess.run([COMMAND, "demo", "--seconds", "2"], check=True)
+    # As the README has it: from the clone, whose folders must not hide the installed ones from the daemon.
+    subprocess.run([COMMAND, "demo", "--seconds", "2", "--out", Path("demo").absolute()], check=True, cwd=CHECKOUT)
     subprocess.run([COMMAND, "eval", "--suite", "longitudinal", "--limit", "1", "--pilot", "true-state"], check=True)
     subprocess.run([COMMAND, "data", "generate", "--out", "drives", "--drives", "1", "--clips", "1"], check=True)

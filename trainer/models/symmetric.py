@@ -20,7 +20,7 @@ def mirror_frame(packed: Tensor) -> Tensor:
 
 
 class SymmetricPolicy(Policy):
-    """Shares `policy`'s weights, and is for export only. Outputs other than the action are of the plain view.
+    """Shares `policy`'s weights, and is for export only. All but the action and translation is the plain view's.
 
     Each view has its own history, so `features` holds both, and `config.feature_size` is their sum.
     """
@@ -70,7 +70,11 @@ class SymmetricPolicy(Policy):
             1 - left_hand_traffic,
             action_delay_s,
         )
+        # Where the car gives no speed, the policy is fed its own, which must not depend on the side either.
+        translation = plain["translation_mps"]
+        other_translation = mirrored["translation_mps"] * translation.new_tensor([1.0, -1.0, 1.0])
         return plain | {
+            "translation_mps": (translation + other_translation) / 2,
             "features": torch.cat([plain["features"], mirrored["features"]], dim=-1),
             "curvature": (plain["curvature"] - mirrored["curvature"]) / 2,
             **{

@@ -43,7 +43,12 @@ def test_a_mirrored_world_gets_the_opposite_steering_and_all_else_is_the_plain_p
     assert found["curvature"] == -opposite["curvature"] == (plain["curvature"] - plain_opposite["curvature"]) / 2
     assert torch.equal(found["features"], opposite["features"].roll(SIZE, -1))
     assert found["acceleration"] == (plain["acceleration"] + plain_opposite["acceleration"]) / 2
-    for name in plain.keys() - {"features", "curvature", "curvature_std", "acceleration", "acceleration_std"}:
+    assert torch.equal(found["translation_mps"], opposite["translation_mps"] * torch.tensor([1, -1, 1]))
+    assert (
+        found["translation_mps"][0, 0] == (plain["translation_mps"][0, 0] + plain_opposite["translation_mps"][0, 0]) / 2
+    )
+    means = {"translation_mps", "curvature", "curvature_std", "acceleration", "acceleration_std"}
+    for name in plain.keys() - means - {"features"}:
         assert torch.equal(found[name], plain[name]), name
 
 

@@ -16,7 +16,6 @@ settings.load_profile("seeded")
 SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
 # These run last, and a machine too slow to reach them by CI's deadline leaves them out.
 LAST_FILES = (
-    "test_traffic_policy.py",
     "test_other_teachers.py",
     "test_finetune.py",
     "test_ranks.py",

@@ -10,6 +10,8 @@ from selfdrive_e2e.errors import InputError
 
 _MAX_WORKERS = 1024
 
+ENCOUNTERS = ("light", "no-light", "passing", "following")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
@@ -28,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     generate.add_argument("--traffic", action="store_true", help="film braking leads, cut-ins, queues and lights")
     generate.add_argument(
         "--encounter",
-        choices=("light", "no-light", "passing", "following"),
+        choices=ENCOUNTERS,
         default="",
         help="film one kind of traffic alone",
     )

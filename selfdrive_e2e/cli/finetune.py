@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from selfdrive_e2e.cli.data import ENCOUNTERS
 from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.cli.kept import kept_checkpoint
 from selfdrive_e2e.cli.train_all import MAX_EFFORT, run_commands
@@ -96,7 +97,10 @@ def _commands(args: argparse.Namespace, out: Path, config: "PolicyConfig", frame
         ego_data = ["--data", out / "generated", "--val", out / "generated-held-out", "--preset", config.name]
         for_braking = [
             generate("generated/traffic", _FIRST_SEED, 1.0, 14, "--no-depth", "--traffic"),
-            generate("generated/lights", _FIRST_SEED + 1, 0.3, 12, "--no-depth", "--encounter", "light"),
+            *(
+                generate(f"generated/{kind}", number * _FIRST_SEED, 0.15, 12, "--no-depth", "--encounter", kind)
+                for number, kind in enumerate(ENCOUNTERS, 2)
+            ),
             ["train", "ego", *ego_data, "--out", out / "ego", "--threads", 1],
         ]
         learned += ["--rails", out / "ego/ego.safetensors", "--recorded-share", 0.5]

@@ -7,6 +7,7 @@ import time
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
+from selfdrive_e2e.cli.data import ENCOUNTERS
 from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.errors import InputError
 
@@ -20,7 +21,7 @@ class _Budget:
     long_drives: int  # of 30 clips of 8 s, with depth: the simulator
     lane_change_drives: int  # like the short ones
     traffic_drives: int  # of 80 clips of 3.2 s: something to brake for
-    light_drives: int  # like the short ones: lights are too rare in the others
+    encounter_drives: int  # of 40 short clips, for each kind that is too rare in the others
     ego_steps: int
     extractor_steps: int
     temporal_steps: int
@@ -30,8 +31,8 @@ class _Budget:
 
 _BUDGETS = {
     "tiny": _Budget(3, 2, 1, 1, 1, 300, 500, 150, 400, 300),
-    "small": _Budget(112, 50, 18, 88, 16, 600, 24_000, 3000, 2000, 4500),
-    "paper": _Budget(2000, 400, 300, 1200, 200, 600, 300_000, 30_000, 20_000, 60_000),
+    "small": _Budget(112, 50, 18, 88, 32, 600, 24_000, 3000, 2000, 4500),
+    "paper": _Budget(2000, 400, 300, 1200, 400, 600, 300_000, 30_000, 20_000, 60_000),
 }
 
 
@@ -77,7 +78,7 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
         return ["data", "generate", "--out", out / name, *source, *amount, *flags]
 
     def train(stage: str, steps: int, *flags: object) -> list[object]:
-        data = ["--data", out / "short", out / "long", out / "lane-changes", out / "traffic", out / "lights"]
+        data = ["--data", out / "short", out / "long", out / "lane-changes", out / "traffic", out / "encounters"]
         data += ["--val", out / "held-out"]
         return ["train", stage, *data, "--out", out / stage, "--steps", steps, "--seed", seed, *flags]
 
@@ -91,7 +92,12 @@ def _commands(out: Path, preset: str, effort: float, seed: int) -> list[list[obj
         generate("long", 1, budget.long_drives, 30, "--clip-frames", 40),
         generate("lane-changes", _FAR_SEED, budget.lane_change_drives, 100, "--no-depth", "--lane-changes"),
         generate("traffic", 3 * _FAR_SEED, budget.traffic_drives, 80, "--no-depth", "--traffic", "--clip-frames", 16),
-        generate("lights", 6 * _FAR_SEED, budget.light_drives, 100, "--no-depth", "--encounter", "light"),
+        *(
+            generate(
+                f"encounters/{kind}", number * _FAR_SEED, budget.encounter_drives, 40, "--no-depth", "--encounter", kind
+            )
+            for number, kind in enumerate(ENCOUNTERS, 6)
+        ),
         generate("held-out", 2, max(budget.short_drives // 50, 1), 100, "--no-depth"),
         train("ego", budget.ego_steps, "--preset", preset, "--threads", 1),
         train("extractor", budget.extractor_steps, "--preset", preset, "--threads", 1, "--batch-size", 48),

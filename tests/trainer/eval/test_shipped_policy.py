@@ -13,6 +13,7 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.trainer.eval.closed_loop import run_suite
+from selfdrive_e2e.trainer.eval.longitudinal import LONGITUDINAL
 from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
@@ -59,6 +60,15 @@ def test_it_holds_a_bend_and_changes_lane_but_not_with_a_frozen_picture(shipped)
     other_way = [Scenario(1 / 300, -0.3, 15.0), Scenario(0.0, 0.0, 25.0, change_side=-1)]
     assert [outcome.passed for outcome in run_suite(scenarios + other_way, shipped)] == [True] * 4
     assert [outcome.passed for outcome in run_suite(scenarios, shipped, "frozen")] == [False, False]
+
+
+def test_it_stops_for_a_car_and_a_red_light_and_does_not_slow_on_a_free_road(shipped):
+    outcomes = run_suite([LONGITUDINAL[24], LONGITUDINAL[32], LONGITUDINAL[41]], shipped)
+    assert [outcome.scenario.kind for outcome in outcomes if outcome.passed] == [
+        "stopped car",
+        "red light",
+        "free road",
+    ]
 
 
 def test_the_demo_drives_through_the_daemon_and_writes_a_video(tmp_path, capsys):

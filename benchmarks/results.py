@@ -49,7 +49,10 @@ def measurements(out: Path, footage: Path | None, limit: int | None, workers: in
     yield from (driven("shipped", suite) for suite in (*every, "calibration"))
     yield from (driven("wire", suite, "--wire") for suite in (*lanes, "longitudinal"))
     yield from (driven("metadrive", suite, "--sim", "metadrive") for suite in lanes)
-    yield from (driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors") for suite in lanes)
+    yield from (
+        driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors", weights="steering-policy")
+        for suite in lanes
+    )
     for pilot in ("true-state", "straight", "frozen"):
         yield from (driven(pilot, suite, "--pilot", pilot) for suite in (*lanes, "longitudinal"))
     for weights in ("off-policy", "steering-policy", "dreamt-policy"):
@@ -57,7 +60,7 @@ def measurements(out: Path, footage: Path | None, limit: int | None, workers: in
         yield from (driven(f"{weights}.metadrive", suite, "--sim", "metadrive", weights=weights) for suite in lanes)
     for precision in ("fp16", "int8"):
         export = f"--symmetric --precision {precision}"
-        yield from (driven(precision, suite, weights="policy", export=export) for suite in every)
+        yield from (driven(precision, suite, weights="steering-policy", export=export) for suite in every)
 
     no_footage = "" if footage else "it needs --footage"
     clips = (word for flag, name in _FOOTAGE.items() for word in (flag, (footage or Path("FOOTAGE")) / name))
@@ -73,7 +76,7 @@ def measurements(out: Path, footage: Path | None, limit: int | None, workers: in
         ("speed", ("bench",)),
     ):
         yield Measurement(name, (("", *words, "--json", out / f"{name}.json"),))
-    yield Measurement("shortcut", (("benchmarks.shortcut", KEPT / "policy.safetensors"),))
+    yield Measurement("shortcut", (("benchmarks.shortcut", KEPT / "steering-policy.safetensors"),))
     for name in ("bellman", "reprojection", "imported_depth", "faults", "soak"):
         yield Measurement(name, ((f"benchmarks.{name}",),))
 

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,6 +44,7 @@ def export_checkpoint(
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
     symmetric: bool = False,
+    announce: Callable[[str], object] = str,
 ) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
     check_destination(path)
@@ -56,7 +57,15 @@ def export_checkpoint(
         provenance = describe(info, hashlib.file_digest(file, "sha256").hexdigest())
     scores: dict[str, JsonValue] = {"held_out": {**info.metrics}}
     return export_policy(
-        policy, path, provenance, scores, smoothing_s, precision=precision, drives=drives, score_files=score_files
+        policy,
+        path,
+        provenance,
+        scores,
+        smoothing_s,
+        precision=precision,
+        drives=drives,
+        score_files=score_files,
+        announce=announce,
     )
 
 
@@ -70,10 +79,12 @@ def export_policy(
     precision: str = "fp32",
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
+    announce: Callable[[str], object] = str,
 ) -> Bundle:
     """Export `policy`, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails.
 
     Frames come from the drives under `drives`, or else from the generator. `score_files` are from `eval --json`.
+    `announce` is told of each stage as it begins.
     """
     if not 0 <= smoothing_s <= MAX_SMOOTHING_S:
         raise InputError(f"the steering's smoothing must be from 0 to {MAX_SMOOTHING_S} s, not {smoothing_s}")
@@ -82,11 +93,15 @@ def export_policy(
     calibration, held_out = _choose_stretches(config, drives, CALIBRATION_CLIPS[precision])
     policy = copy.deepcopy(policy).to("cpu", torch.float32).eval()
 
+    announce("tracing the graph")
     traced = _trace(policy, Path(path), smoothing_s)
     trace_parity = require_parity(policy, traced)
+    if calibration:
+        announce(f"calibrating {precision} on {len(calibration)} clips")
     bundle = _in_precision(traced, precision, _calibration_clips(config, calibration))
     manifest = with_results(bundle.manifest, results)
 
+    announce(f"comparing with PyTorch on {len(held_out)} clips")
     differences = _compare(policy, bundle, [stretch.load(config) for stretch in held_out])
     differences.require_small()
     frames: dict[str, JsonValue] = {

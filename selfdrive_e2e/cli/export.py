@@ -60,6 +60,7 @@ def _export(args: argparse.Namespace) -> "Bundle":
         drives=args.drives,
         score_files=args.scores,
         symmetric=args.symmetric,
+        announce=lambda stage: print(stage, flush=True),
     )
 
 

@@ -222,6 +222,11 @@ def test_every_preset_runs_a_step_with_positive_deviations(config):
 def test_a_symmetric_export_keeps_both_views_features_and_quantises(checkpoint, drives, tmp_path, capsys):
     path, flags = tmp_path / "both.bundle", ["--symmetric", "--precision", "int8", "--drives", str(drives)]
     assert main(["export", str(checkpoint), "--out", str(path), *flags]) == 0, capsys.readouterr().err
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[:3]] == [
+        "tracing",
+        "calibrating",
+        "comparing",
+    ]
     both = load_bundle(path)
     assert both.manifest.outputs["features"].shape == (1, 2 * TINY.feature_size)
     assert tensorrt_objections(both.model) == []

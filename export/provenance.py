@@ -1,11 +1,14 @@
 """What a bundle says about where its weights came from."""
 
+import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic import JsonValue
 
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo
+
+MAX_RECORD_BYTES = 800_000  # as indented in a manifest, which holds 1 MiB
 
 
 def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValue]:
@@ -20,8 +23,24 @@ def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValu
         "checkpoint_sha256": checkpoint_sha256,
         "stage": info.stage,
         "step": info.step,
-        "training": info.provenance,
+        "training": _fitted(info.provenance),
     }
+
+
+def _fitted(record: JsonValue) -> JsonValue:
+    """A long ancestry loses its deepest levels, which the checkpoint keeps."""
+    for depth in range(60, 0, -1):
+        if len(json.dumps([[cut := _cut(record, depth)]], indent=2)) <= MAX_RECORD_BYTES:
+            return cut
+    return "..."
+
+
+def _cut(value: JsonValue, depth: int) -> JsonValue:
+    if isinstance(value, dict):
+        return {name: _cut(part, depth - 1) for name, part in value.items()} if depth else "..."
+    if isinstance(value, list):
+        return [_cut(part, depth - 1) for part in value] if depth else "..."
+    return value
 
 
 def _values(drives: Mapping[str, Any], field: str) -> list[Any]:

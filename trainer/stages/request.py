@@ -84,6 +84,7 @@ def begin(
     ):
         if path:
             data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
+            _drop_shared_ancestry(data[name]["provenance"], init, run.resumed)
     if recipe:
         data["recipe"] = recipe
     run.describe(config, _command(run, request, config, recipe or {}), data, init)
@@ -94,6 +95,15 @@ def begin(
         flush=True,
     )
     return config, init
+
+
+def _drop_shared_ancestry(
+    provenance: dict[str, Any], init: CheckpointInfo | None, resumed: CheckpointInfo | None
+) -> None:
+    """A part that began from this run's own start would double the record at each fine-tuning."""
+    own = init.provenance if init else resumed and (resumed.provenance.get("init") or {}).get("provenance")
+    if own and (provenance.get("init") or {}).get("provenance") == own:
+        del provenance["init"]
 
 
 def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[str, Any]) -> list[str]:

@@ -44,7 +44,7 @@ def export_checkpoint(
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
     symmetric: bool = False,
-    announce: Callable[[str], object] = str,
+    announce: Callable[[str], object] = lambda stage: None,
 ) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
     check_destination(path)
@@ -79,7 +79,7 @@ def export_policy(
     precision: str = "fp32",
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
-    announce: Callable[[str], object] = str,
+    announce: Callable[[str], object] = lambda stage: None,
 ) -> Bundle:
     """Export `policy`, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails.
 

@@ -6,9 +6,11 @@ from typing import Any
 
 from pydantic import JsonValue
 
+from selfdrive_e2e.bundle import MAX_MANIFEST_BYTES
+from selfdrive_e2e.trainer.ancestry import PARTS
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo
 
-MAX_RECORD_BYTES = 800_000  # as indented in a manifest, which holds 1 MiB
+MAX_RECORD_BYTES = MAX_MANIFEST_BYTES * 3 // 4  # as indented there; the rest is for scores
 
 
 def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValue]:
@@ -60,7 +62,7 @@ def _drive_sets(provenance: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
                         yield {}
                 match run:
                     case {"data": dict() as data}:
-                        for part in (data.get(name) for name in ("teacher", "simulator", "extractor", "rails")):
+                        for part in (data.get(name) for name in PARTS):
                             if isinstance(part, dict) and "provenance" in part:
                                 yield from _drive_sets(part["provenance"])
         case _:

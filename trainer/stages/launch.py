@@ -142,9 +142,8 @@ def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapp
         policy.extractor.load_state_dict(load_extractor(request.init).state_dict())
         policy.temporal.start_from(policy.extractor)
     else:
-        policy.load_state_dict(
-            policy.state_dict() | load_policy(request.init).state_dict()
-        )  # it may lack a pacing head
+        # The start may lack a pacing head, which then stays new.
+        policy.load_state_dict(policy.state_dict() | load_policy(request.init).state_dict())
     if request.extractor:
         if read_info(request.extractor).preset != config.name:
             raise InputError(f"--extractor {request.extractor} is not of the {config.name} preset")

@@ -8,10 +8,8 @@ from typing import Any
 import torch
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import (
-    CheckpointInfo,
-    read_info,
-)
+from selfdrive_e2e.trainer.ancestry import PARTS
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_info
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.presets import preset
@@ -76,15 +74,9 @@ def begin(
     if paced and not run.resumed and not config.pacing_width:
         config = replace(config, pacing_width=config.head_width // 2)
     data = drives.describe()
-    for name, path in (
-        ("teacher", request.teacher),
-        ("simulator", request.simulator),
-        ("extractor", request.extractor),
-        ("rails", request.rails),
-    ):
-        if path:
+    for name in PARTS:
+        if path := getattr(request, name):
             data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
-            _drop_shared_ancestry(data[name]["provenance"], init, run.resumed)
     if recipe:
         data["recipe"] = recipe
     run.describe(config, _command(run, request, config, recipe or {}), data, init)
@@ -95,15 +87,6 @@ def begin(
         flush=True,
     )
     return config, init
-
-
-def _drop_shared_ancestry(
-    provenance: dict[str, Any], init: CheckpointInfo | None, resumed: CheckpointInfo | None
-) -> None:
-    """A part that began from this run's own start would double the record at each fine-tuning."""
-    own = init.provenance if init else resumed and (resumed.provenance.get("init") or {}).get("provenance")
-    if own and (provenance.get("init") or {}).get("provenance") == own:
-        del provenance["init"]
 
 
 def _command(run: Run, request: Request, config: PolicyConfig, recipe: Mapping[str, Any]) -> list[str]:

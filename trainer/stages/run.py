@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from selfdrive_e2e import __version__
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.ancestry import each_ancestor_once
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.stages import ranks
@@ -124,7 +125,7 @@ class Run:
             preset=self._config.name,
             config=self._config,
             step=self.step,
-            provenance=self._provenance | {"runs": runs},
+            provenance=each_ancestor_once(self._provenance | {"runs": runs}),
             metrics=metrics,
             **self.parts,
         )

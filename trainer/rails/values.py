@@ -82,8 +82,8 @@ class Valuer:
         later = [rewards.Obstacle(obstacle.rear_m[1:], obstacle.speed_mps[1:]) for obstacle in in_way]
         table = induction.solve(rewards.along_rewards(induction.grid, log, later))
         values = induction.action_values(table, np.array([speed_mps * DELAY_S, 0, 0, speed_mps]))
-        held = any(o.rear_m[0] - BONNET_M < rewards.HOLD_M and o.speed_mps[0] < 0.5 for o in in_way)
-        if held and speed_mps < rewards.HOLD_MPS:
+        holding = (o.rear_m[0] - BONNET_M < rewards.HOLD_M and o.speed_mps[0] < 0.5 for o in in_way)
+        if speed_mps < rewards.HOLD_MPS and any(holding):
             values += rewards.ROAD_BRAKE_REWARD * (np.array(grids.ACCELS) < -0.5)
         return values
 

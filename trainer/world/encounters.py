@@ -32,18 +32,14 @@ _KINDS = {
     "light": (27, (6, 18)),
 }
 # What can be filmed alone: its kind, and its range of cruising speeds.
-_ALONE = {
-    "light": ("light", (6, 18)),
-    "no-light": ("free road", (6, 18)),
-    "passing": ("free road", (5, 34)),
+ALONE = {
+    "light": ("light", _KINDS["light"][1]),
+    "no-light": ("free road", _KINDS["light"][1]),
+    "passing": ("free road", _KINDS["free road"][1]),
     "following": ("following", (6, 34)),
 }
-_FILMED_FROM_S = {
-    "following": 10,
-    "free road": 6,
-    "slower lead": 10,
-    "cut-in": 7,
-}  # at the latest; the others take longer to play out
+# At the latest; the other kinds take longer to play out.
+_FILMED_FROM_S = {"following": 10, "free road": 6, "slower lead": 10, "cut-in": 7}
 _CUT_IN_STEP = 80
 
 
@@ -54,8 +50,8 @@ def random_encounter(dice: Dice, filmed_steps: int, *, expert: bool = True, only
     "passing", for slower traffic in the next lanes; or "following", for a lead that more often draws away than not.
     """
     light, passing = only == "light", only == "passing"
-    kind = _ALONE[only][0] if only else dice.weighted({name: share for name, (share, _) in _KINDS.items()})
-    cruise_mps = dice.uniform(*(_ALONE[only] if only else _KINDS[kind])[1])
+    kind = ALONE[only][0] if only else dice.weighted({name: share for name, (share, _) in _KINDS.items()})
+    cruise_mps = dice.uniform(*(ALONE[only] if only else _KINDS[kind])[1])
     first = round(dice.triangular(0.5, _FILMED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     filmed = range(first, first + filmed_steps)
     steps = filmed.stop + LEAD_OUT_STEPS

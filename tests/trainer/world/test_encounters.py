@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from selfdrive_e2e.cli.data import ENCOUNTERS
 from selfdrive_e2e.trainer.data.drive import Light
 from selfdrive_e2e.trainer.world.dice import Dice
-from selfdrive_e2e.trainer.world.encounters import random_encounter
+from selfdrive_e2e.trainer.world.encounters import ALONE, random_encounter
 from selfdrive_e2e.trainer.world.labels import Labeller
 
 
@@ -25,3 +26,7 @@ def test_the_share_of_scenes_whose_first_vehicle_draws_away(only, least, most):
         for episode, _ in first_labels(only)
     ]
     assert least <= np.mean(faster) <= most
+
+
+def test_the_command_offers_every_encounter_that_can_be_filmed_alone():
+    assert tuple(ALONE) == ENCOUNTERS

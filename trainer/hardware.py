@@ -16,7 +16,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def mixed_precision(device: torch.device) -> torch.autocast:
-    """For the extractor's backbone. Heads and losses return to float32 by themselves."""
+    """For backbones and the tokenizer. Heads and losses return to float32 by themselves."""
     return torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device))
 
 

@@ -1,4 +1,4 @@
-"""DINOv2, which scores dreams and is Video2Reward's backbone."""
+"""DINOv2, which scores dreams, gives the perceptual loss, and is Video2Reward's backbone."""
 
 from typing import Any
 
@@ -16,7 +16,11 @@ _IMAGENET_MEAN, _IMAGENET_DEVIATION = torch.tensor([[0.485, 0.456, 0.406], [0.22
 
 
 def imagenet_pixels(i420: Array) -> Tensor:
-    return (rgb_from_planes(planes_from_i420(torch.from_numpy(np.array(i420)))) - _IMAGENET_MEAN) / _IMAGENET_DEVIATION
+    return imagenet_from_planes(planes_from_i420(torch.from_numpy(np.array(i420))))
+
+
+def imagenet_from_planes(planes: Tensor) -> Tensor:
+    return (rgb_from_planes(planes) - _IMAGENET_MEAN.to(planes.device)) / _IMAGENET_DEVIATION.to(planes.device)
 
 
 def load_dinov2(source: str, blocks: int) -> Any:

@@ -30,7 +30,7 @@ _RECIPE = {
     "noise_bias": "share of the noise times under 1/2 that are moved above it (default: 1/3)",
     "short_windows": "share of steps with more windows, of 0.6 s of context (default: 0.75)",
 }
-_POLICY_RECIPE = ("reuse", "recorded_share", "rails_grid")
+_OTHER_RECIPES = ("reuse", "recorded_share", "rails_grid", "perceptual")
 _MAX_THREADS = _MAX_ACTORS = 1024
 
 
@@ -71,8 +71,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--teacher", type=Path, metavar="FILE", help="the privileged teacher (default: none, as a baseline)")
         if name == "reward":
             add("--tokenizer", type=Path, metavar="PATH", help="see half the clips through it, to judge dreams too")
-            add("--dinov2", metavar="NAME", help="a hub name or a folder (default: facebook/dinov2-small)")
             add("--cache", type=Path, metavar="DIR", help="where tokens are kept (default: tokens in --out)")
+        if name in ("tokenizer", "world-model"):
+            add("--perceptual", type=float, metavar="X", help="weight of a loss on DINOv2's features (default: 0)")
+        if name in ("reward", "tokenizer", "world-model"):
+            add("--dinov2", metavar="NAME", help="a hub name or a folder (default: facebook/dinov2-small)")
         if name == "world-model":
             _add_world_model_arguments(stage)
         if name == "policy":
@@ -153,7 +156,7 @@ def run(args: argparse.Namespace) -> int:
         extractor=getattr(args, "extractor", None),
         fsdp=getattr(args, "fsdp", False),
         lora_rank=getattr(args, "lora_rank", None),
-        recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, *_POLICY_RECIPE)},
+        recipe={name: value for name, value in vars(args).items() if name in (*_RECIPE, *_OTHER_RECIPES)},
         rails=getattr(args, "rails", None),
         dinov2=getattr(args, "dinov2", None),
     )

@@ -8,6 +8,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import read_info
 from selfdrive_e2e.trainer.data.selection import Selection, apart_from, open_all, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.pretrained import DINOV2
 from selfdrive_e2e.trainer.stages import ranks, tokenizer, world_model
 from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.request import Request, begin
@@ -17,7 +18,7 @@ from selfdrive_e2e.trainer.world_model.batches import Source
 from selfdrive_e2e.trainer.world_model.config import TOKENIZERS, world_preset
 from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
 from selfdrive_e2e.trainer.world_model.model import WorldModel
-from selfdrive_e2e.trainer.world_model.recipe import Recipe
+from selfdrive_e2e.trainer.world_model.recipe import Recipe, TokenizerRecipe
 from selfdrive_e2e.trainer.world_model.storage import build_tokenizer, load_tokenizer, load_world_model
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
 
@@ -30,7 +31,8 @@ def train_tokenizer(request: Request) -> int:
     with claim_folder(request.out):
         path = request.out / "tokenizer.safetensors"
         run = Run("tokenizer", path, tokenizer.DEFAULTS, request.settings, request.device)
-        config, init = begin(run, request, drives)
+        recipe = validated(TokenizerRecipe, _saved_recipe(run), request.recipe)
+        config, init = begin(run, request, drives, recipe=recipe.model_dump())
         if run.resumed and run.resumed.tokenizer:
             vae = build_tokenizer(run.resumed.tokenizer)
         else:
@@ -38,7 +40,8 @@ def train_tokenizer(request: Request) -> int:
         if not isinstance(vae, SmallVae):
             raise InputError(f"{request.init} holds Stable Diffusion's VAE, which is used as it is and never trained")
         run.parts = {"tokenizer": vae.config}
-        return train(tokenizer.TokenizerStage(vae, (config.narrow, config.wide), drives, run.settings), run)
+        cameras, dinov2 = (config.narrow, config.wide), request.dinov2 or DINOV2
+        return train(tokenizer.TokenizerStage(vae, cameras, drives, run.settings, recipe, dinov2), run)
 
 
 def train_world_model(request: Request) -> int:
@@ -51,8 +54,7 @@ def train_world_model(request: Request) -> int:
         run = Run("world-model", path, world_model.DEFAULTS, request.settings, request.device)
         if request.fsdp and (ranks.count() == 1 or run.settings.ema):
             raise InputError("--fsdp needs torchrun with at least two ranks, and cannot go with --ema")
-        saved = run.resumed.provenance["runs"][-1]["data"]["recipe"] if run.resumed else {}
-        recipe = validated(Recipe, saved, request.recipe)
+        recipe = validated(Recipe, _saved_recipe(run), request.recipe)
         own_tokenizer = request.tokenizer if request.tokenizer and request.tokenizer.is_file() else None
         config, _ = begin(run, request, drives, own_tokenizer, recipe.model_dump())
         model = _starting_world_model(run, request, config).to(run.device)
@@ -68,7 +70,12 @@ def train_world_model(request: Request) -> int:
         for shard in split(ranks.own_share(drives.train | drives.scored), run.settings.shard_frames):
             sources(shard)  # fills the cache
         ranks.wait_for_all()
-        return train(world_model.WorldModelStage(model, drives, sources, recipe, run.settings), run)
+        dinov2 = request.dinov2 or DINOV2
+        return train(world_model.WorldModelStage(model, drives, sources, recipe, run.settings, dinov2), run)
+
+
+def _saved_recipe(run: Run) -> dict[str, float]:
+    return dict(run.resumed.provenance["runs"][-1]["data"].get("recipe", {})) if run.resumed else {}
 
 
 def _starting_world_model(run: Run, request: Request, config: PolicyConfig) -> WorldModel:

@@ -16,6 +16,8 @@ from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
+from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
+from selfdrive_e2e.trainer.world_model.recipe import TokenizerRecipe
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, i420_from_planes, planes_from_i420
 
 DEFAULTS = Settings(steps=8000, batch_size=16, lr=3e-3)
@@ -44,7 +46,16 @@ class _Frames:
 
 
 class TokenizerStage:
-    def __init__(self, vae: SmallVae, cameras: Cameras, drives: Selection, settings: Settings) -> None:
+    def __init__(
+        self,
+        vae: SmallVae,
+        cameras: Cameras,
+        drives: Selection,
+        settings: Settings,
+        recipe: TokenizerRecipe,
+        dinov2: str,
+    ) -> None:
+        self._recipe, self._perceptual = recipe, PerceptualLoss(dinov2) if recipe.perceptual else None
         self.model: nn.Module = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
         self._settings, self._horizons_px = settings, np.array([camera.cy for camera in cameras])
         self._train = Shards(drives.train, settings, lambda shard: _Frames(drives_of(shard), cameras))
@@ -78,9 +89,9 @@ class TokenizerStage:
         latents = torch.cat([_warped(latents[:count], warps), latents[count:]])
         luma = F.pixel_unshuffle(_warped(F.pixel_shuffle(planes[:count, :4], 2), warps), 2)
         target = torch.cat([torch.cat([luma, _warped(planes[:count, 4:], warps)], dim=1), planes[count:]])
-        decoded = vae.decoder(latents.contiguous(memory_format=torch.channels_last))
+        decoded = vae.decoded(latents)
         # A dream is decoded and encoded again at every frame, so whatever that round trip adds would pile up.
-        again = vae.encoder(decoded[::2].detach())[:, :LATENT_CHANNELS]
+        again = vae.moments(decoded[::2].detach())[:, :LATENT_CHANNELS]
         round_trip = ((again - latents[::2].detach()) / vae.deviation()).square().mean()
         # Errors count against each crop's own contrast, as the extractor sees them, so that night is not neglected.
         contrast = target[:, :1].std((2, 3), keepdim=True) + 0.1 * (target[:, :1].mean((2, 3), keepdim=True) + 2) + 0.03
@@ -88,7 +99,11 @@ class TokenizerStage:
         fit, edges = error.square().mean(), error.diff(dim=3).square().mean()
         kl = (0.5 * (mean.square() + (2 * log_deviation).exp() - 1) - log_deviation).mean()
         total = fit + EDGE_WEIGHT * edges + KL_WEIGHT * kl + ROUND_TRIP_WEIGHT * round_trip
-        return {"total": total, "loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
+        parts = {"loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
+        if self._perceptual:  # on unwarped crops alone, since warping blurs the target
+            parts["loss/perceptual"] = looks = self._perceptual(decoded[count:], target[count:])
+            total = total + self._recipe.perceptual * looks
+        return parts | {"total": total}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         vae, i420 = model.get_submodule("tokenizer"), batch["i420"]

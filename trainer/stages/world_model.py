@@ -11,6 +11,7 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.pretrained import DINOV2
 from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, Shards
@@ -18,11 +19,12 @@ from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW,
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.objective import world_losses
+from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
 DEFAULTS = Settings(steps=6000, batch_size=3, lr=3e-3)
 HELD_OUT_BATCHES = 8
-UNSEEN_PLANS_A_WINDOW = 24
+UNSEEN_PLANS_A_WINDOW = 48
 _PLAIN = Recipe.model_validate(dict.fromkeys(Recipe.model_fields, 0))
 
 
@@ -36,7 +38,9 @@ class WorldModelStage:
         sources: Callable[[Shard], list[Source]],
         recipe: Recipe,
         settings: Settings,
+        dinov2: str = DINOV2,
     ) -> None:
+        self._perceptual = PerceptualLoss(dinov2) if recipe.perceptual else None
         self.model: nn.Module = model
         self._recipe, self._settings = recipe, settings
         self._train = Shards(drives.train, settings, lambda shard: _windows_and_plans(sources(shard), recipe))
@@ -62,7 +66,7 @@ class WorldModelStage:
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, WorldModel)
-        return world_losses(model, batch, self._recipe)
+        return world_losses(model, batch, self._recipe, self._perceptual)
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         """The errors are mean squares, in latents, of the next frame: as expected, as warped, and as it last was."""

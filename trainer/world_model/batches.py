@@ -62,10 +62,12 @@ class WindowBatches:
 
     def draw(self, rng: np.random.Generator, count: int, frames: int) -> dict[str, Array]:
         reels = [self._reels[number] for number in rng.choice(len(self._reels), count, p=self._odds)]
-        starts = np.array([rng.integers(len(reel.footage) - frames + 1) for reel in reels])
         farthest = round(ANCHOR_RANGE_S[1] / GAP_S) - frames + 1
         far = 5 + (farthest - 5) * rng.random(count) ** 2
         gaps = np.where(rng.random(count) < NEAR_ANCHOR_SHARE, rng.integers(1, 5, count), far.round()).astype(int)
+        # Where the clip is long enough, the window leaves room for the anchor's first two pictures.
+        spare = np.array([len(reel.footage) - frames for reel in reels])
+        starts = rng.integers(np.where(spare > gaps, spare - gaps, spare + 1))
         behind = HISTORY_POSES - 1
         windows = [reel.footage.shots(at + np.arange(-behind, frames)) for reel, at in zip(reels, starts, strict=True)]
         firsts = starts + frames - 1 + gaps

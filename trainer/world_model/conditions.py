@@ -32,6 +32,8 @@ def frame_inputs(shots: Shots, anchor: Shots, ahead_s: Array) -> dict[str, Array
         cues=_bounded(np.concatenate([move, toward, flags], axis=-1)),
         time_s=-ahead_s,
         warps=np.nan_to_num(warps),
+        levels=_levels(now, anchor, from_before[..., 4]),
+        routes=_routes(now, anchor),
     )
 
 
@@ -56,6 +58,35 @@ def _warps(source: Shots, target: Shots) -> Array:
     down -= apart * (down * apart).sum(-2, keepdims=True) / (np.square(apart).sum(-2, keepdims=True) + 0.5)
     plane = world_from_target[..., :3, :3].swapaxes(-1, -2) @ down
     return np.concatenate([turn, source_from_world @ apart, plane], axis=-1)
+
+
+def _levels(now: Shots, anchor: Shots, planes: Array) -> Array:
+    """(count, frames, 2, camera, 3, 3): from each camera to axes on the road, for the frame and for the anchor.
+
+    Their x is where the anchor was heading in its cameras, which stay as they are on the car.
+    """
+    first = anchor[:, :1]
+    second_in_first = _warps(first, anchor[:, 1:2])[..., 3]
+    at_rest = _warps(first, first)[..., 4]
+    anchor_plane = np.where(np.isnan(second_in_first), at_rest, _warps(anchor[:, 1:2], first)[..., 4])
+    forward = np.nan_to_num(second_in_first) + np.array([0.1, 0, 0])
+    down = np.stack(np.broadcast_arrays(np.where(np.isnan(planes), _warps(now, now)[..., 4], planes), anchor_plane), 2)
+    down = _unit(np.where(np.isnan(down), np.array([0, 0, 1.0]), down))
+    right = _unit(np.cross(down, forward[:, :, None]))
+    return np.stack([np.cross(right, down), right, down], axis=-2)
+
+
+def _routes(now: Shots, anchor: Shots) -> Array:
+    """(count, frames, 5): the camera's height, and the fields of a `Route`."""
+    x, y, turn, _ = np.moveaxis(np.nan_to_num(relative(anchor.planar[:, :1], now.planar)), -1, 0)
+    curvatures = rates_along(anchor.planar)[0]
+    end_curvature = np.nansum(curvatures, 1, keepdims=True) / np.isfinite(curvatures).sum(1, keepdims=True).clip(1)
+    height_m = 1 / np.linalg.norm(now.ground, axis=-1)
+    return np.stack(np.broadcast_arrays(height_m, np.hypot(x, y), np.arctan2(y, np.abs(x)), turn, end_curvature), -1)
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-6))
 
 
 def _bounded(cues: Array) -> Array:

@@ -18,6 +18,8 @@ class TokenizerConfig:
     fine_channels: int = 32
     coarse_channels: int = 64
     stable_diffusion: dict[str, Any] | None = None  # the config of a diffusers AutoencoderKL
+    encoder_blocks: int = 1  # residual ones, at an eighth of the size
+    decoder_blocks: int = 2
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,24 @@ class WorldConfig:
     patch_cells: int  # a patch's side, in latent cells
     anchor_patch_frames: int  # its length in time within the anchor; other frames are sampled one by one
     detail_channels: int  # of the convolutions that finish a frame; 0 leaves the paper's linear read-out
-    warp_pixels: bool = False  # see guesses.py; it costs six passes through half the tokenizer a frame
+    warp_pixels: bool = False  # see guesses.py; it costs several passes through the tokenizer a frame
     lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
+    slide_anchor: bool = False  # a fourth guess: see sliding.py. It needs `warp_pixels`
+    survey_channels: int = 0  # of the convolutions that compare the guesses, once a frame
 
 
-TOKENIZERS = {"tiny": TokenizerConfig(16, 16), "small": TokenizerConfig(), "paper": TokenizerConfig(128, 256)}
+TOKENIZERS = {
+    "tiny": TokenizerConfig(16, 16),
+    "small": TokenizerConfig(48, 96, encoder_blocks=2, decoder_blocks=4),
+    "paper": TokenizerConfig(128, 256, encoder_blocks=4, decoder_blocks=6),
+}
 
 # The large three have the widths of GPT-2, GPT-2 medium and GPT-2 large.
 WORLD_PRESETS = {
     config.name: config
     for config in (
-        WorldConfig("tiny", 32, 2, 2, 2, 3, 16, warp_pixels=True),
-        WorldConfig("small", 160, 4, 4, 4, 6, 32, warp_pixels=True),
+        WorldConfig("tiny", 32, 2, 2, 2, 3, 16, warp_pixels=True, slide_anchor=True, survey_channels=16),
+        WorldConfig("small", 224, 6, 7, 4, 6, 32, warp_pixels=True, slide_anchor=True, survey_channels=64),
         WorldConfig("250m", 768, 24, 12, 2, 1, 0),
         WorldConfig("500m", 1024, 24, 16, 2, 1, 0),
         WorldConfig("1b", 1280, 36, 20, 2, 1, 0),

@@ -90,12 +90,13 @@ class Dream:
         last[:, -1] = True
         guesses, context = self._model.guesses(inputs, last), self._context(inputs, last.shape[1] - 1)
         cache = network.transformer.cache(context.tokens, context.condition) if self._sampling.cached else []
+        survey = network.survey(guesses)
 
         def velocity(noisy: Tensor, tau: Tensor) -> Tensor:
             canvas = network.canvas(guesses[:, None], noisy[:, None], tau[:, None])
             frame = network.embed_frames(canvas, tau[:, None], inputs["cues"][:, -1:], inputs["time_s"][:, -1:])
             tokens = network.read(frame if cache else context.then(frame), 1, cache)
-            return network.believe(tokens[:, 0], canvas[:, 0]).velocity(noisy, tau)
+            return network.believe(tokens[:, 0], canvas[:, 0], survey).velocity(noisy, tau)
 
         return velocity
 

@@ -9,7 +9,7 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import readout
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from selfdrive_e2e.trainer.world_model.config import WorldConfig
-from selfdrive_e2e.trainer.world_model.guesses import Guesser
+from selfdrive_e2e.trainer.world_model.guesses import Guesser, Movable
 from selfdrive_e2e.trainer.world_model.lora import add_adapters, merge_adapters
 from selfdrive_e2e.trainer.world_model.network import DiffusionTransformer, Inputs
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
@@ -23,7 +23,7 @@ class WorldModel(nn.Module):
         self.config, self.cameras = replace(config, lora_rank=0), (policy.narrow, policy.wide)
         self.tokenizer = tokenizer.requires_grad_(False).eval()
         self.network = DiffusionTransformer(config, self.cameras)
-        self.guesser = Guesser(self.cameras, config.warp_pixels)
+        self.guesser = Guesser(self.cameras, config)
         self.planner = PlanModel(policy)
         self.scene_head = readout(config.width, self.planner.embed.out_features)
         if config.lora_rank:
@@ -34,8 +34,12 @@ class WorldModel(nn.Module):
         self.tokenizer.eval()
         return self
 
-    def guesses(self, inputs: Inputs, wanted: Tensor) -> Tensor:
-        guesses: Tensor = self.guesser(self.tokenizer, inputs, wanted)
+    def anchors(self, inputs: Inputs) -> Movable:
+        return self.guesser.movable(self.tokenizer, inputs["anchor"][:, 0])
+
+    def guesses(self, inputs: Inputs, wanted: Tensor, anchors: Movable | None = None) -> Tensor:
+        """Give `anchors` to save decoding the same ones again."""
+        guesses: Tensor = self.guesser(self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
         return guesses
 
     def scene(self, tokens: Tensor) -> Tensor:

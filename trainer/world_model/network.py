@@ -12,8 +12,8 @@ from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES
 from selfdrive_e2e.trainer.world_model.conditions import ANCHOR_CUES, FRAME_CUES
 from selfdrive_e2e.trainer.world_model.config import CELL_PX, LATENT_CHANNELS, WorldConfig
-from selfdrive_e2e.trainer.world_model.guesses import GUESS_CHANNELS, GUESSES
-from selfdrive_e2e.trainer.world_model.tokenizer import Residual
+from selfdrive_e2e.trainer.world_model.guesses import guess_channels, guess_count
+from selfdrive_e2e.trainer.world_model.tokenizer import Residual, through
 from selfdrive_e2e.trainer.world_model.transformer import (
     CausalTransformer,
     KeysAndValues,
@@ -24,7 +24,7 @@ from selfdrive_e2e.trainer.world_model.transformer import (
 
 Inputs = Mapping[str, Tensor]  # as made by conditions.py
 
-_OUTPUTS = (LATENT_CHANNELS, LATENT_CHANNELS, GUESSES)  # a correction, a spread, and the guesses' weights
+_SURVEY_BLOCKS = 5
 _TYPICAL_SURPRISE = 0.35  # the deviation of a frame from the previous one, warped
 
 
@@ -52,7 +52,7 @@ class Embedded:
 
 
 class DiffusionTransformer(nn.Module):
-    """Both cameras share each patch. A frame's patches also hold three guesses at it, so that a small model need not
+    """Both cameras share each patch. A frame's patches also hold some guesses at it, so that a small model need not
     learn perspective: it learns which guess to trust, and what they all miss.
     """
 
@@ -60,7 +60,9 @@ class DiffusionTransformer(nn.Module):
         super().__init__()
         width, patch, detail = config.width, config.patch_cells, config.detail_channels
         self.config, self.cells = config, (cameras[0].height // CELL_PX, cameras[0].width // CELL_PX)
-        self.frame_patches = nn.Linear(2 * (LATENT_CHANNELS + GUESS_CHANNELS) * patch**2, width)
+        self._guess_channels = guess_channels(config)
+        self._outputs = [LATENT_CHANNELS, LATENT_CHANNELS, guess_count(config)]  # a correction, a spread, and weights
+        self.frame_patches = nn.Linear(2 * (LATENT_CHANNELS + self._guess_channels) * patch**2, width)
         self.anchor_patches = nn.Linear(2 * LATENT_CHANNELS * config.anchor_patch_frames * patch**2, width)
         self.positions = nn.Parameter(0.3 * torch.randn(self.cells[0] // patch * (self.cells[1] // patch), width))
         self.pose_encoder = nn.ModuleDict(
@@ -72,12 +74,18 @@ class DiffusionTransformer(nn.Module):
         self.world_time, self.noise_time = Sinusoids(width, 10.0, 0.15), Sinusoids(width, 1.0, 0.1)
         self.transformer = CausalTransformer(width, config.layers, config.heads)
         self.modulate = modulation(width, 2)
-        self.unpatch = nn.Linear(width, 2 * (detail or sum(_OUTPUTS)) * patch**2)
+        self.unpatch = nn.Linear(width, 2 * (detail or sum(self._outputs)) * patch**2)
         last: nn.Linear | nn.Conv2d = self.unpatch
         if detail:
-            self.look = nn.Conv2d(LATENT_CHANNELS + GUESS_CHANNELS, detail, 3, padding=1)
+            self.look = nn.Conv2d(LATENT_CHANNELS + self._guess_channels, detail, 3, padding=1)
             self.detail = nn.Sequential(Residual(detail), Residual(detail), Residual(detail))
-            self.detail_head = last = nn.Conv2d(detail, sum(_OUTPUTS), 1)
+            self.detail_head = last = nn.Conv2d(detail, sum(self._outputs), 1)
+            if wide := config.survey_channels:
+                self.surveyor = nn.Sequential(
+                    nn.Conv2d(self._guess_channels, wide, 3, padding=1),
+                    *(Residual(wide) for _ in range(_SURVEY_BLOCKS)),
+                    nn.Conv2d(wide, detail, 1),
+                )
             self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         assert last.bias is not None
         nn.init.normal_(last.weight, std=1e-3)
@@ -91,7 +99,7 @@ class DiffusionTransformer(nn.Module):
 
     def context_canvas(self, latents: Tensor) -> Tensor:
         """A frame that is already there needs no guesses."""
-        return F.pad(latents, (0, 0, 0, 0, 0, GUESS_CHANNELS))
+        return F.pad(latents, (0, 0, 0, 0, 0, self._guess_channels))
 
     def embed_anchor(self, inputs: Inputs) -> Embedded:
         group = self.config.anchor_patch_frames
@@ -109,18 +117,27 @@ class DiffusionTransformer(nn.Module):
         tokens = self.transformer(sequence.tokens, sequence.condition, cache)[:, -frames:]
         return adaptive_norm(tokens, *self.modulate(sequence.condition[:, -frames:])[:, :, None].chunk(2, dim=-1))
 
-    def believe(self, tokens: Tensor, canvas: Tensor) -> Belief:
-        """From `read`'s tokens (N, tokens, width) and the `canvas` (N, 2, 18, h, w) of the same frames."""
+    def survey(self, guesses: Tensor) -> Tensor:
+        """What a close look at `guesses` (N, 2, channels, h, w) finds. It is the same at every noise time."""
+        if not self.config.survey_channels:
+            return guesses.new_zeros(())
+        return through(self.surveyor, guesses.flatten(0, 1))
+
+    def believe(self, tokens: Tensor, canvas: Tensor, survey: Tensor | None = None) -> Belief:
+        """From `read`'s tokens (N, tokens, width) and the `canvas` (N, 2, channels, h, w) of the same frames."""
         patch, (height, width) = self.config.patch_cells, self.cells
         cells = self.unpatch(tokens).view(len(tokens), height // patch, width // patch, 2, patch, patch, -1)
         maps = cells.permute(0, 3, 1, 4, 2, 5, 6).reshape(2 * len(tokens), height, width, -1).permute(0, 3, 1, 2)
         if self.config.detail_channels:
             looked = self.look(canvas.flatten(0, 1).contiguous(memory_format=torch.channels_last))
+            looked = looked + (self.survey(canvas[:, :, : self._guess_channels]) if survey is None else survey)
             maps = self.detail_head(self.detail(maps + looked))
-        correction, spread, weights = maps.float().contiguous().unflatten(0, (-1, 2)).split(list(_OUTPUTS), dim=2)
-        behind, ahead, still = canvas[:, :, : GUESSES * LATENT_CHANNELS].chunk(GUESSES, dim=2)
-        keep, to_ahead, to_still = weights.chunk(GUESSES, dim=2)
-        mean = behind + correction + 0.3 * keep * behind + to_ahead * (ahead - behind) + to_still * (still - behind)
+        correction, spread, weights = maps.float().contiguous().unflatten(0, (-1, 2)).split(self._outputs, dim=2)
+        behind, *others = canvas[:, :, : self._outputs[2] * LATENT_CHANNELS].split(LATENT_CHANNELS, dim=2)
+        keep, *shares = weights.split(1, dim=2)
+        mean = behind + correction + 0.3 * keep * behind
+        for share, other in zip(shares, others, strict=True):
+            mean = torch.addcmul(mean, share, other - behind)
         return Belief(mean, 0.02 + 0.4 * F.softplus(2 * spread))
 
     def _embedded(self, project: nn.Linear, maps: Tensor, condition: Tensor) -> Embedded:

@@ -4,15 +4,18 @@ import torch
 from torch import Tensor
 
 from selfdrive_e2e.trainer.teachers.plan_model import plan_losses
-from selfdrive_e2e.trainer.world_model.guesses import GUESS_CHANNELS
+from selfdrive_e2e.trainer.world_model.guesses import Movable, guess_channels
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Inputs
+from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
 PLAN_WEIGHT = 0.15
 AUGMENTATION_LOGIT_DEVIATION = 0.25
 DYNAMICS_INTERVALS = 4
-_SEQUENCE_INPUTS = ("previous", "warps", "cues", "time_s", "anchor", "anchor_cues")
+PERCEPTUAL_CROPS, PERCEPTUAL_CROP_CELLS = 12, (8, 16)
+_POSE_INPUTS = ("warps", "levels", "routes", "cues", "time_s")
+_SEQUENCE_INPUTS = (*_POSE_INPUTS, "previous", "anchor", "anchor_cues")
 
 
 def noise_times(shape: torch.Size, bias: float) -> Tensor:
@@ -44,7 +47,24 @@ def dynamics_loss(predicted: Tensor, clean: Tensor, scored: Tensor) -> Tensor:
     return torch.stack(terms).mean() if terms else 0 * error.sum()
 
 
-def world_losses(model: WorldModel, batch: Inputs, recipe: Recipe) -> dict[str, Tensor]:
+def looks_loss(model: WorldModel, expected: Tensor, clean: Tensor, perceptual: PerceptualLoss) -> Tensor:
+    """On decoded crops of some of the latents (N, 2, 4, h, w), since whole frames would cost more than all else."""
+    both = torch.stack([expected, clean]).flatten(1, 2)
+    height, width = (min(*sides) for sides in zip(PERCEPTUAL_CROP_CELLS, clean.shape[-2:], strict=True))
+    crops = []
+    for picture in torch.randperm(both.shape[1])[:PERCEPTUAL_CROPS]:
+        top, left = (
+            min(max(int(torch.randint(-side // 2, whole - side // 2, ())), 0), whole - side)
+            for side, whole in zip((height, width), clean.shape[-2:], strict=True)
+        )
+        crops.append(both[:, picture, :, top : top + height, left : left + width])
+    drawn, wanted = torch.stack(crops, dim=1)
+    return perceptual(model.tokenizer.planes(drawn), model.tokenizer.planes(wanted.detach()))
+
+
+def world_losses(
+    model: WorldModel, batch: Inputs, recipe: Recipe, perceptual: PerceptualLoss | None = None
+) -> dict[str, Tensor]:
     network, clean = model.network, batch["latents"]
     count, frames = clean.shape[:2]
     tau, told, augmented = (values.to(clean.device) for values in noise_schedule(count, frames, recipe))
@@ -53,16 +73,18 @@ def world_losses(model: WorldModel, batch: Inputs, recipe: Recipe) -> dict[str, 
     previous[augmented, 1:] = noisy[augmented, :-1]
     scored, inputs = told > 0, {**batch, "previous": previous}
     own = ~augmented & (torch.rand(count, device=clean.device) < recipe.own_context)
-    guesses = clean.new_empty(count, frames, 2, GUESS_CHANNELS, *clean.shape[-2:])
-    guesses[scored & ~own[:, None]] = model.guesses(inputs, scored & ~own[:, None])
+    guesses = clean.new_empty(count, frames, 2, guess_channels(model.config), *clean.shape[-2:])
+    anchors = model.anchors(batch)
+    guesses[scored & ~own[:, None]] = model.guesses(inputs, scored & ~own[:, None], anchors)
     if own.any():
-        guesses[own] = _own_guesses(model, {name: batch[name][own] for name in _SEQUENCE_INPUTS})
+        guesses[own] = _own_guesses(model, {name: batch[name][own] for name in _SEQUENCE_INPUTS}, anchors[own])
 
     canvas = network.context_canvas(noisy)
     canvas[scored] = network.canvas(guesses[scored], noisy[scored], told[scored])
     sequence = network.embed_anchor(batch).then(network.embed_frames(canvas, told, batch["cues"], batch["time_s"]))
     tokens = network.read(sequence, frames)
-    velocity = network.believe(tokens[scored], canvas[scored]).velocity(noisy[scored], told[scored])
+    belief = network.believe(tokens[scored], canvas[scored])
+    velocity = belief.velocity(noisy[scored], told[scored])
     flow = (velocity - (clean - noise)[scored]).square().mean()
     predicted = clean.clone()
     predicted[scored] = noisy[scored] + mix[scored] * velocity
@@ -78,11 +100,15 @@ def world_losses(model: WorldModel, batch: Inputs, recipe: Recipe) -> dict[str, 
     )
     plan = plan_losses(model.planner(cues, present, scene), plans) if len(plans) else {"total": 0 * flow}
     total = flow + recipe.dynamics_weight * dynamics + PLAN_WEIGHT * plan["total"]
-    return {**plan, "total": total, "loss/flow": flow, "loss/dynamics": dynamics}
+    parts = {**plan, "loss/flow": flow, "loss/dynamics": dynamics}
+    if perceptual:
+        parts["loss/perceptual"] = looks = looks_loss(model, belief.mean, clean[scored], perceptual)
+        total = total + recipe.perceptual * looks
+    return parts | {"total": total}
 
 
 @torch.no_grad()
-def _own_guesses(model: WorldModel, inputs: Inputs) -> Tensor:
+def _own_guesses(model: WorldModel, inputs: Inputs, anchors: Movable) -> Tensor:
     """Each frame's guesses from the frame before it as the model would have dreamt it, in one step a frame."""
     network, (count, frames) = model.network, inputs["time_s"].shape
     anchor = network.embed_anchor(inputs)
@@ -90,11 +116,11 @@ def _own_guesses(model: WorldModel, inputs: Inputs) -> Tensor:
     tau = torch.ones_like(inputs["time_s"][:, :1])
     temperature, guesses = torch.rand_like(tau).square().view(count, 1, 1, 1, 1), []
     for frame in range(frames):
-        warps, cues, time_s = (inputs[name][:, frame : frame + 1] for name in ("warps", "cues", "time_s"))
-        guesses.append(model.guesses({"previous": previous, "warps": warps, "anchor": inputs["anchor"]}, tau > 0))
+        now = {name: inputs[name][:, frame : frame + 1] for name in _POSE_INPUTS}
+        guesses.append(model.guesses(now | {"previous": previous, "anchor": inputs["anchor"]}, tau > 0, anchors))
         if frame + 1 < frames:
             canvas = network.canvas(guesses[-1][:, None], previous, tau)
-            tokens = network.read(network.embed_frames(canvas, tau, cues, time_s), 1, cache)
+            tokens = network.read(network.embed_frames(canvas, tau, now["cues"], now["time_s"]), 1, cache)
             belief = network.believe(tokens[:, 0], canvas[:, 0])
             previous = (belief.mean + temperature * belief.spread * torch.randn_like(belief.spread))[:, None]
     return torch.stack(guesses, dim=1)

@@ -1,6 +1,12 @@
-"""How a world model is trained, beyond the settings that every stage has."""
+"""How a world model and its tokenizer are trained, beyond the settings that every stage has."""
 
 from pydantic import BaseModel, ConfigDict, Field
+
+
+class TokenizerRecipe(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    perceptual: float = Field(default=0.0, ge=0, le=100)  # the weight of that loss
 
 
 class Recipe(BaseModel):
@@ -15,3 +21,4 @@ class Recipe(BaseModel):
     dynamics_weight: float = Field(default=0.1, ge=0, le=100)
     noise_bias: float = Field(default=1 / 3, ge=0, le=1)
     short_windows: float = Field(default=0.75, ge=0, le=1)
+    perceptual: float = Field(default=0.0, ge=0, le=100)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS, TokenizerConfig
 
 PLANES = 6  # at half size: the four luma pixels of each 2x2, then U and V
@@ -89,13 +90,12 @@ class SmallVae(Tokenizer):
             nn.Conv2d(PLANES, fine, 4, 2, 1),
             nn.SiLU(),
             nn.Conv2d(fine, coarse, 2, 2),
-            Residual(coarse),
+            *(Residual(coarse) for _ in range(config.encoder_blocks)),
             nn.Conv2d(coarse, 2 * LATENT_CHANNELS, 1),
         )
         self.decoder = nn.Sequential(
             nn.Conv2d(LATENT_CHANNELS, coarse, 3, padding=1, padding_mode="replicate"),
-            Residual(coarse),
-            Residual(coarse),
+            *(Residual(coarse) for _ in range(config.decoder_blocks)),
             nn.ConvTranspose2d(coarse, fine, 2, 2),
             Residual(fine),
             nn.SiLU(),
@@ -107,7 +107,7 @@ class SmallVae(Tokenizer):
 
     def posterior(self, planes: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the log deviation, before they are normalised."""
-        mean, log_deviation = self.encoder(planes.contiguous(memory_format=torch.channels_last)).chunk(2, dim=1)
+        mean, log_deviation = self.moments(planes).chunk(2, dim=1)
         if self.training:
             self.mean.lerp_(mean.detach().mean((0, 2, 3))[:, None, None], _STATISTICS_RATE)
             self.power.lerp_(mean.detach().square().mean((0, 2, 3))[:, None, None], _STATISTICS_RATE)
@@ -117,9 +117,20 @@ class SmallVae(Tokenizer):
         return (self.posterior(planes)[0] - self.mean) / self.deviation()
 
     def planes(self, latents: Tensor) -> Tensor:
-        raw = (latents * self.deviation() + self.mean).contiguous(memory_format=torch.channels_last)
-        planes: Tensor = self.decoder(raw)
-        return planes
+        return self.decoded(latents * self.deviation() + self.mean)
+
+    def moments(self, planes: Tensor) -> Tensor:
+        return through(self.encoder, planes)
+
+    def decoded(self, raw_latents: Tensor) -> Tensor:
+        return through(self.decoder, raw_latents)
 
     def deviation(self) -> Tensor:
         return (self.power - self.mean.square()).clamp(min=1e-6).sqrt()
+
+
+def through(layers: nn.Module, maps: Tensor) -> Tensor:
+    """Run convolutions in the layout and the precision in which they are fastest."""
+    with mixed_precision(maps.device):
+        result: Tensor = layers(maps.contiguous(memory_format=torch.channels_last))
+    return result.float()

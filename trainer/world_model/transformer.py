@@ -59,7 +59,7 @@ class Block(nn.Module):
         if past is not None:
             keys, values = torch.cat([past[0], keys], dim=2), torch.cat([past[1], values], dim=2)
         if not keys_only:
-            attended = F.scaled_dot_product_attention(queries, keys, values, mask).transpose(1, 2).reshape(x.shape)
+            attended = _attend(queries, keys, values, mask).transpose(1, 2).reshape(x.shape)
             x = torch.addcmul(x, gate, self.out(attended))
             x = torch.addcmul(x, mlp_gate, self.down(F.silu(self.up(adaptive_norm(x, mlp_shift, mlp_scale)))))
         return x, (keys, values)
@@ -89,9 +89,16 @@ class CausalTransformer(nn.Module):
         return cache
 
 
+def _attend(queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+    if queries.is_cpu:  # where the gradient in bfloat16 is the slower
+        with torch.autocast("cpu", enabled=False):
+            return F.scaled_dot_product_attention(queries.float(), keys.float(), values.float(), mask)
+    return F.scaled_dot_product_attention(queries, keys, values, mask)
+
+
 def _mixed_precision(x: Tensor) -> AbstractContextManager[object]:
-    """On a GPU. The residual stream stays in float32, and so does all geometry, which lies outside the blocks."""
-    return mixed_precision(x.device) if x.is_cuda else nullcontext()
+    """On a GPU, or to learn. The residual stream stays in float32, and so does all geometry, outside the blocks."""
+    return mixed_precision(x.device) if x.is_cuda or (x.is_cpu and x.requires_grad) else nullcontext()
 
 
 def _mask(x: Tensor, cache: Sequence[KeysAndValues]) -> Tensor | None:

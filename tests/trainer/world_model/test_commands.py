@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.checkpoint import read_checkpoint, read_info
 from selfdrive_e2e.trainer.data.drive import find_drives
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer, load_world_model
 
@@ -42,6 +42,22 @@ def test_training_gives_a_tokenizer_and_a_model_that_beats_its_own_guesses(token
     assert metrics["next_frame_error"] < min(metrics["warp_error"], metrics["last_frame_error"])
     own, given = load_tokenizer(world).state_dict(), load_tokenizer(tokenizer).state_dict()
     assert all(torch.equal(own[name], given[name]) for name in given)
+
+
+def test_the_perceptual_loss_moves_both_models_and_a_resumed_run_keeps_it(
+    long_drives, tokenizer, world, dinov2, tmp_path
+):
+    for stage, start in (("tokenizer", tokenizer), ("world-model", world)):
+        flags, trained = ["--init", start, "--batch-size", 2, "--steps", 2], []
+        for weight in (0, 5):
+            assert train(stage, long_drives, tmp_path / f"{stage}{weight}", *flags, "--perceptual", weight) == 0
+            trained.append(read_checkpoint(tmp_path / f"{stage}{weight}" / start.name)[1])
+        assert any(not torch.equal(trained[0][name], trained[1][name]) for name in trained[0])
+    assert train("tokenizer", long_drives, tmp_path / "tokenizer5", "--steps", 3) == 0
+    assert read_info(tmp_path / "tokenizer5" / tokenizer.name).provenance["runs"][-1]["data"]["recipe"] == {
+        "perceptual": 5
+    }
+    assert train("tokenizer", long_drives, tmp_path / "bad", "--perceptual", -1) == 1
 
 
 def test_lora_resumes_with_its_recipe_and_moves_only_the_transformer_and_the_poses(long_drives, world, tmp_path):

@@ -62,9 +62,10 @@ def test_a_frames_cues_hold_nothing_of_later_poses(scenes):
     shots.planar[:, 4:] += 1
     shots.world_from_camera[:, 4:, :, :3, 3] += 1
     after = frame_inputs(shots, anchor, ahead_s)
-    for name in ("cues", "warps"):
+    for name in ("cues", "warps", "routes"):
         np.testing.assert_array_equal(after[name][:, :3], before[name][:, :3])
         assert np.abs(after[name][:, 3] - before[name][:, 3]).max() > 0.1
+    np.testing.assert_array_equal(after["levels"][:, :3], before["levels"][:, :3])
 
 
 def test_what_the_plan_head_reads_of_a_frame_comes_from_the_anchor_and_the_past_only(model, source):

@@ -1,0 +1,36 @@
+"""A loss on how a picture looks, which keeps the edges and texture that a squared error blurs away."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from selfdrive_e2e.trainer.hardware import mixed_precision
+from selfdrive_e2e.trainer.pretrained import imagenet_from_planes, load_dinov2
+
+BLOCKS = 3
+
+
+class PerceptualLoss:
+    """The mean cosine distance of DINOv2's patch tokens, after its first `BLOCKS`."""
+
+    def __init__(self, source: str) -> None:
+        self._dinov2 = load_dinov2(source, BLOCKS).requires_grad_(False)
+        self._dinov2.set_attn_implementation("eager")  # the fused kind is slower on so few tokens
+        self._patch_px: int = self._dinov2.config.patch_size
+
+    def __call__(self, planes: Tensor, target: Tensor) -> Tensor:
+        self._dinov2.to(planes.device)
+        # The grid of patches moves, so that the decoder cannot learn where it lies.
+        sides = [2 * side for side in planes.shape[2:]]
+        top, left = (int(torch.randint(side % self._patch_px + 1, ())) for side in sides)
+        height, width = (side - side % self._patch_px for side in sides)
+        drawn, wanted = (
+            self._tokens(imagenet_from_planes(one)[..., top : top + height, left : left + width])
+            for one in (planes, target)
+        )
+        return 1 - F.cosine_similarity(drawn, wanted, dim=2).mean()
+
+    def _tokens(self, images: Tensor) -> Tensor:
+        with mixed_precision(images.device):
+            tokens: Tensor = self._dinov2(images, output_hidden_states=True).hidden_states[BLOCKS]
+        return tokens[:, 1:].float()

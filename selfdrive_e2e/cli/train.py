@@ -23,7 +23,7 @@ _STAGES = {
 }
 _RECIPE = {
     "noise_augmentation": "share of windows whose context is secretly noised (default: 0.3)",
-    "own_context": "share of the others that follow the model's own frames (default: 0.3)",
+    "own_context": "share of steps whose windows follow the model's own frames (default: 0.3)",
     "non_expert": "share of windows from non-expert drives, if there are any (default: 0.35)",
     "pose_dropout": "share of expert windows shown without poses (default: 0.1)",
     "dynamics_weight": "weight of the dynamics-consistency loss (default: 0.1)",

@@ -48,13 +48,12 @@ class WorldModelStage:
 
     def batch(self, step: int) -> Mapping[str, Array]:
         rng, size = step_rng(self._settings.seed, step), self._settings.batch_size
-        # The processes of one step wait for each other, so they must agree on the length.
-        short = (
-            step_rng(self._settings.seed + 1, step // self._settings.processes).random() < self._recipe.short_windows
-        )
-        frames = SHORT_WINDOW if short else FULL_WINDOW
+        # The processes of one step wait for each other, so they must agree on the kind of work.
+        length, context = step_rng(self._settings.seed + 1, step // self._settings.processes).random(2)
+        frames = SHORT_WINDOW if length < self._recipe.short_windows else FULL_WINDOW
         windows, plans = self._train.at(step)
         batch = windows.draw(rng, round(size * FULL_WINDOW / frames), frames)
+        batch["own_context"] = np.array([context < self._recipe.own_context])
         if plans is None:
             return _with_no_unseen_plans(batch)
         unseen = plans.augmented(rng.integers(len(plans), size=size * UNSEEN_PLANS_A_WINDOW), rng)
@@ -66,7 +65,7 @@ class WorldModelStage:
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, WorldModel)
-        return world_losses(model, batch, self._recipe, self._perceptual)
+        return world_losses(model, batch, self._recipe, self._perceptual, bool(batch["own_context"]))
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         """The errors are mean squares, in latents, of the next frame: as expected, as warped, and as it last was."""

@@ -25,6 +25,9 @@ from selfdrive_e2e.trainer.world_model.transformer import (
 Inputs = Mapping[str, Tensor]  # as made by conditions.py
 
 _SURVEY_BLOCKS = 5
+# Whatever is added to every frame piles up in a dream, so the noise of training must reach the picture only weakly.
+_TOKEN_GAIN, _CORRECTION_GAIN = 0.25, 0.1
+_FIRST_LOG_ODDS = (0.0, -2.0, -1.0, -0.5)  # of each guess, before any training
 _TYPICAL_SURPRISE = 0.35  # the deviation of a frame from the previous one, warped
 
 
@@ -61,7 +64,8 @@ class DiffusionTransformer(nn.Module):
         width, patch, detail = config.width, config.patch_cells, config.detail_channels
         self.config, self.cells = config, (cameras[0].height // CELL_PX, cameras[0].width // CELL_PX)
         self._guess_channels = guess_channels(config)
-        self._outputs = [LATENT_CHANNELS, LATENT_CHANNELS, guess_count(config)]  # a correction, a spread, and weights
+        # A correction, a spread, and how to mix the guesses.
+        self._outputs = [LATENT_CHANNELS, LATENT_CHANNELS, guess_count(config) + config.slide_anchor]
         self.frame_patches = nn.Linear(2 * (LATENT_CHANNELS + self._guess_channels) * patch**2, width)
         self.anchor_patches = nn.Linear(2 * LATENT_CHANNELS * config.anchor_patch_frames * patch**2, width)
         self.positions = nn.Parameter(0.3 * torch.randn(self.cells[0] // patch * (self.cells[1] // patch), width))
@@ -112,9 +116,11 @@ class DiffusionTransformer(nn.Module):
         condition = self.pose_encoder["frame"](cues) + self.world_time(time_s) + self.noise_time(tau)
         return self._embedded(self.frame_patches, canvas.flatten(2, 3), condition)
 
-    def read(self, sequence: Embedded, frames: int, cache: Sequence[KeysAndValues] = ()) -> Tensor:
+    def read(
+        self, sequence: Embedded, frames: int, cache: Sequence[KeysAndValues] = (), sees: Tensor | None = None
+    ) -> Tensor:
         """The tokens of the last `frames` frames, once they have seen all that comes before them."""
-        tokens = self.transformer(sequence.tokens, sequence.condition, cache)[:, -frames:]
+        tokens = self.transformer(sequence.tokens, sequence.condition, cache, sees)[:, -frames:]
         return adaptive_norm(tokens, *self.modulate(sequence.condition[:, -frames:])[:, :, None].chunk(2, dim=-1))
 
     def survey(self, guesses: Tensor) -> Tensor:
@@ -128,18 +134,29 @@ class DiffusionTransformer(nn.Module):
         patch, (height, width) = self.config.patch_cells, self.cells
         cells = self.unpatch(tokens).view(len(tokens), height // patch, width // patch, 2, patch, patch, -1)
         maps = cells.permute(0, 3, 1, 4, 2, 5, 6).reshape(2 * len(tokens), height, width, -1).permute(0, 3, 1, 2)
+        if self.config.survey_channels:
+            maps = _TOKEN_GAIN * maps
         if self.config.detail_channels:
             looked = self.look(canvas.flatten(0, 1).contiguous(memory_format=torch.channels_last))
             looked = looked + (self.survey(canvas[:, :, : self._guess_channels]) if survey is None else survey)
             maps = self.detail_head(self.detail(maps + looked))
         correction, spread, weights = maps.float().contiguous().unflatten(0, (-1, 2)).split(self._outputs, dim=2)
-        behind, *others = canvas[:, :, : self._outputs[2] * LATENT_CHANNELS].split(LATENT_CHANNELS, dim=2)
-        keep, *shares = weights.split(1, dim=2)
-        mean = behind + correction + 0.3 * keep * behind
-        for share, other in zip(shares, others, strict=True):
-            mean = torch.addcmul(mean, share, other - behind)
+        guesses = canvas[:, :, : guess_count(self.config) * LATENT_CHANNELS].unflatten(2, (-1, LATENT_CHANNELS))
+        if self.config.slide_anchor:
+            return Belief(_mixed(guesses, weights) + _CORRECTION_GAIN * correction, 0.02 + 0.2 * F.softplus(2 * spread))
+        behind, ahead, still = guesses.unbind(2)
+        keep, to_ahead, to_still = weights.split(1, dim=2)
+        mean = behind + correction + 0.3 * keep * behind + to_ahead * (ahead - behind) + to_still * (still - behind)
         return Belief(mean, 0.02 + 0.4 * F.softplus(2 * spread))
 
     def _embedded(self, project: nn.Linear, maps: Tensor, condition: Tensor) -> Embedded:
         patches = F.pixel_unshuffle(maps, self.config.patch_cells).flatten(-2).mT
         return Embedded(project(patches) + self.positions + condition[:, :, None], F.silu(condition))
+
+
+def _mixed(guesses: Tensor, weights: Tensor) -> Tensor:
+    """A mean of `guesses` (N, 2, 4, channels, h, w). Mixing blurs, so the last of `weights` sharpens it again."""
+    shares = (2 * weights[:, :, :-1] + weights.new_tensor(_FIRST_LOG_ODDS)[:, None, None]).softmax(2)
+    mean = (shares[:, :, :, None] * guesses).sum(2)
+    blurred = F.avg_pool2d(mean.flatten(0, 1), 3, 1, 1, count_include_pad=False).view_as(mean)
+    return mean + 0.5 * weights[:, :, -1:].tanh() * (mean - blurred)

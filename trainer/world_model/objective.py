@@ -1,12 +1,14 @@
 """The world model's objective: rectified flow on the frames, the likelihood of the plans, and ReSim's additions."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from selfdrive_e2e.trainer.teachers.plan_model import plan_losses
-from selfdrive_e2e.trainer.world_model.guesses import Movable, guess_channels
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Inputs
+from selfdrive_e2e.trainer.world_model.own_context import context_then_scored, dream_windows
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
@@ -14,8 +16,6 @@ PLAN_WEIGHT = 0.15
 AUGMENTATION_LOGIT_DEVIATION = 0.25
 DYNAMICS_INTERVALS = 4
 PERCEPTUAL_CROPS, PERCEPTUAL_CROP_CELLS = 12, (8, 16)
-_POSE_INPUTS = ("warps", "levels", "routes", "cues", "time_s")
-_SEQUENCE_INPUTS = (*_POSE_INPUTS, "previous", "anchor", "anchor_cues")
 
 
 def noise_times(shape: torch.Size, bias: float) -> Tensor:
@@ -62,37 +62,63 @@ def looks_loss(model: WorldModel, expected: Tensor, clean: Tensor, perceptual: P
     return perceptual(model.tokenizer.planes(drawn), model.tokenizer.planes(wanted.detach()))
 
 
-def world_losses(
-    model: WorldModel, batch: Inputs, recipe: Recipe, perceptual: PerceptualLoss | None = None
-) -> dict[str, Tensor]:
+@dataclass(frozen=True)
+class _Pass:
+    """Windows on their way through the Transformer. Each tensor starts with (B, frames)."""
+
+    noisy: Tensor
+    told: Tensor  # the noise time; a frame that is told 0 has no loss
+    canvas: Tensor
+    tokens: Tensor
+    seen: Tensor  # the tokens that the Plan Head reads
+
+
+def _on_recorded_context(model: WorldModel, batch: Inputs, recipe: Recipe, noise: Tensor) -> _Pass:
     network, clean = model.network, batch["latents"]
     count, frames = clean.shape[:2]
     tau, told, augmented = (values.to(clean.device) for values in noise_schedule(count, frames, recipe))
-    noise, mix = torch.randn_like(clean), tau[..., None, None, None, None]
-    noisy, previous = mix * noise + (1 - mix) * clean, batch["previous"].clone()
+    noisy, previous = torch.lerp(clean, noise, tau[..., None, None, None, None]), batch["previous"].clone()
     previous[augmented, 1:] = noisy[augmented, :-1]
-    scored, inputs = told > 0, {**batch, "previous": previous}
-    own = ~augmented & (torch.rand(count, device=clean.device) < recipe.own_context)
-    guesses = clean.new_empty(count, frames, 2, guess_channels(model.config), *clean.shape[-2:])
-    anchors = model.anchors(batch)
-    guesses[scored & ~own[:, None]] = model.guesses(inputs, scored & ~own[:, None], anchors)
-    if own.any():
-        guesses[own] = _own_guesses(model, {name: batch[name][own] for name in _SEQUENCE_INPUTS}, anchors[own])
-
-    canvas = network.context_canvas(noisy)
-    canvas[scored] = network.canvas(guesses[scored], noisy[scored], told[scored])
+    scored, canvas = told > 0, network.context_canvas(noisy)
+    guesses = model.guesses({**batch, "previous": previous}, scored)
+    canvas[scored] = network.canvas(guesses, noisy[scored], told[scored])
     sequence = network.embed_anchor(batch).then(network.embed_frames(canvas, told, batch["cues"], batch["time_s"]))
     tokens = network.read(sequence, frames)
-    belief = network.believe(tokens[scored], canvas[scored])
-    velocity = belief.velocity(noisy[scored], told[scored])
+    return _Pass(noisy, told, canvas, tokens, tokens)
+
+
+def _on_own_context(model: WorldModel, batch: Inputs, recipe: Recipe, noise: Tensor) -> _Pass:
+    """Each frame is in the sequence twice: as it was dreamt, for later ones to see, and noised, to be scored."""
+    network, clean, cues, time_s = model.network, batch["latents"], batch["cues"], batch["time_s"]
+    dreamt, guesses = dream_windows(model, batch)
+    told, frames = noise_times(time_s.shape, recipe.noise_bias).to(clean.device), clean.shape[1]
+    noisy = torch.lerp(clean, noise, told[..., None, None, None, None])
+    canvas, anchor = network.canvas(guesses, noisy, told), network.embed_anchor(batch)
+    context = anchor.then(network.embed_frames(network.context_canvas(dreamt), 0 * told, cues, time_s))
+    sees = context_then_scored(anchor.tokens.shape[1], frames).to(clean.device)
+    tokens = network.read(context.then(network.embed_frames(canvas, told, cues, time_s)), 2 * frames, sees=sees)
+    return _Pass(noisy, told, canvas, tokens[:, frames:], tokens[:, :frames])
+
+
+def world_losses(
+    model: WorldModel, batch: Inputs, recipe: Recipe, perceptual: PerceptualLoss | None = None, own: bool = False
+) -> dict[str, Tensor]:
+    """With `own`, the windows follow the model's own frames."""
+    clean = batch["latents"]
+    noise = torch.randn_like(clean)
+    passed = (_on_own_context if own else _on_recorded_context)(model, batch, recipe, noise)
+    scored = passed.told > 0
+    noisy, tau = passed.noisy[scored], passed.told[scored]
+    belief = model.network.believe(passed.tokens[scored], passed.canvas[scored])
+    velocity = belief.velocity(noisy, tau)
     flow = (velocity - (clean - noise)[scored]).square().mean()
     predicted = clean.clone()
-    predicted[scored] = noisy[scored] + mix[scored] * velocity
+    predicted[scored] = noisy + tau[:, None, None, None, None] * velocity
     dynamics = dynamics_loss(predicted, clean, scored)
 
     # Plans from poses alone cost almost nothing, and give the head many more roads than the windows do.
     labelled = batch["plan"].isfinite().all(dim=(1, 2))
-    scene = model.scene(tokens).flatten(0, 1)[labelled]
+    scene = model.scene(passed.seen).flatten(0, 1)[labelled]
     scene = torch.cat([scene, scene.new_zeros(len(batch["unseen_plan"]), scene.shape[1])])
     cues, present, plans = (
         torch.cat([batch[seen][labelled], batch[f"unseen_{name}"]])
@@ -105,22 +131,3 @@ def world_losses(
         parts["loss/perceptual"] = looks = looks_loss(model, belief.mean, clean[scored], perceptual)
         total = total + recipe.perceptual * looks
     return parts | {"total": total}
-
-
-@torch.no_grad()
-def _own_guesses(model: WorldModel, inputs: Inputs, anchors: Movable) -> Tensor:
-    """Each frame's guesses from the frame before it as the model would have dreamt it, in one step a frame."""
-    network, (count, frames) = model.network, inputs["time_s"].shape
-    anchor = network.embed_anchor(inputs)
-    cache, previous = network.transformer.cache(anchor.tokens, anchor.condition), inputs["previous"][:, :1]
-    tau = torch.ones_like(inputs["time_s"][:, :1])
-    temperature, guesses = torch.rand_like(tau).square().view(count, 1, 1, 1, 1), []
-    for frame in range(frames):
-        now = {name: inputs[name][:, frame : frame + 1] for name in _POSE_INPUTS}
-        guesses.append(model.guesses(now | {"previous": previous, "anchor": inputs["anchor"]}, tau > 0, anchors))
-        if frame + 1 < frames:
-            canvas = network.canvas(guesses[-1][:, None], previous, tau)
-            tokens = network.read(network.embed_frames(canvas, tau, now["cues"], now["time_s"]), 1, cache)
-            belief = network.believe(tokens[:, 0], canvas[:, 0])
-            previous = (belief.mean + temperature * belief.spread * torch.randn_like(belief.spread))[:, None]
-    return torch.stack(guesses, dim=1)

@@ -72,9 +72,12 @@ class CausalTransformer(nn.Module):
         super().__init__()
         self.blocks = nn.ModuleList(Block(width, heads) for _ in range(layers))
 
-    def forward(self, x: Tensor, condition: Tensor, cache: Sequence[KeysAndValues] = ()) -> Tensor:
-        """The frames of `x` follow those in `cache`."""
-        mask = _mask(x, cache)
+    def forward(
+        self, x: Tensor, condition: Tensor, cache: Sequence[KeysAndValues] = (), sees: Tensor | None = None
+    ) -> Tensor:
+        """The frames of `x` follow those in `cache`. Without one, `sees` (frames, frames) may replace the order."""
+        tokens = x.shape[2]
+        mask = _mask(x, cache) if sees is None else sees.repeat_interleave(tokens, 0).repeat_interleave(tokens, 1)
         with _mixed_precision(x):
             for layer, block in enumerate(self.blocks):
                 x, _ = block(x, condition, mask, cache[layer] if cache else None)

@@ -23,6 +23,7 @@ _RANGES = {
     "euler_steps": (1, 1000),
     "guidance": (0, 20),
     "temperature": (0, 2),
+    "detail": (0, 1),
     "seed": (0, 2**32),
     "limit": (1, 256),
 }
@@ -34,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="FILE", help="a world model (default: the source folder's)")
     add("--euler-steps", type=int, default=15, metavar="N", help="for each frame (default: %(default)s)")
     add("--guidance", type=float, default=1.0, metavar="X", help="over 1 exaggerates the poses (default: %(default)s)")
-    add("--temperature", type=float, default=0.8, metavar="X", help="of a frame's first noise (default: %(default)s)")
+    add("--temperature", type=float, default=0.2, metavar="X", help="of a frame's first noise (default: %(default)s)")
+    add("--detail", type=float, default=0.3, metavar="X", help="taken from the slid anchor (default: %(default)s)")
     add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
     add = parser.add_argument_group("a video").add_argument
     add("--out", type=Path, default=Path("dream.mp4"), metavar="FILE", help="default: %(default)s")
@@ -75,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
 
     keep_freed_memory()
     model = load_world_model(args.model or kept_checkpoint("world-model", "--model")).to(usable_device(args.device))
-    sampling = Sampling(args.euler_steps, args.guidance, args.temperature)
+    sampling = Sampling(args.euler_steps, args.guidance, args.temperature, detail=args.detail)
     if args.choose:
         _choose(args, model, sampling)
     elif args.score:

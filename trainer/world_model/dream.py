@@ -15,17 +15,22 @@ from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_RANGE_S, Situation
 from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_inputs
 from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES, MAX_LATENT
 from selfdrive_e2e.trainer.world_model.footage import Shots
+from selfdrive_e2e.trainer.world_model.guesses import missing_detail
 from selfdrive_e2e.trainer.world_model.model import WorldModel
-from selfdrive_e2e.trainer.world_model.network import Embedded
+from selfdrive_e2e.trainer.world_model.network import Belief, Embedded
+
+_DETAIL_FROM_FRAMES = 6  # until then the dream still holds what was recorded, and the slid anchor eases in
 
 
 @dataclass(frozen=True)
 class Sampling:
     euler_steps: int = 15
     guidance: float = 1.0  # on the poses, at the first step; it falls to 1, which is none
-    temperature: float = 0.8  # the deviation of the noise that a frame starts from; at 1 a small model speckles
+    temperature: float = 0.2  # the deviation of the noise that a frame starts from; with more a small model speckles
     context_frames: int = CONTEXT_FRAMES
     cached: bool = True
+    recorded_frames: int = 2  # of the context, before dreamt ones: own-context training distrusts a long one
+    detail: float = 0.3  # how far a frame's fine detail leans from what is expected to the slid anchor's
 
 
 @dataclass(frozen=True)
@@ -52,9 +57,12 @@ class Dream:
         self._device = model.network.positions.device
         self._noise = torch.Generator().manual_seed(seed)
         self._past: list[Shots] = []
+        self._drawn: Shots | None = None
+        self._dreamt_in_a_row = 0
 
     def see(self, shot: Shots) -> None:
         """Add one frame (count,) to the context."""
+        self._dreamt_in_a_row = self._dreamt_in_a_row + 1 if shot is self._drawn else 0
         if not self._past:
             self._past.append(Shots.stack([shot])[0])  # a copy, to stand for the frame before the first
             self._past[0].forget_pictures(np.ones_like(shot.pictured))
@@ -64,7 +72,8 @@ class Dream:
     @torch.inference_mode()
     def draw(self, shot: Shots, anchor: Anchor) -> Shots:
         """The next frame, from the poses of `shot`. Pass it to `see` to go on from it."""
-        sampling, shots = self._sampling, Shots.stack([*self._past, shot], axis=1)
+        sampling = self._sampling
+        shots = Shots.stack([*self._past[-self._dreamt_in_a_row - sampling.recorded_frames - 1 :], shot], axis=1)
         posed = self._velocity_field(shots, anchor)
         free = None if sampling.guidance == 1 else self._velocity_field(_unposed(shots), anchor.unposed())
         latents = sampling.temperature * torch.randn(shot.latents.shape, generator=self._noise).to(self._device)
@@ -74,7 +83,8 @@ class Dream:
             if free is not None:
                 velocity += (sampling.guidance - 1) * float(tau[0]) * (velocity - free(latents, tau))
             latents += velocity / sampling.euler_steps
-        return shot.showing(latents.clamp(-MAX_LATENT, MAX_LATENT).cpu().numpy())
+        self._drawn = shot.showing(latents.clamp(-MAX_LATENT, MAX_LATENT).cpu().numpy())
+        return self._drawn
 
     @torch.inference_mode()
     def plan(self, situation: Situation, anchor: Anchor) -> Array:
@@ -91,12 +101,16 @@ class Dream:
         guesses, context = self._model.guesses(inputs, last), self._context(inputs, last.shape[1] - 1)
         cache = network.transformer.cache(context.tokens, context.condition) if self._sampling.cached else []
         survey = network.survey(guesses)
+        detail = self._sampling.detail * min(self._dreamt_in_a_row / _DETAIL_FROM_FRAMES, 1)
 
         def velocity(noisy: Tensor, tau: Tensor) -> Tensor:
             canvas = network.canvas(guesses[:, None], noisy[:, None], tau[:, None])
             frame = network.embed_frames(canvas, tau[:, None], inputs["cues"][:, -1:], inputs["time_s"][:, -1:])
             tokens = network.read(frame if cache else context.then(frame), 1, cache)
-            return network.believe(tokens[:, 0], canvas[:, 0], survey).velocity(noisy, tau)
+            belief = network.believe(tokens[:, 0], canvas[:, 0], survey)
+            if detail and network.config.slide_anchor:
+                belief = Belief(belief.mean + detail * missing_detail(belief.mean, guesses), belief.spread)
+            return belief.velocity(noisy, tau)
 
         return velocity
 

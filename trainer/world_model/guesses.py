@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.world_model.config import CELL_PX, LATENT_CHANNELS, WorldConfig
@@ -23,6 +24,15 @@ def guess_count(config: WorldConfig) -> int:
 def guess_channels(config: WorldConfig) -> int:
     """After the guesses: how well each moved one was seen, and how well the slid one's lines matched."""
     return guess_count(config) * LATENT_CHANNELS + 2 + 2 * config.slide_anchor
+
+
+def missing_detail(expected: Tensor, guesses: Tensor) -> Tensor:
+    """What the slid anchor has over a few cells, and `expected` (N, 2, 4, h, w) lacks. Zero with no anchor.
+
+    A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
+    """
+    lacking = (guesses[:, :, 3 * LATENT_CHANNELS : 4 * LATENT_CHANNELS] - expected) * (guesses[:, :, -1:] != 0)
+    return lacking - F.avg_pool2d(lacking.flatten(0, 1), 5, 1, 2, count_include_pad=False).view_as(lacking)
 
 
 @dataclass(frozen=True)

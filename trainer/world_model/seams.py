@@ -18,7 +18,7 @@ from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.scenes import Scenes
 
 # A policy needs tens of thousands of frames, and needs the lines in the right place more than it needs texture.
-ROLLOUT_SAMPLING = Sampling(euler_steps=2, temperature=0.5, context_frames=2)
+ROLLOUT_SAMPLING = Sampling(euler_steps=2, temperature=0.5, context_frames=2, detail=0.0)
 # A far anchor would let the dreamt road wander from the recorded one, which the labels steer for.
 PICTURE_ANCHOR_STEPS = 2
 _MAPPED_DRIVES = 512  # each keeps a file open

@@ -22,7 +22,7 @@ def scenes(source):
 
 
 def dream_after(model, scenes, context, **sampling):
-    dream = Dream(model, Sampling(**sampling))
+    dream = Dream(model, Sampling(**{"recorded_frames": 10} | sampling))
     for step in range(context):
         dream.see(scenes.recorded(step))
     return dream
@@ -43,10 +43,22 @@ def test_cached_sampling_equals_uncached(model, scenes, context, guidance):
 
 def test_a_frame_depends_on_guidance_the_anchor_and_old_context_but_not_on_the_recording_of_itself(model, scenes):
     plain = drawn(model, scenes)
-    for changed in ({"guidance": 2.0}, {"anchor": scenes.anchor(10, 5)}, {"context_frames": 2}):
+    for changed in ({"guidance": 2.0}, {"anchor": scenes.anchor(10, 5)}, {"context_frames": 2}, {"recorded_frames": 2}):
         assert np.abs(drawn(model, scenes, **changed) - plain).max() > 1e-3
     blank = scenes.recorded(10).showing(np.zeros_like(plain))
     np.testing.assert_array_equal(dream_after(model, scenes, 10).draw(blank, scenes.anchor(10, 12)).latents, plain)
+
+
+def test_dreamt_frames_all_stay_in_the_context_and_only_they_bring_in_the_anchors_detail(model, scenes):
+    def frames(**sampling):
+        dream = dream_after(model, scenes, 1, euler_steps=1, **sampling)
+        for step in range(1, 7):
+            dream.see(shot := dream.draw(scenes.recorded(step), scenes.anchor(step, 5)))
+            yield shot.latents
+
+    plain, few_recorded, detailed = (np.array(list(frames(**s))) for s in ({}, {"recorded_frames": 1}, {"detail": 1}))
+    np.testing.assert_array_equal(few_recorded, plain)
+    assert (np.abs(detailed - plain).reshape(6, -1).max(1) > 1e-3).tolist() == [False] + 5 * [True]
 
 
 def test_a_model_that_diverges_still_dreams_bounded_frames(model, scenes):

@@ -14,12 +14,12 @@ ROUNDS = 5
 
 
 def cache_gain(studio: Studio) -> dict[str, Any]:
-    """Whole frames after 2 s of context, with the guesses and the filling of the cache counted."""
+    """Whole frames with a full 2 s of context, with the guesses and the filling of the cache counted."""
     shot, anchor = studio.scenes.recorded(CONTEXT_FRAMES), studio.scenes.anchor(CONTEXT_FRAMES, STEPS)
     seconds: dict[bool, list[float]] = {True: [], False: []}
     latents = {}
     for cached in ROUNDS * [True, False]:
-        dream = Dream(studio.model, replace(studio.sampling, cached=cached))
+        dream = Dream(studio.model, replace(studio.sampling, cached=cached, recorded_frames=CONTEXT_FRAMES))
         for step in range(CONTEXT_FRAMES):
             dream.see(studio.scenes.recorded(step))
         began = time.perf_counter()

@@ -20,7 +20,7 @@ def dreamt(model):
             latents, np.array(True), np.stack([pose, pose]), np.array([0, 0, 0.8]), np.array([3.0 * step, 0, 0, 15])
         )
 
-    dream = Dream(model, Sampling(euler_steps=3))
+    dream = Dream(model, Sampling(euler_steps=3, temperature=0.8))
     dream.see(Shots.stack([shot(0)]))
     anchor = Shots.stack([Shots.stack([shot(step) for step in range(4, 10)])])
     return dream.draw(Shots.stack([shot(1)]), Anchor(anchor, np.array([0.6]))).latents

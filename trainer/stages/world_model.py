@@ -22,7 +22,7 @@ from selfdrive_e2e.trainer.world_model.objective import world_losses
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
-DEFAULTS = Settings(steps=6000, batch_size=3, lr=3e-3)
+DEFAULTS = Settings(steps=6000, batch_size=3, lr=1.5e-3)
 HELD_OUT_BATCHES = 8
 UNSEEN_PLANS_A_WINDOW = 48
 _PLAIN = Recipe.model_validate(dict.fromkeys(Recipe.model_fields, 0))

@@ -17,6 +17,7 @@ def random_world_model():
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.05 * torch.randn_like(parameter)
+        model.network.unpatch.weight *= 10  # or the Transformer would hardly reach the picture
     return model
 
 

@@ -31,7 +31,8 @@ def tokenizer(long_drives, tmp_path_factory):
 @pytest.fixture(scope="module")
 def world(long_drives, tokenizer, tmp_path_factory):
     out = tmp_path_factory.mktemp("world")
-    flags = ["--val", long_drives / HELD_OUT, "--tokenizer", tokenizer, "--steps", 60, "--batch-size", 2]
+    flags = ["--val", long_drives / HELD_OUT, "--tokenizer", tokenizer, "--steps", 50, "--batch-size", 2]
+    flags += ["--lr", 0.01, "--noise-augmentation", 0, "--own-context", 0.1]  # or so short a run would only hedge
     assert train("world-model", long_drives, out, *flags) == 0
     return out / "world-model.safetensors"
 

@@ -49,10 +49,7 @@ def measurements(out: Path, footage: Path | None, limit: int | None, workers: in
     yield from (driven("shipped", suite) for suite in (*every, "calibration"))
     yield from (driven("wire", suite, "--wire") for suite in (*lanes, "longitudinal"))
     yield from (driven("metadrive", suite, "--sim", "metadrive") for suite in lanes)
-    yield from (
-        driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors", weights="steering-policy")
-        for suite in lanes
-    )
+    yield from (driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors") for suite in lanes)
     for pilot in ("true-state", "straight", "frozen"):
         yield from (driven(pilot, suite, "--pilot", pilot) for suite in (*lanes, "longitudinal"))
     for weights in ("off-policy", "steering-policy", "dreamt-policy"):

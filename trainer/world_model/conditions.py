@@ -16,7 +16,7 @@ _MAX_CUE = 4.0
 def frame_inputs(shots: Shots, anchor: Shots, ahead_s: Array) -> dict[str, Array]:
     """For all but the first of `shots` (count, 1 + frames). `ahead_s` (count, frames) is how soon the anchor starts."""
     before, now, first = shots[:, :-1], shots[:, 1:], anchor[:, :1]
-    from_before, from_anchor = _warps(before, now), _warps(first, now)
+    from_before, from_anchor = warps_between(before, now), warps_between(first, now)
     turn, shift = from_before[..., 0, :, :3], from_before[..., 0, :, 3]
     move = np.concatenate([shift, turn[..., [2, 0, 1], [1, 2, 0]]], axis=-1) / _MOVE_UNITS
     x, y, course, speed = np.moveaxis(relative(first.planar, now.planar), -1, 0)
@@ -47,7 +47,7 @@ def anchor_inputs(anchor: Shots) -> dict[str, Array]:
     return _floats(anchor=anchor.latents, anchor_cues=_bounded(cues))
 
 
-def _warps(source: Shots, target: Shots) -> Array:
+def warps_between(source: Shots, target: Shots) -> Array:
     """(..., camera, 3, 5): the rotation and shift that take the target's points to the source, and its road plane."""
     world_from_source, world_from_target = source.world_from_camera, target.world_from_camera
     source_from_world = world_from_source[..., :3, :3].swapaxes(-1, -2)
@@ -66,11 +66,13 @@ def _levels(now: Shots, anchor: Shots, planes: Array) -> Array:
     Their x is where the anchor was heading in its cameras, which stay as they are on the car.
     """
     first = anchor[:, :1]
-    second_in_first = _warps(first, anchor[:, 1:2])[..., 3]
-    at_rest = _warps(first, first)[..., 4]
-    anchor_plane = np.where(np.isnan(second_in_first), at_rest, _warps(anchor[:, 1:2], first)[..., 4])
+    second_in_first = warps_between(first, anchor[:, 1:2])[..., 3]
+    at_rest = warps_between(first, first)[..., 4]
+    anchor_plane = np.where(np.isnan(second_in_first), at_rest, warps_between(anchor[:, 1:2], first)[..., 4])
     forward = np.nan_to_num(second_in_first) + np.array([0.1, 0, 0])
-    down = np.stack(np.broadcast_arrays(np.where(np.isnan(planes), _warps(now, now)[..., 4], planes), anchor_plane), 2)
+    down = np.stack(
+        np.broadcast_arrays(np.where(np.isnan(planes), warps_between(now, now)[..., 4], planes), anchor_plane), 2
+    )
     down = _unit(np.where(np.isnan(down), np.array([0, 0, 1.0]), down))
     right = _unit(np.cross(down, forward[:, :, None]))
     return np.stack([np.cross(right, down), right, down], axis=-2)

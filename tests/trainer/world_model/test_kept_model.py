@@ -54,6 +54,7 @@ def test_it_follows_steering_and_its_anchor_pulls_it_back(held_out, tmp_path):
     scores = score(held_out, tmp_path, "--only", "cache", "simulator", "anchor")
     assert scores["cache_max_difference"] < 1e-3
     assert 0.7 < scores["deviation_as_simulator"]["followed"] < 1.3
+    assert 0.7 < scores["deviation_as_simulator"]["readable"] < 1.2
     pull = scores["anchor_pull"]
     assert pull["anchored"]["median_distance_m"] < 0.2 < pull["unanchored"]["median_distance_m"]
 

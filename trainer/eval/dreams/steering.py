@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
 
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
@@ -11,8 +12,12 @@ from selfdrive_e2e.trainer.eval.dreams.clips import FRAMES, STEPS, Studio
 from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
 from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.sim.track import placed
+from selfdrive_e2e.trainer.world_model.conditions import warps_between
 from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.world_model.steering import dream_along, dream_by_plan, eased_aside
+from selfdrive_e2e.trainer.world_model.tokenizer import i420_from_planes, planes_from_i420
+from selfdrive_e2e.trainer.world_model.warp import PlaneWarp
 
 DEVIATION_M = 0.5
 DISPLACEMENT_M = 0.8
@@ -36,9 +41,27 @@ def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None
         "rollouts": len(tracks),
         "followed": float(followed.mean()),
         "standard_error": float(followed.std() / np.sqrt(max(len(followed) - 1, 1))),
+        "readable": readable_share(studio, pose_net),
         "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)), DEVIATION_M)[0, 1:, 1].tolist(),
         "achieved_m": achieved_m.mean(axis=0).tolist(),
     }
+
+
+def readable_share(studio: Studio, pose_net: PoseNet) -> float:
+    """The control: how much of the deviation the pose net reads in recorded frames that are warped aside by it."""
+    warp, offsets_m = PlaneWarp(studio.model.cameras), []
+    for side in (1, -1):
+        pictures = []
+        for step in (CONTEXT_FRAMES + STEPS - 1, CONTEXT_FRAMES + STEPS - 2):
+            recorded = studio.scenes.recorded(step)
+            aside = studio.scenes.moved(
+                step, placed(recorded.planar * [0, 0, 0, 1] + [0, side * DEVIATION_M, 0, 0], recorded.planar)
+            )
+            warps = torch.from_numpy(warps_between(recorded, aside)).float()
+            planes = planes_from_i420(torch.from_numpy(studio.pictures[:, step]).flatten(0, 1)).unflatten(0, (-1, 2))
+            pictures.append(i420_from_planes(warp(planes, warps).flatten(0, 1)).unflatten(0, (-1, 2)).numpy())
+        offsets_m.append(pose_net.read(*pictures).offset_m)
+    return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
 
 
 def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:

@@ -33,8 +33,14 @@ class WorldConfig:
     detail_channels: int  # of the convolutions that finish a frame; 0 leaves the paper's linear read-out
     warp_pixels: bool = False  # see guesses.py; it costs several passes through the tokenizer a frame
     lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
-    slide_anchor: bool = False  # a fourth guess: see sliding.py. It needs `warp_pixels`
+    slide_anchor: bool = False  # a fourth guess: see sliding.py
     survey_channels: int = 0  # of the convolutions that compare the guesses, once a frame
+
+    def __post_init__(self) -> None:
+        if (self.slide_anchor and not self.warp_pixels) or (self.survey_channels and not self.detail_channels):
+            raise InputError(
+                "a world model's slide_anchor needs warp_pixels, and survey_channels needs detail_channels"
+            )
 
 
 TOKENIZERS = {

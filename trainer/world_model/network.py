@@ -134,7 +134,7 @@ class DiffusionTransformer(nn.Module):
         patch, (height, width) = self.config.patch_cells, self.cells
         cells = self.unpatch(tokens).view(len(tokens), height // patch, width // patch, 2, patch, patch, -1)
         maps = cells.permute(0, 3, 1, 4, 2, 5, 6).reshape(2 * len(tokens), height, width, -1).permute(0, 3, 1, 2)
-        if self.config.survey_channels:
+        if self.config.slide_anchor:
             maps = _TOKEN_GAIN * maps
         if self.config.detail_channels:
             looked = self.look(canvas.flatten(0, 1).contiguous(memory_format=torch.channels_last))

@@ -15,7 +15,6 @@ from selfdrive_e2e.trainer.world_model.recipe import Recipe
 PLAN_WEIGHT = 0.15
 AUGMENTATION_LOGIT_DEVIATION = 0.25
 DYNAMICS_INTERVALS = 4
-PERCEPTUAL_CROPS, PERCEPTUAL_CROP_CELLS = 12, (8, 16)
 
 
 def noise_times(shape: torch.Size, bias: float) -> Tensor:
@@ -45,21 +44,6 @@ def dynamics_loss(predicted: Tensor, clean: Tensor, scored: Tensor) -> Tensor:
             change = (clean[:, k:] - clean[:, :-k])[both].abs().mean()
             terms.append((error[:, k:] - error[:, :-k])[both].square().mean() / (change + 0.01))
     return torch.stack(terms).mean() if terms else 0 * error.sum()
-
-
-def looks_loss(model: WorldModel, expected: Tensor, clean: Tensor, perceptual: PerceptualLoss) -> Tensor:
-    """On decoded crops of some of the latents (N, 2, 4, h, w), since whole frames would cost more than all else."""
-    both = torch.stack([expected, clean]).flatten(1, 2)
-    height, width = (min(*sides) for sides in zip(PERCEPTUAL_CROP_CELLS, clean.shape[-2:], strict=True))
-    crops = []
-    for picture in torch.randperm(both.shape[1])[:PERCEPTUAL_CROPS]:
-        top, left = (
-            min(max(int(torch.randint(-side // 2, whole - side // 2, ())), 0), whole - side)
-            for side, whole in zip((height, width), clean.shape[-2:], strict=True)
-        )
-        crops.append(both[:, picture, :, top : top + height, left : left + width])
-    drawn, wanted = torch.stack(crops, dim=1)
-    return perceptual(model.tokenizer.planes(drawn), model.tokenizer.planes(wanted.detach()))
 
 
 @dataclass(frozen=True)
@@ -128,6 +112,6 @@ def world_losses(
     total = flow + recipe.dynamics_weight * dynamics + PLAN_WEIGHT * plan["total"]
     parts = {**plan, "loss/flow": flow, "loss/dynamics": dynamics}
     if perceptual:
-        parts["loss/perceptual"] = looks = looks_loss(model, belief.mean, clean[scored], perceptual)
+        parts["loss/perceptual"] = looks = perceptual.of_latents(model.tokenizer, belief.mean, clean[scored])
         total = total + recipe.perceptual * looks
     return parts | {"total": total}

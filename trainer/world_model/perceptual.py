@@ -6,8 +6,10 @@ from torch.nn import functional as F
 
 from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.pretrained import imagenet_from_planes, load_dinov2
+from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 BLOCKS = 3
+CROPS, CROP_CELLS = 12, (8, 16)
 
 
 class PerceptualLoss:
@@ -30,7 +32,22 @@ class PerceptualLoss:
         )
         return 1 - F.cosine_similarity(drawn, wanted, dim=2).mean()
 
+    def of_latents(self, tokenizer: Tokenizer, expected: Tensor, clean: Tensor) -> Tensor:
+        """On decoded crops of some of the latents (N, 2, 4, h, w), since whole frames would cost more than all else."""
+        both = torch.stack([expected, clean]).flatten(1, 2)
+        pictures = torch.randperm(both.shape[1])[:CROPS]
+        crops = [both[:, one, :, *map(_stretch, CROP_CELLS, clean.shape[-2:])] for one in pictures]
+        drawn, wanted = torch.stack(crops, dim=1)
+        return self(tokenizer.planes(drawn), tokenizer.planes(wanted.detach()))
+
     def _tokens(self, images: Tensor) -> Tensor:
         with mixed_precision(images.device):
             tokens: Tensor = self._dinov2(images, output_hidden_states=True).hidden_states[BLOCKS]
         return tokens[:, 1:].float()
+
+
+def _stretch(side: int, whole: int) -> slice:
+    """Its start is drawn from beyond the picture and pulled in, or the edges would hardly be seen."""
+    side = min(side, whole)
+    start = min(max(int(torch.randint(-side // 2, whole - side // 2, ())), 0), whole - side)
+    return slice(start, start + side)

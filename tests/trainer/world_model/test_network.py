@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.presets import PAPER
 from selfdrive_e2e.trainer.sim.shadow import Shadow
 from selfdrive_e2e.trainer.sim.track import clips_of
@@ -128,3 +131,9 @@ def test_adapters_start_as_nothing_and_merge_exactly(model, scenes):
     model.merge()
     assert np.abs(adapted - plain).max() > 0.01 and model.state_dict().keys() == names
     np.testing.assert_allclose(drawn(model, scenes), adapted, atol=1e-4)
+
+
+@pytest.mark.parametrize("lacking", [{"warp_pixels": False}, {"detail_channels": 0}])
+def test_a_config_whose_parts_do_not_fit_is_refused(lacking):
+    with pytest.raises(InputError, match="needs"):
+        replace(WORLD_PRESETS["tiny"], **lacking)

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import cv2
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera, camera_from_model, rotation_from_euler
 from selfdrive_e2e.preprocess import Warper
+from tests.memory import peak_bytes
 
 NARROW_MODEL = Camera(256, 128, 455.0, 127.5, 23.5)
 WIDE_MODEL = Camera(256, 128, 227.5, 127.5, 75.5)
@@ -86,14 +85,12 @@ def test_neither_a_frame_nor_a_new_calibration_allocates_a_buffer():
     warper, frame = Warper(NARROW_MODEL), Frame.from_nv12(bytes(2048 * 1812), NARROW, stride=2048)
     out, rotations = np.empty(warper.shape, np.uint8), list(rotation_from_euler(np.linspace(0, [0.01] * 3, 50)))
     warper.warp(frame, MOUNTING, out)
-    tracemalloc.start()
-    try:
+
+    def work():
         for rotation in rotations:
             warper.warp(frame, rotation, out)
-        _, peak_bytes = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak_bytes < out[0].nbytes / 2  # only the interpreter's own handles on the arguments
+
+    assert peak_bytes(lambda: work) < out[0].nbytes / 2  # only the interpreter's own handles on the arguments
 
 
 @pytest.mark.filterwarnings("error")

@@ -3,7 +3,7 @@ import json
 import signal
 import subprocess
 import sys
-import tracemalloc
+from functools import partial
 
 import av
 import pytest
@@ -13,6 +13,7 @@ from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.firmware_shims.schema import Event
 from selfdrive_e2e.replay import Hints, open_footage, write_replay
+from tests.memory import peak_bytes
 from tests.tools.replay.routes import ROUTE, write_segment
 from tests.tools.replay.scenes import numbered, write_video
 
@@ -164,11 +165,10 @@ def test_impossible_flags_are_refused_by_name(replay, clip, tmp_path, capsys, fl
 
 
 def test_longer_footage_needs_no_more_memory(bundle, tmp_path):
-    peaks = []
-    for count in (60, 600):
-        footage = open_footage(write_video(tmp_path / "a.mp4", numbered(1) * count), Hints(pitch_deg=0, yaw_deg=0))
-        tracemalloc.start()
-        write_replay(footage, load_bundle(bundle), tmp_path / "out", video=False)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    def replay_of(video):
+        footage = open_footage(video, Hints(pitch_deg=0, yaw_deg=0))
+        return lambda: write_replay(footage, load_bundle(bundle), tmp_path / "out", video=False)
+
+    videos = (write_video(tmp_path / f"{count}.mp4", numbered(1) * count) for count in (60, 600))
+    peaks = [peak_bytes(partial(replay_of, video)) for video in videos]
     assert peaks[1] < peaks[0] + 200_000

@@ -1,18 +1,21 @@
 """Real ranks under torchrun, against one process that does the same work."""
 
+import os
 import socket
 import subprocess
 import sys
-import tracemalloc
+from functools import partial
 
 import pytest
 import torch
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.checkpoint import read_checkpoint, read_info
+from selfdrive_e2e.trainer.data.drive import open_drive
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of, rebalanced
+from tests.memory import peak_bytes
 from tests.trainer.drives import CAMERAS, make_drive
 
 
@@ -22,7 +25,8 @@ def launch(ranks, *flags):
         port = free.getsockname()[1]
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     command = [sys.executable, *(torchrun if ranks else []), "-m", "selfdrive_e2e", "train", *map(str, flags)]
-    return subprocess.run(command, check=True, timeout=600, stdout=subprocess.PIPE, text=True).stdout
+    environment = os.environ | {"PYTHONFAULTHANDLER": "1"}  # a rank that aborts says where
+    return subprocess.run(command, env=environment, check=True, timeout=600, stdout=subprocess.PIPE, text=True).stdout
 
 
 def weights(folder, name):
@@ -52,23 +56,25 @@ def test_a_world_model_shared_out_by_fsdp_resumes_and_matches_a_whole_one(long_d
 
 
 def test_ten_times_the_drives_take_no_more_memory_and_all_are_seen(tmp_path):
-    drives = {f"{seed:016x}": make_drive(tmp_path / str(seed), seed) for seed in range(40)}
-    settings, peaks = Settings(steps=1, batch_size=2, lr=1, shard_frames=100, shard_steps=1), []
-    for count in (4, 40):
+    paths = [make_drive(tmp_path / str(seed), seed).path for seed in range(40)]
+    settings = Settings(steps=1, batch_size=2, lr=1, shard_frames=100, shard_steps=1)
+
+    def one_pass(count):
         seen = set()
 
-        def load(shard, seen=seen):
+        def load(shard):
             seen.update(key for key, _ in shard)
             return ExtractorBatches(drives_of(shard), CAMERAS)
 
-        shards = Shards(dict(list(drives.items())[:count]), settings, load)
-        tracemalloc.start()
-        for step in range(count // 2):
-            shards.at(step)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        assert len(seen) == count
-    assert peaks[1] < 1.5 * peaks[0]
+        def work():
+            for step in range(count // 2):
+                shards.at(step)
+            assert len(seen) == count
+
+        shards = Shards({f"{seed:016x}": open_drive(paths[seed]) for seed in range(count)}, settings, load)
+        return work
+
+    assert peak_bytes(partial(one_pass, 40)) < 1.5 * peak_bytes(partial(one_pass, 4))
 
 
 def test_imported_drives_are_repeated_up_to_their_share(tmp_path):

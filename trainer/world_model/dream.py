@@ -15,7 +15,7 @@ from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_RANGE_S, Situation
 from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_inputs
 from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES, MAX_LATENT
 from selfdrive_e2e.trainer.world_model.footage import Shots
-from selfdrive_e2e.trainer.world_model.guesses import missing_detail
+from selfdrive_e2e.trainer.world_model.guesses import Movable, each_guess, fine_detail, known
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Belief, Embedded
 
@@ -59,6 +59,7 @@ class Dream:
         self._past: list[Shots] = []
         self._drawn: Shots | None = None
         self._dreamt_in_a_row = 0
+        self._last_anchor: tuple[Tensor, Callable[[], Movable]] | None = None
 
     def see(self, shot: Shots) -> None:
         """Add one frame (count,) to the context."""
@@ -98,10 +99,15 @@ class Dream:
         network, inputs = self._model.network, self._inputs(shots, anchor)
         last = torch.zeros_like(inputs["time_s"], dtype=torch.bool)
         last[:, -1] = True
-        guesses, context = self._model.guesses(inputs, last), self._context(inputs, last.shape[1] - 1)
+        if self._last_anchor is None or not torch.equal(self._last_anchor[0], inputs["anchor"]):
+            latents = inputs["anchor"].clone()  # the caller may write over its own
+            self._last_anchor = latents, self._model.anchors({"anchor": latents})
+        guesses = self._model.guesses(inputs, last, self._last_anchor[1])
+        context = self._context(inputs, last.shape[1] - 1)
         cache = network.transformer.cache(context.tokens, context.condition) if self._sampling.cached else []
         survey = network.survey(guesses)
         detail = self._sampling.detail * min(self._dreamt_in_a_row / _DETAIL_FROM_FRAMES, 1)
+        anchored = known(inputs["warps"][:, -1, 1]).view(-1, 1, 1, 1, 1)
 
         def velocity(noisy: Tensor, tau: Tensor) -> Tensor:
             canvas = network.canvas(guesses[:, None], noisy[:, None], tau[:, None])
@@ -109,7 +115,9 @@ class Dream:
             tokens = network.read(frame if cache else context.then(frame), 1, cache)
             belief = network.believe(tokens[:, 0], canvas[:, 0], survey)
             if detail and network.config.slide_anchor:
-                belief = Belief(belief.mean + detail * missing_detail(belief.mean, guesses), belief.spread)
+                # A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
+                lacking = fine_detail(each_guess(guesses, network.config)[:, :, -1] - belief.mean, 5)
+                belief = Belief(belief.mean + detail * anchored * lacking, belief.spread)
             return belief.velocity(noisy, tau)
 
         return velocity

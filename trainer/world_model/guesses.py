@@ -1,6 +1,6 @@
 """First guesses at a frame: other frames, moved to where its camera is."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -26,13 +26,19 @@ def guess_channels(config: WorldConfig) -> int:
     return guess_count(config) * LATENT_CHANNELS + 2 + 2 * config.slide_anchor
 
 
-def missing_detail(expected: Tensor, guesses: Tensor) -> Tensor:
-    """What the slid anchor has over a few cells, and `expected` (N, 2, 4, h, w) lacks. Zero with no anchor.
+def each_guess(guesses: Tensor, config: WorldConfig) -> Tensor:
+    """(N, 2, guess, 4, h, w), from (N, 2, channels, h, w)."""
+    return guesses[:, :, : guess_count(config) * LATENT_CHANNELS].unflatten(2, (-1, LATENT_CHANNELS))
 
-    A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
-    """
-    lacking = (guesses[:, :, 3 * LATENT_CHANNELS : 4 * LATENT_CHANNELS] - expected) * (guesses[:, :, -1:] != 0)
-    return lacking - F.avg_pool2d(lacking.flatten(0, 1), 5, 1, 2, count_include_pad=False).view_as(lacking)
+
+def known(warps: Tensor) -> Tensor:
+    """Whether each of `warps` (..., 2, 3, 5) had a picture and both poses. Otherwise it is all zero."""
+    return warps.flatten(-3).any(-1)
+
+
+def fine_detail(latents: Tensor, cells: int) -> Tensor:
+    """What a blur over that many cells takes from `latents` (N, 2, 4, h, w)."""
+    return latents - F.avg_pool2d(latents.flatten(0, 1), cells, 1, cells // 2, count_include_pad=False).view_as(latents)
 
 
 @dataclass(frozen=True)
@@ -51,60 +57,69 @@ class Guesser(nn.Module):
 
     def __init__(self, cameras: Cameras, config: WorldConfig) -> None:
         super().__init__()
-        self._in_pixels, self._channels = config.warp_pixels, guess_channels(config)
+        self._config, self._count, self._channels = config, guess_count(config), guess_channels(config)
         self.cells = Warp(cameras, CELL_PX)
         # Models without the slid guess were trained on the coarser warp.
         self.planes = PlaneWarp(cameras) if config.slide_anchor else Warp(cameras, 2)
-        self.slider = Slider(cameras) if config.slide_anchor else None
+        self.slider = Slider() if config.slide_anchor else None
 
     @torch.no_grad()
     def movable(self, tokenizer: Tokenizer, latents: Tensor) -> Movable:
         """What the trip through pixels loses is kept, or it would pile up from frame to frame."""
-        if not self._in_pixels:
+        if not self._config.warp_pixels:
             return Movable(None, latents)
         planes = [tokenizer.planes(some.flatten(0, 1)).unflatten(0, (-1, 2)) for some in latents.split(_FRAMES_AT_ONCE)]
         return Movable(torch.cat(planes), latents - torch.cat([_encoded(tokenizer, some) for some in planes]))
 
     @torch.no_grad()
-    def forward(self, tokenizer: Tokenizer, inputs: Mapping[str, Tensor], wanted: Tensor, anchors: Movable) -> Tensor:
+    def forward(
+        self, tokenizer: Tokenizer, inputs: Mapping[str, Tensor], wanted: Tensor, anchors: Callable[[], Movable]
+    ) -> Tensor:
         """(N, 2, channels, h, w), for the N frames of `inputs` that `wanted` (B, frames) marks."""
         window, frame = wanted.nonzero().unbind(1)
-        guesses = inputs["previous"].new_zeros(len(window), 2, self._channels, *self.cells.shape)
-        for start in range(0, len(window), _FRAMES_AT_ONCE):
-            some = slice(start, start + _FRAMES_AT_ONCE)
-            own = {name: inputs[name][window[some], frame[some]] for name in ("previous", "warps", "levels", "routes")}
-            guesses[some] = self._guesses(tokenizer, own, anchors[window[some]], inputs["anchor"][window[some], 0])
+        previous, warps = inputs["previous"][wanted], inputs["warps"][wanted]
+        # A guess that cannot be moved stays as it is, and counts as not seen.
+        unmoved = [previous, inputs["anchor"][window, 0], previous, previous][: self._count]
+        guesses = F.pad(torch.cat(unmoved, dim=2), (0, 0, 0, 0, 0, self._channels - self._count * LATENT_CHANNELS))
+        each, seen = each_guess(guesses, self._config), guesses[:, :, self._count * LATENT_CHANNELS :]
+        follows, anchored = known(warps).unbind(1)
+        moving = (follows | anchored).nonzero()[:, 0]
+        for start in range(0, len(moving), _FRAMES_AT_ONCE):
+            rows = moving[start : start + _FRAMES_AT_ONCE]
+            behind, planes = self._warped(tokenizer, self.movable(tokenizer, previous[rows]), warps[rows, 0])
+            each[rows[follows[rows]], :, 0] = behind[follows[rows]]
+            seen[rows, :, :1] = self.cells.seen(warps[rows, 0])
+            if not (led := anchored[rows]).any():
+                continue
+            rows = rows[led]
+            anchor = anchors()[window[rows]]
+            each[rows, :, 1] = self._warped(tokenizer, anchor, warps[rows, 1])[0]
+            seen[rows, :, 1:2] = self.cells.seen(warps[rows, 1])
+            if self.slider is not None:
+                assert planes is not None
+                levels, routes = (inputs[name][window[rows], frame[rows]] for name in ("levels", "routes"))
+                each[rows, :, 3], seen[rows, :, 2:] = self._slid(tokenizer, planes[led], anchor, levels, routes)
         return guesses
 
-    def _guesses(self, tokenizer: Tokenizer, own: Mapping[str, Tensor], anchor: Movable, as_is: Tensor) -> Tensor:
-        previous, (from_previous, from_anchor) = own["previous"], own["warps"].unbind(1)
-        behind, behind_planes = self._warped(tokenizer, self.movable(tokenizer, previous), previous, from_previous)
-        guesses = [behind, self._warped(tokenizer, anchor, as_is, from_anchor)[0], previous]
-        seen = [self.cells.seen(from_previous), self.cells.seen(from_anchor)]
-        if self.slider is not None:
-            assert behind_planes is not None and anchor.planes is not None
-            levels, routes = own["levels"], own["routes"]
-            slide = self.slider.match(behind_planes, anchor.planes, levels, routes)
-            in_planes = self.slider.sources(self.planes, slide, levels, routes[:, 0])[0]
-            in_cells, sharp = self.slider.sources(self.cells, slide, levels, routes[:, 0])
-            slid = _encoded(tokenizer, self.planes.fetch(anchor.planes, in_planes, "reflection"))
-            slid += self.cells.fetch(anchor.rest, in_cells, "reflection")
-            known = from_anchor.flatten(1).any(1).view(-1, 1, 1, 1, 1)
-            guesses.append(torch.where(known, slid, previous))
-            seen.append(known * sharp.unflatten(2, self.cells.shape)[:, :, None])
-            seen.append((known * slide.agreement[..., None, None]).expand_as(seen[0]))
-        return torch.cat([*guesses, *seen], dim=2)
-
-    def _warped(
-        self, tokenizer: Tokenizer, source: Movable, as_is: Tensor, warps: Tensor
-    ) -> tuple[Tensor, Tensor | None]:
-        """As latents, and as planes. Without poses a warp is all zero, and leaves its source as it is."""
-        posed = warps.flatten(1).any(1).view(-1, 1, 1, 1, 1)
+    def _warped(self, tokenizer: Tokenizer, source: Movable, warps: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As latents, and as planes."""
         moved, planes = self.cells(source.rest, warps), None
         if source.planes is not None:
             planes = self.planes(source.planes, warps)
             moved += _encoded(tokenizer, planes)
-        return torch.where(posed, moved, as_is), planes
+        return moved, planes
+
+    def _slid(
+        self, tokenizer: Tokenizer, behind: Tensor, anchor: Movable, levels: Tensor, routes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The guess, and its two channels of trust."""
+        assert self.slider is not None and anchor.planes is not None
+        slide = self.slider.match(self.planes, behind, anchor.planes, levels, routes)
+        in_planes = self.slider.sources(self.planes, slide, levels, routes[:, 0])[0]
+        in_cells, sharp = self.slider.sources(self.cells, slide, levels, routes[:, 0])
+        slid = _encoded(tokenizer, self.planes.fetch(anchor.planes, in_planes, "reflection"))
+        slid += self.cells.fetch(anchor.rest, in_cells, "reflection")
+        return slid, torch.stack([sharp, slide.agreement.expand_as(sharp)], dim=2).unflatten(3, self.cells.shape)
 
 
 def _encoded(tokenizer: Tokenizer, planes: Tensor) -> Tensor:

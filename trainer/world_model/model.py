@@ -1,6 +1,8 @@
 """The whole world model: a frozen tokenizer, the Diffusion Transformer, and the Plan Head that reads it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Self
 
 from torch import Tensor, nn
@@ -34,10 +36,11 @@ class WorldModel(nn.Module):
         self.tokenizer.eval()
         return self
 
-    def anchors(self, inputs: Inputs) -> Movable:
-        return self.guesser.movable(self.tokenizer, inputs["anchor"][:, 0])
+    def anchors(self, inputs: Inputs) -> Callable[[], Movable]:
+        """They are decoded once, when they are first wanted."""
+        return cache(partial(self.guesser.movable, self.tokenizer, inputs["anchor"][:, 0]))
 
-    def guesses(self, inputs: Inputs, wanted: Tensor, anchors: Movable | None = None) -> Tensor:
+    def guesses(self, inputs: Inputs, wanted: Tensor, anchors: Callable[[], Movable] | None = None) -> Tensor:
         """Give `anchors` to save decoding the same ones again."""
         guesses: Tensor = self.guesser(self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
         return guesses

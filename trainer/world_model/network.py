@@ -12,7 +12,7 @@ from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES
 from selfdrive_e2e.trainer.world_model.conditions import ANCHOR_CUES, FRAME_CUES
 from selfdrive_e2e.trainer.world_model.config import CELL_PX, LATENT_CHANNELS, WorldConfig
-from selfdrive_e2e.trainer.world_model.guesses import guess_channels, guess_count
+from selfdrive_e2e.trainer.world_model.guesses import each_guess, fine_detail, guess_channels, guess_count
 from selfdrive_e2e.trainer.world_model.tokenizer import Residual, through
 from selfdrive_e2e.trainer.world_model.transformer import (
     CausalTransformer,
@@ -141,22 +141,25 @@ class DiffusionTransformer(nn.Module):
             looked = looked + (self.survey(canvas[:, :, : self._guess_channels]) if survey is None else survey)
             maps = self.detail_head(self.detail(maps + looked))
         correction, spread, weights = maps.float().contiguous().unflatten(0, (-1, 2)).split(self._outputs, dim=2)
-        guesses = canvas[:, :, : guess_count(self.config) * LATENT_CHANNELS].unflatten(2, (-1, LATENT_CHANNELS))
-        if self.config.slide_anchor:
-            return Belief(_mixed(guesses, weights) + _CORRECTION_GAIN * correction, 0.02 + 0.2 * F.softplus(2 * spread))
-        behind, ahead, still = guesses.unbind(2)
-        keep, to_ahead, to_still = weights.split(1, dim=2)
-        mean = behind + correction + 0.3 * keep * behind + to_ahead * (ahead - behind) + to_still * (still - behind)
-        return Belief(mean, 0.02 + 0.4 * F.softplus(2 * spread))
+        read_out = _mixed if self.config.slide_anchor else _corrected
+        return read_out(each_guess(canvas, self.config), correction, spread, weights)
 
     def _embedded(self, project: nn.Linear, maps: Tensor, condition: Tensor) -> Embedded:
         patches = F.pixel_unshuffle(maps, self.config.patch_cells).flatten(-2).mT
         return Embedded(project(patches) + self.positions + condition[:, :, None], F.silu(condition))
 
 
-def _mixed(guesses: Tensor, weights: Tensor) -> Tensor:
-    """A mean of `guesses` (N, 2, 4, channels, h, w). Mixing blurs, so the last of `weights` sharpens it again."""
+def _corrected(guesses: Tensor, correction: Tensor, spread: Tensor, weights: Tensor) -> Belief:
+    """The first of three guesses, which the network is free to change in any way."""
+    behind, ahead, still = guesses.unbind(2)
+    keep, to_ahead, to_still = weights.split(1, dim=2)
+    mean = behind + correction + 0.3 * keep * behind + to_ahead * (ahead - behind) + to_still * (still - behind)
+    return Belief(mean, 0.02 + 0.4 * F.softplus(2 * spread))
+
+
+def _mixed(guesses: Tensor, correction: Tensor, spread: Tensor, weights: Tensor) -> Belief:
+    """A mean of four guesses, which it can change little. Mixing blurs, so the last of `weights` sharpens it again."""
     shares = (2 * weights[:, :, :-1] + weights.new_tensor(_FIRST_LOG_ODDS)[:, None, None]).softmax(2)
     mean = (shares[:, :, :, None] * guesses).sum(2)
-    blurred = F.avg_pool2d(mean.flatten(0, 1), 3, 1, 1, count_include_pad=False).view_as(mean)
-    return mean + 0.5 * weights[:, :, -1:].tanh() * (mean - blurred)
+    sharpened = mean + 0.5 * weights[:, :, -1:].tanh() * fine_detail(mean, 3)
+    return Belief(sharpened + _CORRECTION_GAIN * correction, 0.02 + 0.2 * F.softplus(2 * spread))

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.world_model.road_match import PIVOT_M, Curve, RoadMatcher, Route
-from selfdrive_e2e.trainer.world_model.warp import WALL_M, PlaneWarp, Warp
+from selfdrive_e2e.trainer.world_model.warp import WALL_M, Warp, inside
 
 SCENERY_M = 80.0  # whatever is farther moves as if it stood here
+_MIN_DEPTH_M = 0.1
 _ROADSIDE_M = (7.0, 12.0)  # between these the dashes' shift fades out, so that scenery does not jump with it
 
 
@@ -32,11 +32,11 @@ class Slide:
 class Slider(nn.Module):
     """`levels` (N, 2, 2, 3, 3) turn each camera's axes into those of the ground: the car's, then the anchor's."""
 
-    def __init__(self, cameras: Cameras) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.planes, self.matcher = PlaneWarp(cameras), RoadMatcher()
+        self.matcher = RoadMatcher()
 
-    def match(self, behind: Tensor, anchor: Tensor, levels: Tensor, routes: Tensor) -> Slide:
+    def match(self, warp: Warp, behind: Tensor, anchor: Tensor, levels: Tensor, routes: Tensor) -> Slide:
         """From planes (N, 2, 6, h, w) of the last frame, warped to the car, and of the anchor."""
         height_m, *values = routes[:, :, None, None].unbind(1)
         route, matcher, zero = Route(*values), self.matcher, torch.zeros_like(height_m)
@@ -45,8 +45,8 @@ class Slider(nn.Module):
         def strip(which: int, road: Curve, farther_m: Tensor = zero) -> Tensor:
             x_m = matcher.x_m + farther_m
             points = torch.stack(torch.broadcast_tensors(x_m, road.y_m(x_m) + matcher.aside_m, height_m), dim=-1)
-            seen = points @ levels[:, which, :1]
-            grid = seen[..., 1:] / seen[..., :1].clamp(min=0.1) * self.planes.to_grid[0].T + self.planes.centres[0].T
+            seen = (points @ levels[:, which, :1]).flatten(1, 2).mT[:, None]
+            grid = warp.projected(seen, _MIN_DEPTH_M)[:, 0].mT.unflatten(1, points.shape[1:3])
             luma = F.grid_sample(lumas[which], grid, "bilinear", "border", align_corners=False)[:, 0]
             return matcher.ridges(luma, (20 * (1 - grid.abs().amax(-1))).clamp(0, 1))
 
@@ -80,9 +80,8 @@ class Slider(nn.Module):
         beside_m = (aside_m + slide.anchor_road.y_m(wanted_m)).abs() * scale[:, :1] / 0.97
         source_m = torch.lerp(wanted_m, torch.maximum(wanted_m, torch.maximum(nearest_m, beside_m)), on_road)
         points = levels[:, 1].mT @ torch.stack([source_m, aside_m + slide.anchor_road.y_m(source_m), z_m], dim=2)
-        grid = points[:, :, 1:] / points[:, :, :1].clamp(min=0.1) * warp.to_grid + warp.centres
-        inside = (8 * (1.05 - grid.abs().amax(2))).clamp(0, 1)
-        return grid, inside * (1 - (source_m - wanted_m) / 2).clamp(min=0) * (x_m / source_m).clamp(0, 1)
+        grid = warp.projected(points, _MIN_DEPTH_M)
+        return grid, inside(grid) * (1 - (source_m - wanted_m) / 2).clamp(min=0) * (x_m / source_m).clamp(0, 1)
 
 
 def _leading_to_the_anchor(slide: Slide, x_m: Tensor) -> Tensor:

@@ -10,6 +10,11 @@ WALL_M = 20.0  # to each side: where things beside the road tend to stand
 _MIN_DEPTH_RATIO = 0.05
 
 
+def inside(sources: Tensor) -> Tensor:
+    """(N, 2, cells): 1 where `sources` (N, 2, 2, cells) lie in the picture, fading to 0 at its edge."""
+    return (8 * (1.05 - sources.abs().amax(2))).clamp(0, 1)
+
+
 class Warp(nn.Module):
     """For maps of both cameras whose cells are `cell_px` wide."""
 
@@ -38,16 +43,21 @@ class Warp(nn.Module):
     def seen(self, warps: Tensor) -> Tensor:
         """(N, 2, 1, h, w): 1 where the source saw the cell as closely, less where from farther, and 0 where not."""
         grid, ratio = self._sources(warps)
-        inside = (8 * (1.05 - grid.abs().amax(2, keepdim=True))).clamp(0, 1) * (ratio > _MIN_DEPTH_RATIO)
-        return (inside / ratio.clamp(min=1)).unflatten(-1, self.shape)
+        return (inside(grid)[:, :, None] * (ratio > _MIN_DEPTH_RATIO) / ratio.clamp(min=1)).unflatten(-1, self.shape)
+
+    def projected(self, points: Tensor, min_depth: float) -> Tensor:
+        """Where `points` (N, cameras, 3, count) lie in the pictures, from -1 to 1. One camera is the narrow one."""
+        cameras = points.shape[1]
+        return (
+            points[:, :, 1:] / points[:, :, :1].clamp(min=min_depth) * self.to_grid[:cameras] + self.centres[:cameras]
+        )
 
     def _sources(self, warps: Tensor) -> tuple[Tensor, Tensor]:
         """Where each cell lies in the source, from -1 to 1, and the ratio of its depth there to its depth here."""
         turn, shift, plane = warps.split([3, 1, 1], dim=-1)
         inverse_depth = torch.maximum(plane.mT @ self.rays, self.rays[:, 1:2].abs() / WALL_M)
         points = torch.addcmul(turn @ self.rays, shift, inverse_depth)
-        ratio = points[:, :, :1]
-        return points[:, :, 1:] / ratio.clamp(min=_MIN_DEPTH_RATIO) * self.to_grid + self.centres, ratio
+        return self.projected(points, _MIN_DEPTH_RATIO), points[:, :, :1]
 
 
 class PlaneWarp(Warp):

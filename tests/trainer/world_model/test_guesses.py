@@ -62,3 +62,21 @@ def test_a_car_that_stands_still_is_guessed_to_see_just_what_it_saw(model, sourc
     arrays = frame_inputs(shots, shots, np.ones((1, 1))) | {"anchor": shots.latents}
     guesses = model.guesses({name: torch.from_numpy(a) for name, a in arrays.items()}, torch.tensor([[True]]))
     np.testing.assert_allclose(guesses[0, :, :12], np.tile(latents, (1, 3, 1, 1)), atol=1e-4)
+
+
+def test_a_frame_that_lacks_a_source_leaves_it_unmoved_and_does_not_disturb_the_others(model, source):
+    def shots(*steps):
+        one = Shots.stack([shot_at(3.0 * n, 0, 0).showing(np.array(source.latents[n], np.float32)) for n in steps])
+        return Shots.stack(5 * [one])
+
+    frames, anchor = shots(0, 1), shots(*range(8, 14))
+    frames[:, 0].forget_poses(np.array([0, 1, 0, 1, 0], bool))
+    anchor.forget_poses(np.array([0, 0, 1, 1, 0], bool))
+    arrays = frame_inputs(frames, anchor, np.ones((5, 1))) | {"anchor": anchor.latents}
+    inputs = {name: torch.from_numpy(values) for name, values in arrays.items()}
+    guesses = model.guesses(inputs, torch.ones(5, 1, dtype=torch.bool))
+    alone = [model.guesses(inputs, torch.arange(5)[:, None] == row) for row in range(5)]
+    torch.testing.assert_close(guesses, torch.cat(alone), atol=1e-3, rtol=0)
+    assert [torch.equal(one[:, :4], one[:, 8:12]) for one in guesses] == [False, True, False, True, False]
+    assert [torch.equal(one[:, 4:8], inputs["anchor"][0, 0]) for one in guesses] == [False, False, True, True, False]
+    assert not guesses[3, :, 16:].any()

@@ -137,3 +137,10 @@ def test_adapters_start_as_nothing_and_merge_exactly(model, scenes):
 def test_a_config_whose_parts_do_not_fit_is_refused(lacking):
     with pytest.raises(InputError, match="needs"):
         replace(WORLD_PRESETS["tiny"], **lacking)
+
+
+def test_a_dream_forgets_an_anchor_that_has_been_replaced(model, scenes):
+    dream, near, far = dream_after(model, scenes, 3, temperature=0), scenes.anchor(3, 5), scenes.anchor(3, 12)
+    for anchor in (near, near, far):
+        expected = drawn(model, scenes, 3, anchor, temperature=0)
+        np.testing.assert_array_equal(dream.draw(scenes.recorded(3), anchor).latents, expected)

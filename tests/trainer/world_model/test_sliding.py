@@ -10,6 +10,7 @@ from selfdrive_e2e.trainer.world_model.conditions import frame_inputs
 from selfdrive_e2e.trainer.world_model.footage import Shots
 from selfdrive_e2e.trainer.world_model.sliding import Slider
 from selfdrive_e2e.trainer.world_model.tokenizer import planes_from_i420
+from selfdrive_e2e.trainer.world_model.warp import PlaneWarp
 
 CAMERAS = (SMALL.narrow, SMALL.wide)
 HEIGHT_M, STEP_M = 1.3, 4.0
@@ -40,14 +41,14 @@ def filmed(radius_m, shot):
 
 
 def slid(radius_m, before, now, anchor, blind=False):
-    slider = Slider(CAMERAS)
+    slider, planes = Slider(), PlaneWarp(CAMERAS)
     arrays = frame_inputs(
         Shots.stack([Shots.stack([before, now])]), Shots.stack([Shots.stack(anchor)]), np.ones((1, 1))
     )
     warps, levels, routes = (torch.from_numpy(arrays[name])[:, 0] for name in ("warps", "levels", "routes"))
     source = filmed(radius_m, anchor[0])
-    slide = slider.match(slider.planes(filmed(radius_m, before) * (not blind), warps[:, 0]), source, levels, routes)
-    return slide, slider.planes.fetch(source, slider.sources(slider.planes, slide, levels, routes[:, 0])[0])
+    slide = slider.match(planes, planes(filmed(radius_m, before) * (not blind), warps[:, 0]), source, levels, routes)
+    return slide, planes.fetch(source, slider.sources(planes, slide, levels, routes[:, 0])[0])
 
 
 def likeness(first, second):

@@ -154,7 +154,8 @@ def _checked_bundle(args: argparse.Namespace) -> "Bundle":
     bundle = load_bundle(args.model)
     if args.control:
         check_fit_for_control(bundle, args.allow_simulation_only)
-    print(f"Trained on: {bundle.manifest.trained_on}\nValidated on: {bundle.manifest.validated_on}", file=sys.stderr)
+    settings = "".join(f"\n  {setting}" for setting in bundle.manifest.validation) or " nothing"
+    print(f"Trained on: {bundle.manifest.trained_on}\nValidated on:{settings}", file=sys.stderr)
     return bundle
 
 

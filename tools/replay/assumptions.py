@@ -11,7 +11,7 @@ from selfdrive_e2e.replay.video import Warn
 
 DEFAULT_FIELD_OF_VIEW_DEG = 60.0
 MAX_DISAGREEMENT_DEG = 1.0
-MODEL_HEIGHT = Assumption(None, "model", "not known; the policy's own estimate is used")
+MODEL_HEIGHT = Assumption(None, "model", "the policy's own estimate is used, as for its lane lines (--height-m)")
 MODEL_SPEED = Assumption(None, "model", "not known; the policy is fed its own estimate")
 
 

@@ -13,9 +13,9 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.sim.track import clips_of, relative
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=600, batch_size=256, lr=0.03)
 ROLLOUT_STEPS = 10

@@ -13,9 +13,9 @@ from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
 from selfdrive_e2e.trainer.models.hazard_probe import HazardProbe
 from selfdrive_e2e.trainer.models.losses import extractor_loss
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=30_000, batch_size=64, lr=3e-3)
 HELD_OUT_SAMPLES = 2048

@@ -15,9 +15,9 @@ from selfdrive_e2e.trainer.judge.infractions import STEPS
 from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.sim.track import clips_of, relative
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=1500, batch_size=64, lr=1e-3)
 HELD_OUT_SAMPLES = 2048

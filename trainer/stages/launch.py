@@ -111,8 +111,7 @@ def with_world_log(drives: Mapping[str, Drive]) -> dict[str, Drive]:
 def _recipe_and_values(
     kind: type[RecipeT], run: Run, request: Request, drives: Selection, cache: Path
 ) -> tuple[RecipeT, ValueCache | None]:
-    saved = run.resumed.provenance["runs"][-1]["data"].get("recipe", {}) if run.resumed else {}
-    recipe = validated(kind, saved, request.recipe)
+    recipe = validated(kind, run.saved_recipe, request.recipe)
     if request.rails is None:
         if recipe.rails_grid:
             raise InputError("--rails-grid, given now or when the run began, needs an ego model as --rails")

@@ -31,7 +31,7 @@ def train_tokenizer(request: Request) -> int:
     with claim_folder(request.out):
         path = request.out / "tokenizer.safetensors"
         run = Run("tokenizer", path, tokenizer.DEFAULTS, request.settings, request.device)
-        recipe = validated(TokenizerRecipe, _saved_recipe(run), request.recipe)
+        recipe = validated(TokenizerRecipe, run.saved_recipe, request.recipe)
         config, init = begin(run, request, drives, recipe=recipe.model_dump())
         if run.resumed and run.resumed.tokenizer:
             vae = build_tokenizer(run.resumed.tokenizer)
@@ -54,7 +54,7 @@ def train_world_model(request: Request) -> int:
         run = Run("world-model", path, world_model.DEFAULTS, request.settings, request.device)
         if request.fsdp and (ranks.count() == 1 or run.settings.ema):
             raise InputError("--fsdp needs torchrun with at least two ranks, and cannot go with --ema")
-        recipe = validated(Recipe, _saved_recipe(run), request.recipe)
+        recipe = validated(Recipe, run.saved_recipe, request.recipe)
         own_tokenizer = request.tokenizer if request.tokenizer and request.tokenizer.is_file() else None
         config, _ = begin(run, request, drives, own_tokenizer, recipe.model_dump())
         model = _starting_world_model(run, request, config).to(run.device)
@@ -72,10 +72,6 @@ def train_world_model(request: Request) -> int:
         ranks.wait_for_all()
         dinov2 = request.dinov2 or DINOV2
         return train(world_model.WorldModelStage(model, drives, sources, recipe, run.settings, dinov2), run)
-
-
-def _saved_recipe(run: Run) -> dict[str, float]:
-    return dict(run.resumed.provenance["runs"][-1]["data"].get("recipe", {})) if run.resumed else {}
 
 
 def _starting_world_model(run: Run, request: Request, config: PolicyConfig) -> WorldModel:

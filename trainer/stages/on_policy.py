@@ -16,8 +16,8 @@ from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rails.cache import ValueCache
 from selfdrive_e2e.trainer.sim.rollouts import MIN_SPEED_MPS
 from selfdrive_e2e.trainer.stages import temporal
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Run, Settings
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 
 DEFAULTS = Settings(steps=4000, batch_size=128, lr=1.5e-3)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.world_model.transformer import Block
 
-Batch = Mapping[str, Tensor]
 Measure = Callable[[nn.Module, Batch], Mapping[str, Tensor]]
 
 

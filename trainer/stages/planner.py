@@ -12,9 +12,9 @@ from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_s
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan, plan_losses
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
 from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y

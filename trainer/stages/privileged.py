@@ -16,9 +16,9 @@ from selfdrive_e2e.trainer.latent.agent import Agent
 from selfdrive_e2e.trainer.latent.arena import Arena
 from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.rails.log import INTENDED, WorldLogs
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=3000, batch_size=32, lr=1.5e-3)
 SEQUENCE_STEPS = 12

@@ -20,10 +20,10 @@ from selfdrive_e2e.trainer.judge.infractions import STEPS, infractions, rank_cor
 from selfdrive_e2e.trainer.judge.reward import FRAMES, TOKEN_SHAPE, Backbone, RewardHead
 from selfdrive_e2e.trainer.rails.log import WorldLogs
 from selfdrive_e2e.trainer.sim.track import clips_of
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, Shards
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 DEFAULTS = Settings(steps=1500, batch_size=32, lr=1e-3, shard_frames=100_000)

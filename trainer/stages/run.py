@@ -93,6 +93,11 @@ class Run:
         if self.step > self.settings.steps:
             raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.settings.steps}")
 
+    @property
+    def saved_recipe(self) -> dict[str, Any]:
+        """The stage's own flags, as the run last had them."""
+        return dict(self.resumed.provenance["runs"][-1]["data"].get("recipe", {})) if self.resumed else {}
+
     def restore(self, model: nn.Module, part: str = "model") -> None:
         try:
             model.load_state_dict(self.saved[part])

@@ -20,10 +20,10 @@ from selfdrive_e2e.trainer.latent.episodes import privileged
 from selfdrive_e2e.trainer.latent.student import Student, seen
 from selfdrive_e2e.trainer.rails.log import WorldLogs
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.privileged import SEQUENCE_STEPS
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=1000, batch_size=48, lr=1e-3)
 HELD_OUT_SAMPLES = 512

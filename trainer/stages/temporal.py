@@ -21,10 +21,10 @@ from selfdrive_e2e.trainer.rails.distil import distillation
 from selfdrive_e2e.trainer.rails.values import GridName
 from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.features import Features
-from selfdrive_e2e.trainer.stages.loop import Batch, mean_metrics
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.shards import Shards
+from selfdrive_e2e.trainer.stages.stage import Batch, mean_metrics
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192

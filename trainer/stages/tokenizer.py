@@ -12,9 +12,9 @@ from selfdrive_e2e.trainer.data.frame_pairs import map_pictures
 from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import TokenizerRecipe

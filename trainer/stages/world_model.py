@@ -12,9 +12,9 @@ from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.pretrained import DINOV2
-from selfdrive_e2e.trainer.stages.loop import Batch
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, Shards
+from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches, is_expert
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.model import WorldModel

@@ -1,0 +1,124 @@
+"""What `eval` runs and prints, once its flags have been checked."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.replay import Hints, open_footage
+from selfdrive_e2e.trainer.eval.calibration.drives import COLD_STARTS
+from selfdrive_e2e.trainer.eval.calibration.run import run_cold_starts
+from selfdrive_e2e.trainer.eval.calibration.scores import calibration_scores
+from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_suite
+from selfdrive_e2e.trainer.eval.kitti import motion_report
+from selfdrive_e2e.trainer.eval.plots import write_plot
+from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
+from selfdrive_e2e.trainer.eval.scores import longitudinal_scores, stress_scores, suite_scores
+from selfdrive_e2e.trainer.eval.suites import ALL_SUITES, find_scenario, spread
+from selfdrive_e2e.trainer.eval.video import film_scenario
+
+
+def _verdict(passed: bool) -> str:
+    return "pass" if passed else "FAIL"
+
+
+def _figures(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {value:.3g}" for name, value in values.items() if isinstance(value, int | float))
+
+
+def _simulator(name: str | None) -> OpenSimulator:
+    if name != "metadrive":
+        return BuiltIn
+    from selfdrive_e2e.trainer.eval.metadrive.simulator import MetaDrive
+
+    return MetaDrive
+
+
+def drive(args: argparse.Namespace, bundle: Bundle, names: Sequence[str]) -> dict[str, Any]:
+    simulator = _simulator(args.sim)
+    if args.tokenizer:
+        from selfdrive_e2e.trainer.eval.reconstructed import Reconstructed
+
+        simulator = Reconstructed(simulator, args.tokenizer.absolute())
+    if args.video:
+        name, scenario = find_scenario(args.video, names)
+        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=args.wire)
+        return {name: _summarise(args, bundle, name, [_announced(outcome)])}
+    # One run for all suites, because a simulator may be slow to start.
+    suites = {name: spread(ALL_SUITES[name], args.limit) for name in names}
+    scenarios = [scenario for suite in suites.values() for scenario in suite]
+    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots), "wire": args.wire}
+    options["ray_address"] = args.ray_address
+    outcomes = [_announced(outcome) for outcome in run_suite(scenarios, bundle, args.pilot, args.seed, **options)]
+    return {
+        name: _summarise(args, bundle, name, [outcome for outcome in outcomes if outcome.scenario in suite])
+        for name, suite in suites.items()
+    }
+
+
+def _announced(outcome: Outcome) -> Outcome:
+    ending = f"ends {outcome.final_error_m:+.2f} m off" + ", on an invalid message" * outcome.disengaged
+    if outcome.pacing:
+        room_m = min(outcome.pacing.gaps_m.min(), outcome.pacing.stop_lines_m.min())
+        ending += f", at {outcome.speeds_mps[-1]:.1f} m/s" + f", with {room_m:.1f} m to spare" * bool(0 < room_m < 1e9)
+        ending += f": {outcome.pace_fault}" * bool(outcome.pace_fault)
+    print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
+    return outcome
+
+
+def _summarise(args: argparse.Namespace, bundle: Bundle, name: str, outcomes: list[Outcome]) -> dict[str, Any]:
+    def tally(scores: dict[str, Any]) -> str:
+        error_m = scores["rms_position_error_m"]
+        seen = "" if error_m is None else f" (lane position seen to {error_m:.2f} m RMS)"
+        return f"{scores['passed']}/{scores['total']}{seen}"
+
+    scores = suite_scores(outcomes)
+    print(f"{name}: {tally(scores)}")
+    if name in ("stress", "longitudinal"):
+        extra = (
+            stress_scores(outcomes, cameras_of(bundle), args.seed)
+            if name == "stress"
+            else longitudinal_scores(outcomes)
+        )
+        print(f"  {_figures(extra)}")
+        for condition, groups in extra["by_condition"].items():
+            for value, group in groups.items():
+                print(f"  {condition:<12}{value:<14}{tally(group)}")
+        scores |= extra
+    if args.plots:
+        title = f"{name}: {args.pilot} in {args.sim or 'builtin'}, seed {args.seed}"
+        write_plot(args.plots / f"{name}.svg", title, outcomes)
+    return scores
+
+
+def calibrate(args: argparse.Namespace, bundle: Bundle) -> dict[str, Any]:
+    starts, outcomes = spread(COLD_STARTS, args.limit), []
+    for outcome in run_cold_starts(
+        starts, bundle, args.seed, workers=args.workers, wire=args.wire, ray_address=args.ray_address
+    ):
+        when = "and never calibrated" if outcome.seconds is None else f"after {outcome.seconds:.0f} s"
+        print(f"{_verdict(outcome.passed)}  {outcome.start.name}: {outcome.error_deg:.2f} deg off {when}", flush=True)
+        outcomes.append(outcome)
+    scores = calibration_scores(outcomes)
+    print(f"calibration: {scores['passed']}/{scores['total']}")
+    rules = {f"{name} rules": figures for name, figures in scores["by_rules"].items()}
+    for name, figures in (rules | {"share passing gates": scores["gates"]} | scores["deviations"]).items():
+        print(f"  {name:<21}{_figures(figures)}")
+    return scores
+
+
+def check_footage(args: argparse.Namespace, bundle: Bundle) -> dict[str, Any]:
+    checks = []
+    if args.highway:
+        highway = open_footage(args.highway, Hints())
+        checks += check_highway(bundle, highway) + check_recovery(bundle, highway)
+    if args.no_road:
+        checks.append(check_no_road(bundle, "footage", open_footage(args.no_road, Hints())))
+        checks += [check_no_road(bundle, kind, blank_footage(kind)) for kind in ("black", "white", "noise")]
+    for check in checks:
+        print(f"{_verdict(check.passed)}  {check.name}: {_figures(check.figures)}")
+    results: dict[str, Any] = {check.name: {"passed": check.passed, **check.figures} for check in checks}
+    if args.kitti:
+        results["motion"] = motion_report(bundle, args.kitti)
+        print(f"motion: {_figures(results['motion'])}")
+    return results

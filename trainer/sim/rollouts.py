@@ -1,9 +1,7 @@
 """Rollouts: the policy steers through simulated pictures, and a teacher says what it should have done."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NoReturn
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -16,75 +14,26 @@ from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, earlier_frames, pack_p
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.looks import random_looks
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
-from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.models.policy import Policy
-from selfdrive_e2e.trainer.sim.generator import DEPTH, GeneratorFactory, Simulator, as_simulator
+from selfdrive_e2e.trainer.sim.generator import GeneratorFactory, Simulator, as_simulator
 from selfdrive_e2e.trainer.sim.shadow import Shadow
-from selfdrive_e2e.trainer.sim.track import Clip, Start, clips_of, unannounced_lane_change
+from selfdrive_e2e.trainer.sim.stretches import (
+    ANCHOR_S,
+    FRAMES,
+    MIN_SPEED_MPS,
+    TRACK_STEPS,
+    Stretch,
+    label_or_unknown,
+    usable_stretches,
+)
+from selfdrive_e2e.trainer.sim.track import Start, unannounced_lane_change
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, SeeingTeacher, Teacher, Watcher
 
-ANCHOR_S = 2.4
-FRAMES = 40  # 8 s
-MIN_SPEED_MPS = 5.0  # below this, no recorded driver closes a gap as soon as the anchor asks
-LANE_CHANGE_EMPHASIS = 0.5  # all the rest of training teaches the policy not to cross a line
 MAX_HEADING_ERROR_RAD = math.radians(15)
-_TRACK_STEPS = FRAMES + round(ANCHOR_S / GAP_S) + ANCHOR_POSES
 _MAX_LATERAL_MPS2 = 4.0
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A clip that rollouts may start in, and the frames at which they may."""
-
-    drive: int
-    clip: Clip
-    starts: Array
-    weight: float  # how often it is drawn
-
-
-def usable_drives(drives: Iterable[Drive], needs: Sequence[str]) -> list[Drive]:
-    return [drive for drive in drives if next(_stretches([drive], needs), None)] or _refuse(needs)
-
-
-def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> list[Stretch]:
-    """Eight seconds of a moving car on a road, with a known future and a calibration fit to engage with."""
-    return list(_stretches(drives, needs)) or _refuse(needs)
-
-
-def _stretches(drives: Sequence[Drive], needs: Sequence[str]) -> Iterator[Stretch]:
-    for number, drive in enumerate(drives):
-        if not set(needs) <= drive.arrays.keys():
-            continue
-        unfit = np.zeros(len(drive), bool)
-        if "misalignment_rad" in drive.arrays:
-            unfit |= np.abs(drive.arrays["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
-        if "road_prob" in drive.arrays:
-            unfit |= drive.arrays["road_prob"] < 0.5
-        if "lane_change" in drive.arrays:  # unknown, in a drive that has them, is the driver's own turn or lane change
-            unfit |= np.isnan(drive.arrays["lane_change"][:, 0])
-        impulse_side = _label(drive, "impulse_side")
-        for clip in clips_of(drive):
-            starts = [
-                start
-                for start in range(len(clip.frames) - FRAMES + 1)
-                if np.isfinite(clip.track[start : start + _TRACK_STEPS]).all()
-                and np.median(clip.track[start : start + FRAMES, 3]) > MIN_SPEED_MPS
-                and not unfit[clip.frames[start : start + FRAMES]].any()
-            ]
-            if starts:
-                changing = np.count_nonzero(impulse_side[clip.frames] > 0)
-                weight = len(clip.frames) + LANE_CHANGE_EMPHASIS * changing
-                yield Stretch(number, clip, np.array(starts), float(weight))
-
-
-def _refuse(needs: Sequence[str]) -> NoReturn:
-    raise InputError(
-        f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
-        f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
-    )
 
 
 class Roller:
@@ -113,7 +62,7 @@ class Roller:
         weights = np.array([stretch.weight for stretch in self._stretches], np.float64)
         stretches = [self._stretches[i] for i in rng.choice(len(weights), count, p=weights / weights.sum())]
         starts = [int(rng.choice(stretch.starts)) for stretch in stretches]
-        tracks = np.stack([s.clip.track[at : at + _TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
+        tracks = np.stack([s.clip.track[at : at + TRACK_STEPS] for s, at in zip(stretches, starts, strict=True)])
         frames = [s.clip.frames[at : at + FRAMES] for s, at in zip(stretches, starts, strict=True)]
         recorded = self._recorded(stretches, frames, rng)
         places = [Start(self._drives[s.drive], s.clip, at) for s, at in zip(stretches, starts, strict=True)]
@@ -164,7 +113,10 @@ class Roller:
     ) -> dict[str, Array]:
         """Labels and inputs that do not depend on where the car is, as (count, frames, ...)."""
         found = [
-            {name: _label(self._drives[stretch.drive], name)[rows] for name in ("lane_change", "left_hand_traffic")}
+            {
+                name: label_or_unknown(self._drives[stretch.drive], name)[rows]
+                for name in ("lane_change", "left_hand_traffic")
+            }
             | self._impulses[stretch.drive].labels(rows, rng.uniform(0, MAX_LINGER_S))
             for stretch, rows in zip(stretches, frames, strict=True)
         ]
@@ -202,12 +154,10 @@ def _teaching(teacher: Teacher | SeeingTeacher, starts: Sequence[Start]) -> tupl
     return teacher, None
 
 
-def _label(drive: Drive, name: str) -> Array:
-    return drive.arrays[name] if name in drive.arrays else np.full((len(drive), *LABEL_SHAPES[name]), np.nan)
-
-
 def _last_impulses(drive: Drive) -> LastImpulses:
-    return LastImpulses.of(_label(drive, "impulse_side"), _label(drive, "impulse_age_s"), earlier_frames(drive))
+    return LastImpulses.of(
+        label_or_unknown(drive, "impulse_side"), label_or_unknown(drive, "impulse_age_s"), earlier_frames(drive)
+    )
 
 
 def _interference(rng: np.random.Generator, count: int) -> tuple[Array, Array]:

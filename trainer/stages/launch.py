@@ -77,7 +77,7 @@ def train_policy(request: Request) -> int:
     """Write `policy.safetensors`, trained on-policy from `init`. Returns an exit status."""
     from selfdrive_e2e.trainer.cluster.connection import ray_connection
     from selfdrive_e2e.trainer.sim.generator import as_simulator
-    from selfdrive_e2e.trainer.sim.rollouts import usable_drives
+    from selfdrive_e2e.trainer.sim.stretches import usable_drives
 
     if request.teacher is None:
         raise InputError("on-policy training needs a Plan Model, a world model or an ego model as --teacher")

@@ -14,7 +14,7 @@ from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rails.cache import ValueCache
-from selfdrive_e2e.trainer.sim.rollouts import MIN_SPEED_MPS
+from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS
 from selfdrive_e2e.trainer.stages import temporal
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.stage import Batch

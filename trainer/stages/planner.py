@@ -10,7 +10,7 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
+from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shards, drives_of

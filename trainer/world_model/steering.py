@@ -6,8 +6,8 @@ import numpy as np
 
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import placed
 from selfdrive_e2e.trainer.world_model.dream import Dream
 from selfdrive_e2e.trainer.world_model.footage import Shots

@@ -9,7 +9,8 @@ from selfdrive_e2e.trainer.data.replay_buffer import ReplayBuffer
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import SMALL, TINY
 from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.trainer.sim.rollouts import Roller, usable_stretches
+from selfdrive_e2e.trainer.sim.rollouts import Roller
+from selfdrive_e2e.trainer.sim.stretches import usable_stretches
 from tests.trainer.drives import make_drive
 
 

@@ -1,1 +1,1 @@
-"""How good a world model's dreams are (docs/world-model.md)."""
+"""How good a world model's dreams are (docs/dreams.md)."""

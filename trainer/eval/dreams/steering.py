@@ -10,8 +10,8 @@ from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.eval.dreams.clips import FRAMES, STEPS, Studio
 from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
-from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import placed
 from selfdrive_e2e.trainer.world_model.conditions import warps_between
 from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES

@@ -11,8 +11,8 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.replay import VideoWriter
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, Pictures
-from selfdrive_e2e.trainer.sim.rollouts import ANCHOR_S
 from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import MANIFEST_NAME, Drive, find_drives, open_drive
+from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 
 HELD_OUT_SHARE = 1 / 32
 MAX_SCORED_FRAMES = 50_000
@@ -34,6 +37,29 @@ class Selection:
         return {"train": _describe(self.train), "held_out": _describe(self.held_out)}
 
 
+@dataclass(frozen=True)
+class Needs:
+    """What a stage must find in a drive to take its metrics there."""
+
+    arrays: tuple[str, ...] = ()
+    clip_frames: int = 1  # at 5 Hz
+    expert: bool = False
+
+    def met_by(self, drive: Drive) -> bool:
+        if not set(self.arrays) <= drive.arrays.keys() or (self.expert and not is_expert(drive)):
+            return False
+        clip, time_s = drive.arrays["clip"], drive.arrays["time_s"]
+        longest_s = (time_s - time_s[np.searchsorted(clip, clip)]).max()
+        return bool(longest_s > (self.clip_frames - 1.5) * GAP_S)
+
+
+POSED = Needs(("plan",))
+
+
+def is_expert(drive: Drive) -> bool:
+    return not drive.provenance.get("non_expert")
+
+
 def fingerprint(drive: Drive) -> str:
     """Tell drives apart by content, wherever they lie, while reading only three of their frames."""
     digest = hashlib.sha256((drive.path / MANIFEST_NAME).read_bytes())
@@ -44,16 +70,23 @@ def fingerprint(drive: Drive) -> str:
     return digest.hexdigest()[:16]
 
 
-def select_drives(data: Sequence[Path], val: Sequence[Path], max_drives: int | None = None) -> Selection:
+def select_drives(
+    data: Sequence[Path], val: Sequence[Path], max_drives: int | None = None, needs: Needs = POSED
+) -> Selection:
     """Hold out the drives under `val`, or else some of `data`. No drive or route is on both sides.
 
     The split goes by a hash, so adding drives never moves one that was trained on to the held-out side.
+    If it takes no drive that meets `needs`, the first by that hash is added, once there are two.
     """
     drives, held_out = open_all(data), open_all(val)
     if not val:
         groups = {key: _group(key, drive) for key, drive in drives.items()}
         highest = max(min(groups.values()), HELD_OUT_SHARE * 16**16)
         held_out = {key: drive for key, drive in drives.items() if groups[key] <= highest}
+        if not any(map(needs.met_by, held_out.values())):
+            fit = sorted({groups[key] for key, drive in drives.items() if needs.met_by(drive)})
+            if len(fit) > 1:  # one must be left to train on
+                held_out = {key: drive for key, drive in drives.items() if key in held_out or groups[key] == fit[0]}
     train = list(apart_from(drives, held_out).items())
     if not train:
         raise InputError(

@@ -10,7 +10,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.sim.track import clips_of, relative
 from selfdrive_e2e.trainer.stages.run import Settings
@@ -21,6 +21,7 @@ DEFAULTS = Settings(steps=600, batch_size=256, lr=0.03)
 ROLLOUT_STEPS = 10
 HELD_OUT_SAMPLES = 4096
 _MID_STEP = 2  # of the future actions: 0.1 s ahead
+NEEDS = Needs(("future_curvature", "future_acceleration"), ROLLOUT_STEPS + 1)
 
 
 class EgoStage:

@@ -10,7 +10,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.runs import runs_of
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.judge.infractions import STEPS
 from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.sim.track import clips_of, relative
@@ -22,6 +22,7 @@ from selfdrive_e2e.trainer.stages.stage import Batch
 DEFAULTS = Settings(steps=1500, batch_size=64, lr=1e-3)
 HELD_OUT_SAMPLES = 2048
 _WEIGHTS = (0.2, 1.0, 20.0, 0.3)  # of the errors in x, y, course and speed
+NEEDS = Needs(clip_frames=STEPS + 1)
 
 
 class InverseDynamicsStage(FeatureRunStage):

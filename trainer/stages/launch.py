@@ -13,7 +13,7 @@ from selfdrive_e2e.trainer.checkpoint import (
     read_info,
 )
 from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Drive
-from selfdrive_e2e.trainer.data.selection import Selection, select_drives
+from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rails.cache import ValueCache
@@ -32,7 +32,7 @@ RecipeT = TypeVar("RecipeT", bound=temporal.Recipe)
 
 def train_extractor(request: Request) -> int:
     """Write `extractor.safetensors`. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives()
     with claim_folder(request.out):
         weights_path = request.out / "extractor.safetensors"
         run = Run("extractor", weights_path, extractor.DEFAULTS, request.settings, request.device)
@@ -44,7 +44,7 @@ def train_extractor(request: Request) -> int:
 
 def train_temporal(request: Request) -> int:
     """Write `policy.safetensors`. `init` is an extractor, or a policy to train further. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives()
     with claim_folder(request.out):
         run = Run("temporal", request.out / "policy.safetensors", temporal.DEFAULTS, request.settings, request.device)
         cache = request.cache or request.out / "features"
@@ -55,7 +55,7 @@ def train_temporal(request: Request) -> int:
 
 def train_ego(request: Request) -> int:
     """Write `ego.safetensors`. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives(ego.NEEDS)
     with claim_folder(request.out):
         run = Run("ego", request.out / "ego.safetensors", ego.DEFAULTS, request.settings, request.device)
         _, init = begin(run, request, drives)
@@ -65,7 +65,7 @@ def train_ego(request: Request) -> int:
 
 def train_planner(request: Request) -> int:
     """Write `planner.safetensors`. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives(planner.NEEDS)
     with claim_folder(request.out):
         run = Run("planner", request.out / "planner.safetensors", planner.DEFAULTS, request.settings, request.device)
         config, init = begin(run, request, drives)
@@ -83,7 +83,7 @@ def train_policy(request: Request) -> int:
         raise InputError("on-policy training needs a Plan Model, a world model or an ego model as --teacher")
     cache = request.cache or request.out / "features"
     simulator, teacher = simulator_and_teacher(request.simulator, request.teacher, cache.resolve())
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives()
     taught = with_world_log(drives.train) if isinstance(teacher, RailsTeacher) else drives.train
     simulated = [drive.path.resolve() for drive in usable_drives(taught.values(), as_simulator(simulator).NEEDS)]
     with claim_folder(request.out), ray_connection(request.ray_address, request.actors):

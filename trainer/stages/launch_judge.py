@@ -2,7 +2,6 @@
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import load_extractor, load_stage
-from selfdrive_e2e.trainer.data.selection import select_drives
 from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.judge.reward import RewardHead
 from selfdrive_e2e.trainer.pretrained import DINOV2
@@ -16,7 +15,8 @@ from selfdrive_e2e.trainer.world_model.storage import load_tokenizer
 
 def train_reward(request: Request) -> int:
     """Write `reward.safetensors`, which holds the head alone. Returns an exit status."""
-    drives, tokenizer = logged_drives(request), load_tokenizer(request.tokenizer) if request.tokenizer else None
+    drives = logged_drives(request, reward.NEEDS)
+    tokenizer = load_tokenizer(request.tokenizer) if request.tokenizer else None
     with claim_folder(request.out):
         run = Run("reward", request.out / "reward.safetensors", reward.DEFAULTS, request.settings, request.device)
         config, init = begin(run, request, drives)
@@ -28,7 +28,7 @@ def train_reward(request: Request) -> int:
 
 def train_inverse_dynamics(request: Request) -> int:
     """Write `inverse-dynamics.safetensors`, which holds its extractor too. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives(inverse_dynamics.NEEDS)
     with claim_folder(request.out):
         path = request.out / "inverse-dynamics.safetensors"
         run = Run("inverse-dynamics", path, inverse_dynamics.DEFAULTS, request.settings, request.device)

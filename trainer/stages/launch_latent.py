@@ -2,7 +2,7 @@
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import load_ego, load_policy, load_stage, read_info
-from selfdrive_e2e.trainer.data.selection import Selection, select_drives
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.latent.agent import OWN_PARTS, Agent
 from selfdrive_e2e.trainer.latent.student import Student
 from selfdrive_e2e.trainer.stages import privileged, student
@@ -12,8 +12,8 @@ from selfdrive_e2e.trainer.stages.request import Request, begin
 from selfdrive_e2e.trainer.stages.run import Run, claim_folder
 
 
-def logged_drives(request: Request) -> Selection:
-    drives = select_drives(request.data, request.val, request.max_drives)
+def logged_drives(request: Request, needs: Needs) -> Selection:
+    drives = request.drives(needs)
     return Selection(with_world_log(drives.train), with_world_log(drives.held_out))
 
 
@@ -21,7 +21,7 @@ def train_privileged(request: Request) -> int:
     """Write `privileged.safetensors`. Returns an exit status."""
     if request.rails is None:
         raise InputError("the privileged teacher drives an ego model: give its checkpoint with --rails")
-    ego, drives = load_ego(request.rails), logged_drives(request)
+    ego, drives = load_ego(request.rails), logged_drives(request, privileged.NEEDS)
     with claim_folder(request.out):
         path = request.out / "privileged.safetensors"
         run = Run("privileged", path, privileged.DEFAULTS, request.settings, request.device)
@@ -35,7 +35,7 @@ def train_privileged(request: Request) -> int:
 def train_student(request: Request) -> int:
     """Write `student.safetensors`. Without a teacher it is the baseline. Returns an exit status."""
     teacher = load_stage(request.teacher, "privileged", Agent) if request.teacher else None
-    drives = logged_drives(request)
+    drives = logged_drives(request, student.NEEDS)
     with claim_folder(request.out):
         run = Run("student", request.out / "student.safetensors", student.DEFAULTS, request.settings, request.device)
         config, _ = begin(run, request, drives)

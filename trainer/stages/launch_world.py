@@ -6,7 +6,7 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import read_info
-from selfdrive_e2e.trainer.data.selection import Selection, apart_from, open_all, select_drives
+from selfdrive_e2e.trainer.data.selection import Needs, Selection, apart_from, open_all
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.pretrained import DINOV2
 from selfdrive_e2e.trainer.stages import ranks, tokenizer, world_model
@@ -27,7 +27,7 @@ MAX_LORA_RANK = 256
 
 def train_tokenizer(request: Request) -> int:
     """Write `tokenizer.safetensors`. Returns an exit status."""
-    drives = select_drives(request.data, request.val, request.max_drives)
+    drives = request.drives(Needs())
     with claim_folder(request.out):
         path = request.out / "tokenizer.safetensors"
         run = Run("tokenizer", path, tokenizer.DEFAULTS, request.settings, request.device)
@@ -46,7 +46,7 @@ def train_tokenizer(request: Request) -> int:
 
 def train_world_model(request: Request) -> int:
     """Write `world-model.safetensors`, which holds its tokenizer too. Returns an exit status."""
-    posed = select_drives(request.data, request.val, request.max_drives)
+    posed = request.drives(world_model.NEEDS)
     unposed = apart_from(open_all(request.unposed), posed.held_out)
     drives = Selection(posed.train | unposed, posed.held_out)
     with claim_folder(request.out):

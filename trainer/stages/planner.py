@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.stages.run import Settings
@@ -17,12 +17,13 @@ from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 from selfdrive_e2e.trainer.stages.stage import Batch
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan, plan_losses
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
-from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Y
+from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, HISTORY_POSES, Y
 
 DEFAULTS = Settings(steps=3000, batch_size=256, lr=2e-3)
 HELD_OUT_SAMPLES = 2048
 RECOVERY_TRACKS = 256
 _AT_2_S, _AT_ACTION = 14, 6  # 1.9 s and 0.35 s
+NEEDS = Needs(("plan",), HISTORY_POSES, expert=True)
 
 
 class PlannerStage:

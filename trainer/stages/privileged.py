@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Array, Drive
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.latent import episodes, objective
 from selfdrive_e2e.trainer.latent.agent import Agent
 from selfdrive_e2e.trainer.latent.arena import Arena
@@ -24,6 +24,7 @@ DEFAULTS = Settings(steps=3000, batch_size=32, lr=1.5e-3)
 SEQUENCE_STEPS = 12
 DRIVE_EVERY_STEPS, CARS, KEPT_DRIVES = 20, 48, 40
 HELD_OUT_CARS = 256
+NEEDS = Needs(tuple(LOG_SHAPES))
 
 
 class PrivilegedStage:

@@ -10,7 +10,7 @@ import torch
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.ancestry import PARTS
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_info
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import POSED, Needs, Selection, select_drives
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.trainer.stages.run import Run
@@ -46,6 +46,9 @@ class Request:
     fsdp: bool = False
     rails: Path | None = None  # an ego model, with which recorded frames get action values
     dinov2: str | None = None
+
+    def drives(self, needs: Needs = POSED) -> Selection:
+        return select_drives(self.data, self.val, self.max_drives, needs)
 
 
 def begin(

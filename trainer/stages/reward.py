@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import Pictures
 from selfdrive_e2e.trainer.data.looks import Cameras
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
 from selfdrive_e2e.trainer.judge.infractions import STEPS, infractions, rank_correlation
 from selfdrive_e2e.trainer.judge.reward import FRAMES, TOKEN_SHAPE, Backbone, RewardHead
@@ -35,6 +35,7 @@ _ENTRY = np.dtype(
         ("moments", np.float32, (len(FRAMES), 4)),
     ]
 )
+NEEDS = Needs(tuple(LOG_SHAPES), STEPS + 1)
 
 
 class ClipCache:

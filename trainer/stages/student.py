@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Array
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.runs import column_of, runs_of
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.latent import objective
 from selfdrive_e2e.trainer.latent.agent import Agent
 from selfdrive_e2e.trainer.latent.arena import Arena
@@ -27,6 +27,7 @@ from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=1000, batch_size=48, lr=1e-3)
 HELD_OUT_SAMPLES = 512
+NEEDS = Needs(tuple(LOG_SHAPES), SEQUENCE_STEPS + 1)
 
 
 class StudentStage(FeatureRunStage):

@@ -10,12 +10,12 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.data.sampling import step_rng
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Needs, Selection, is_expert
 from selfdrive_e2e.trainer.pretrained import DINOV2
 from selfdrive_e2e.trainer.stages.run import Settings
 from selfdrive_e2e.trainer.stages.shards import Shard, Shards
 from selfdrive_e2e.trainer.stages.stage import Batch
-from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches, is_expert
+from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches
 from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.objective import world_losses
@@ -23,6 +23,7 @@ from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
 DEFAULTS = Settings(steps=6000, batch_size=3, lr=1.5e-3)
+NEEDS = Needs(clip_frames=FULL_WINDOW, expert=True)
 HELD_OUT_BATCHES = 8
 UNSEEN_PLANS_A_WINDOW = 48
 _PLAIN = Recipe.model_validate(dict.fromkeys(Recipe.model_fields, 0))

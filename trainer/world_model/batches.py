@@ -9,6 +9,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.data.plan_batches import teachable_plans
+from selfdrive_e2e.trainer.data.selection import is_expert
 from selfdrive_e2e.trainer.sim.track import clips_of
 from selfdrive_e2e.trainer.teachers.plan_model import model_inputs
 from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, ANCHOR_RANGE_S, HISTORY_POSES, Situation
@@ -36,10 +37,6 @@ class _Reel:
     plans: Array  # of the whole drive; NaN where there is nothing to imitate
     posed: bool
     expert: bool
-
-
-def is_expert(drive: Drive) -> bool:
-    return not drive.provenance.get("non_expert")
 
 
 class WindowBatches:

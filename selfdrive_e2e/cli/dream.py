@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("dream.mp4"), metavar="FILE", help="default: %(default)s")
     add("--clip", type=int, default=0, metavar="N", help="which of the drive's clips, from 0")
     add("--start-s", type=float, default=0.0, metavar="S", help="where in the clip the 2 s of context start")
-    add("--seconds", type=float, default=5.0, metavar="S", help="how long to dream (default: %(default)s)")
+    add("--seconds", type=float, metavar="S", help="how long to dream (default: 5, or as far as the clip goes)")
     add("--steer", choices=("recorded", "plan"), default="recorded",
         help="follow the recorded path, or let the Plan Head drive (default: %(default)s)")  # fmt: skip
     add("--offset-m", type=float, default=0.0, metavar="M",
@@ -89,8 +89,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_flags(args: argparse.Namespace) -> None:
     for name, (least, most) in _RANGES.items():
-        if not least <= getattr(args, name) <= most:
-            raise InputError(f"--{name.replace('_', '-')} is from {least:g} to {most:g}, not {getattr(args, name)}")
+        if (value := getattr(args, name)) is not None and not least <= value <= most:
+            raise InputError(f"--{name.replace('_', '-')} is from {least:g} to {most:g}, not {value}")
     if (args.score and args.choose) or (not args.choose and (args.reward or args.inverse_dynamics)):
         raise InputError("--reward and --inverse-dynamics go with --choose, and --score does not")
     if args.score or args.choose:

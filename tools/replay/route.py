@@ -43,12 +43,11 @@ class Route(Footage):
             raise InputError("--motion, --distortion, --fisheye and --centre-px are for a video or images, not a route")
         self._last_log: tuple[int, SegmentLog] | None = None
         self._survey()
-        videos = (found[1] for segment in self._segments if (found := self._narrow_video(segment)))
-        first = next(videos, None)
+        first = next(((segment, *found) for segment in self._segments if (found := self._narrow_video(segment))), None)
         if first is None:
             raise InputError(f"no video of this route can be decoded, starting with the one beside {self.files[0]}")
-        self.size = first.size
-        self.duration_s = len(self._segments) * (first.duration_s or SEGMENT_FRAMES / RATE_HZ)
+        self.size = first[2].size
+        self.duration_s = len(self._segments) * self._length_s(*first)
         self._describe()
 
     @property
@@ -91,6 +90,13 @@ class Route(Footage):
                     log.tracks.models.get(frames.narrow.frame_id),
                 )
                 yield Step(frames, vehicle, (time_ns - first_ns) / 1e9, place, segment.number, logged)
+
+    def _length_s(self, segment: Segment, kind: str, video: VideoFile) -> float:
+        """Raw HEVC does not say how long it is."""
+        if video.duration_s:
+            return video.duration_s
+        index = self.log(segment).index(kind)
+        return (SEGMENT_FRAMES if index is None else index.last_place + 1) / RATE_HZ
 
     def _survey(self) -> None:
         """Look ahead for what the first frames need before the log has said it: the device and its calibration."""

@@ -137,3 +137,7 @@ def test_a_genuine_fork_log_is_read_without_complaint(real_data, tmp_path):
     ]
     assert [frame_id for frame_id, _ in stamps] == list(range(2, 1202))
     assert stamps[-1][1] == pytest.approx(0, abs=0.01)
+
+
+def test_a_short_segment_is_not_announced_as_a_minute(tmp_path):
+    assert open_footage(write_segment(tmp_path, frame_ids=range(8))).duration_s == pytest.approx(0.4)

@@ -97,6 +97,15 @@ def test_a_dream_is_filmed_after_its_context(long_drives, world, tmp_path, flags
         assert len(list(video.decode(video=0))) == frames
 
 
+def test_by_default_a_dream_ends_where_the_clip_does(long_drives, world, tmp_path, capsys):
+    flags = [find_drives(long_drives)[0], "--model", world, "--steer", "plan", "--euler-steps", 1]
+    assert dream(*flags, "--seconds", 5, "--out", tmp_path / "dream.mp4") == 1
+    most_s = float(capsys.readouterr().err.partition("for only ")[2].split()[0])
+    assert dream(*flags, "--out", tmp_path / "dream.mp4") == 0
+    with av.open(str(tmp_path / "dream.mp4")) as video:
+        assert len(list(video.decode(video=0))) == 11 + round(5 * most_s)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

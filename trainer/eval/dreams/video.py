@@ -24,6 +24,7 @@ from selfdrive_e2e.trainer.world_model.scenes import Scenes
 from selfdrive_e2e.trainer.world_model.steering import dream_along, dream_by_plan, eased_aside
 from selfdrive_e2e.trainer.world_model.tokenizer import planes_from_i420, rgb_from_planes
 
+DEFAULT_S = 5.0  # or less, where the clip ends sooner
 _WIDTH_PX = 512  # of each camera in the video
 
 
@@ -34,7 +35,7 @@ def film_dream(
     *,
     clip_number: int,
     start_s: float,
-    seconds: float,
+    seconds: float | None,
     offset_m: float,
     by_plan: bool,
     sampling: Sampling,
@@ -44,7 +45,7 @@ def film_dream(
     clips = list(clips_of(drive))
     if not 0 <= clip_number < len(clips):
         raise InputError(f"{drive.path} has clips 0 to {len(clips) - 1}, and no clip {clip_number}")
-    clip, steps = clips[clip_number], max(round(seconds / GAP_S), 1)
+    clip = clips[clip_number]
     known = int(np.isfinite(clip.track).all(axis=1).sum())
     now = min(round(start_s / GAP_S) + CONTEXT_FRAMES, len(clip.frames)) - 1  # the context's last frame
     if start_s / GAP_S >= len(clip.frames):
@@ -52,9 +53,11 @@ def film_dream(
             f"clip {clip_number} lasts {len(clip.frames) * GAP_S:g} s, so it cannot start at {start_s:g} s"
         )
     spare = round(ANCHOR_S / GAP_S) + ANCHOR_POSES if by_plan else 0
+    most_s = max(known - 1 - now - spare, 0) * GAP_S
+    steps = max(round((min(DEFAULT_S, most_s) if seconds is None else seconds) / GAP_S), 1)
     if now + steps + spare >= known:
-        most_s = max(known - 1 - now - spare, 0) * GAP_S
-        raise InputError(f"clip {clip_number} knows its path well enough for only {most_s:g} s more: lower --seconds")
+        remedy = "lower --seconds" if most_s else "choose an earlier --start-s, or a longer clip"
+        raise InputError(f"clip {clip_number} knows its path well enough for only {most_s:g} s more: {remedy}")
 
     first = max(now + 1 - CONTEXT_FRAMES, 0)
     clip = clip.part(first)

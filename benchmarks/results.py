@@ -95,8 +95,8 @@ def _weights_checksum() -> str:
     return digest.hexdigest()[:16]
 
 
-def _run(measurement: Measurement, done: set[tuple[object, ...]]) -> str | None:
-    """What its commands print, or None if one fails. An export that others share runs once."""
+def _run(measurement: Measurement, done: set[tuple[object, ...]]) -> tuple[str, bool]:
+    """What its commands print, and whether all succeed. An export that others share runs once."""
     printed = []
     for command in (command for command in measurement.commands if command not in done):
         with subprocess.Popen([sys.executable, *_words(command)], stdout=subprocess.PIPE, text=True) as process:
@@ -104,9 +104,9 @@ def _run(measurement: Measurement, done: set[tuple[object, ...]]) -> str | None:
                 print(f"  {line}", end="", flush=True)
                 printed.append(line)
         if process.returncode:
-            return None
+            return "".join(printed), False
         done.add(command)
-    return "".join(printed)
+    return "".join(printed), True
 
 
 def regenerate(chosen: Sequence[Measurement], out: Path) -> list[str]:
@@ -117,17 +117,19 @@ def regenerate(chosen: Sequence[Measurement], out: Path) -> list[str]:
         path, heading = out / f"{measurement.name}.txt", _heading(measurement, weights)
         text = path.read_text("utf-8", "replace") if path.is_file() else ""
         print(f"[{number}/{len(chosen)}] {measurement.name}", flush=True)
-        if not text.startswith(f"{heading}\n"):
+        measured = text.startswith(f"{heading}\n")
+        if not measured and measurement.lacks:
+            text = f"{heading}NOT RUN: {measurement.lacks}\n"
+        elif not measured:
             start_s = time.monotonic()
-            if measurement.lacks:
-                text = f"{heading}NOT RUN: {measurement.lacks}\n"
-            elif (printed := _run(measurement, done)) is None:
-                failed.append(measurement.name)
-                text = f"{heading}FAILED\n"
-            else:
+            printed, succeeded = _run(measurement, done)
+            if succeeded:
                 text = f"{heading}\n{printed}took {time.monotonic() - start_s:.0f} s\n"
                 with replacing(path) as partial:
                     partial.write_text(text, "utf-8")
+            else:  # a benchmark fails when it misses a target, and its figures still count
+                failed.append(measurement.name)
+                text = f"{heading}{printed}FAILED\n"
         sections.append(f"## {measurement.name}\n\n```\n{text}```\n")
     with replacing(out / "results.md") as partial:
         partial.write_text("\n".join(["# Results\n", *sections]), "utf-8")

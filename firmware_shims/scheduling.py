@@ -1,6 +1,5 @@
 """How the daemon shares the processor: like modeld when in control, and behind everything else as a shadow."""
 
-import gc
 import logging
 import os
 
@@ -13,7 +12,6 @@ _log = logging.getLogger(__name__)
 
 def run_in_real_time(core: int) -> None:
     """Give the calling thread modeld's priority and one core, each where it is allowed."""
-    gc.freeze()  # a collection then walks only what the loop itself has made
     try:
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(MODELD_PRIORITY))
     except OSError as error:

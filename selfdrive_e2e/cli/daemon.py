@@ -1,6 +1,7 @@
 """`selfdrive-e2e daemon`: run the policy on a vehicle."""
 
 import argparse
+import gc
 import logging
 import signal
 import sys
@@ -103,6 +104,7 @@ def run(args: argparse.Namespace) -> int:
             link = _open_link(args, stack, endpoints, release, bundle)
             if args.transport == "msgq":
                 page_in_rings()
+            gc.freeze()  # a collection, and the exit, then walk only what the loop itself has made
             # Last, so that the threads which decode and receive do not inherit one core.
             if args.realtime is not None:
                 run_in_real_time(args.realtime)

@@ -47,3 +47,4 @@ def test_a_failure_is_reported_and_not_kept(tmp_path):
     broken = results.Measurement("broken", (("", "doctor", "--model", tmp_path / "absent.bundle"),))
     assert results.regenerate([broken], tmp_path) == ["broken"]
     assert [path.name for path in tmp_path.iterdir()] == ["results.md"]
+    assert "absent.bundle" in (tmp_path / "results.md").read_text().partition("\n$ ")[2].partition("\n")[2]

@@ -82,15 +82,23 @@ def test_a_camera_that_faces_backwards_shows_nothing():
 
 
 def test_neither_a_frame_nor_a_new_calibration_allocates_a_buffer():
-    warper, frame = Warper(NARROW_MODEL), Frame.from_nv12(bytes(2048 * 1812), NARROW, stride=2048)
-    out, rotations = np.empty(warper.shape, np.uint8), list(rotation_from_euler(np.linspace(0, [0.01] * 3, 50)))
-    warper.warp(frame, MOUNTING, out)
+    frame, out = (
+        Frame.from_nv12(bytes(2048 * 1812), NARROW, stride=2048),
+        np.empty(Warper(NARROW_MODEL).shape, np.uint8),
+    )
+    rotations = list(rotation_from_euler(np.linspace(0, [0.01] * 3, 50)))
 
-    def work():
-        for rotation in rotations:
-            warper.warp(frame, rotation, out)
+    def new_calibrations():
+        warper = Warper(NARROW_MODEL)
+        warper.warp(frame, MOUNTING, out)
 
-    assert peak_bytes(lambda: work) < out[0].nbytes / 2  # only the interpreter's own handles on the arguments
+        def work():
+            for rotation in rotations:
+                warper.warp(frame, rotation, out)
+
+        return work
+
+    assert peak_bytes(new_calibrations) < out[0].nbytes / 2  # only the interpreter's own handles on the arguments
 
 
 @pytest.mark.filterwarnings("error")

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     require("torch", "ray", "onnxscript")
     from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
-    from selfdrive_e2e.trainer.data.selection import select_drives
+    from selfdrive_e2e.trainer.data.selection import POSED, select_drives
 
     if not 0 < args.effort <= MAX_EFFORT or args.seed < 0 or not 0 <= args.imported_share <= 0.9:
         raise InputError(f"--effort is above 0 and to {MAX_EFFORT:g}, --imported-share 0 to 0.9, and --seed 0 or more")
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     config, out, start_s = load_policy(args.init).config, args.out.absolute(), time.monotonic()
     drives = select_drives(args.data, args.val)
     for side, part in (("train on", drives.train), ("hold out", drives.held_out)):
-        if not any("plan" in drive.arrays for drive in part.values()):
+        if not any(map(POSED.met_by, part.values())):
             raise InputError(f"no drive to {side} has measured poses: import routes, or video with a --motion table")
     if any(folder.resolve() in (out.resolve(), *out.resolve().parents) for folder in (*args.data, *args.val)):
         raise InputError("--out lies among the drives, where what it generates would pass for yours")

@@ -14,6 +14,7 @@ from selfdrive_e2e.trainer.data.frame_pairs import GAP_S, earlier_frames, pack_p
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.looks import random_looks
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
+from selfdrive_e2e.trainer.data.runs import column_of
 from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
@@ -26,7 +27,6 @@ from selfdrive_e2e.trainer.sim.stretches import (
     MIN_SPEED_MPS,
     TRACK_STEPS,
     Stretch,
-    label_or_unknown,
     usable_stretches,
 )
 from selfdrive_e2e.trainer.sim.track import Start, unannounced_lane_change
@@ -114,7 +114,7 @@ class Roller:
         """Labels and inputs that do not depend on where the car is, as (count, frames, ...)."""
         found = [
             {
-                name: label_or_unknown(self._drives[stretch.drive], name)[rows]
+                name: column_of([self._drives[stretch.drive]], name, LABEL_SHAPES.get(name, ()))[rows]
                 for name in ("lane_change", "left_hand_traffic")
             }
             | self._impulses[stretch.drive].labels(rows, rng.uniform(0, MAX_LINGER_S))
@@ -156,7 +156,7 @@ def _teaching(teacher: Teacher | SeeingTeacher, starts: Sequence[Start]) -> tupl
 
 def _last_impulses(drive: Drive) -> LastImpulses:
     return LastImpulses.of(
-        label_or_unknown(drive, "impulse_side"), label_or_unknown(drive, "impulse_age_s"), earlier_frames(drive)
+        column_of([drive], "impulse_side"), column_of([drive], "impulse_age_s"), earlier_frames(drive)
     )
 
 

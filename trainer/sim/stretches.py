@@ -7,8 +7,9 @@ from typing import NoReturn
 import numpy as np
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES, Array, Drive
+from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
+from selfdrive_e2e.trainer.data.runs import column_of
 from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD
 from selfdrive_e2e.trainer.sim.generator import DEPTH
 from selfdrive_e2e.trainer.sim.track import Clip, clips_of
@@ -51,7 +52,7 @@ def _stretches(drives: Sequence[Drive], needs: Sequence[str]) -> Iterator[Stretc
             unfit |= drive.arrays["road_prob"] < 0.5
         if "lane_change" in drive.arrays:  # unknown, in a drive that has them, is the driver's own turn or lane change
             unfit |= np.isnan(drive.arrays["lane_change"][:, 0])
-        impulse_side = label_or_unknown(drive, "impulse_side")
+        impulse_side = column_of([drive], "impulse_side")
         for clip in clips_of(drive):
             starts = [
                 start
@@ -71,7 +72,3 @@ def _refuse(needs: Sequence[str]) -> NoReturn:
         f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
         f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
     )
-
-
-def label_or_unknown(drive: Drive, name: str) -> Array:
-    return drive.arrays[name] if name in drive.arrays else np.full((len(drive), *LABEL_SHAPES[name]), np.nan)

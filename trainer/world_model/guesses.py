@@ -57,7 +57,7 @@ class Guesser(nn.Module):
 
     def __init__(self, cameras: Cameras, config: WorldConfig) -> None:
         super().__init__()
-        self._config, self._count, self._channels = config, guess_count(config), guess_channels(config)
+        self._config = config
         self.cells = Warp(cameras, CELL_PX)
         # Models without the slid guess were trained on the coarser warp.
         self.planes = PlaneWarp(cameras) if config.slide_anchor else Warp(cameras, 2)
@@ -79,9 +79,10 @@ class Guesser(nn.Module):
         window, frame = wanted.nonzero().unbind(1)
         previous, warps = inputs["previous"][wanted], inputs["warps"][wanted]
         # A guess that cannot be moved stays as it is, and counts as not seen.
-        unmoved = [previous, inputs["anchor"][window, 0], previous, previous][: self._count]
-        guesses = F.pad(torch.cat(unmoved, dim=2), (0, 0, 0, 0, 0, self._channels - self._count * LATENT_CHANNELS))
-        each, seen = each_guess(guesses, self._config), guesses[:, :, self._count * LATENT_CHANNELS :]
+        guesses = previous.new_zeros(len(window), 2, guess_channels(self._config), *self.cells.shape)
+        each, seen = each_guess(guesses, self._config), guesses[:, :, guess_count(self._config) * LATENT_CHANNELS :]
+        each[:] = previous[:, :, None]
+        each[:, :, 1] = inputs["anchor"][window, 0]
         follows, anchored = known(warps).unbind(1)
         moving = (follows | anchored).nonzero()[:, 0]
         for start in range(0, len(moving), _FRAMES_AT_ONCE):

@@ -109,7 +109,8 @@ def export_policy(
         "calibration_steps": len(calibration) * (CLIP_FRAMES - 1),
     }
     record = {
-        "provenance": {**manifest.provenance, **(provenance or {})},
+        # A 0.1.0 runtime gives control on `trained_on_real` alone.
+        "provenance": {**manifest.provenance, **(provenance or {}), "trained_on_real": False},
         "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
     }
     reference = make_reference(config, run_policy(policy), differences)
@@ -162,6 +163,7 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
         inputs=input_specs(config),
         outputs=outputs,
         recurrent_state={"state": "next_state"} if config.recurrent_size else {},
+        real_driving_s=0.0,
         provenance={
             "preset": config.name,
             "symmetric": isinstance(policy, SymmetricPolicy),

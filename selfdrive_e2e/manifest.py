@@ -45,6 +45,10 @@ _REQUIRED_OUTPUTS: dict[str, Shape] = {
 
 MAX_SMOOTHING_S = 0.3
 
+# A bundle stops being simulation-only with this much real driving, and a closed-loop pass in this setting.
+MIN_REAL_DRIVING_S = 3600.0
+HELD_OUT_REAL_DRIVES = "held-out real drives"
+
 
 class TensorSpec(BaseModel):
     """One input or output of the graph. The shape includes the batch axis, which is 1."""
@@ -81,6 +85,10 @@ class Validation(BaseModel):
     settings: dict[str, str | int | bool] = {}  # such as the seed
     results: dict[str, Tally]
 
+    @property
+    def passed(self) -> bool:
+        return bool(self.results) and all(tally.passed == tally.total for tally in self.results.values())
+
     def __str__(self) -> str:
         settings = [f"{name} {value}" for name, value in self.settings.items()]
         how = ", ".join(["closed loop" if self.closed_loop else "open loop", *settings])
@@ -109,6 +117,8 @@ class Manifest(BaseModel):
     provenance: dict[str, JsonValue] = {}
     scores: dict[str, JsonValue] = {}
     validation: tuple[Validation, ...] = ()
+    # Distinct real driving that supervised the action. Release 0.1.0 did not count it, so its bundles have None.
+    real_driving_s: float | None = Field(default=None, ge=0, strict=True)
 
     @property
     def trained_on(self) -> str:
@@ -123,14 +133,44 @@ class Manifest(BaseModel):
 
     @property
     def simulation_only(self) -> bool:
-        """True unless the weights are known to have learned from real footage. Checks on real footage do not count."""
-        return self.provenance.get("trained_on_real") is not True
+        """Whether the bundle may control a car only with `--allow-simulation-only`."""
+        return bool(self._missing_for_control())
+
+    @property
+    def control_status(self) -> str:
+        """One line for people to read: whether it may control a car, and if not, what it lacks."""
+        if missing := self._missing_for_control():
+            return f"simulation-only: it lacks {' and '.join(missing)}"
+        if self.real_driving_s is None:
+            return (
+                "may control a car only by release 0.1.0's rule, which a few seconds of unlabelled video met: "
+                f"it records neither how much real driving it learned from nor a pass on {HELD_OUT_REAL_DRIVES}"
+            )
+        return f"may control a car: {_duration(self.real_driving_s)} of real driving, and passed {HELD_OUT_REAL_DRIVES}"
+
+    @property
+    def control_warning(self) -> str | None:
+        """What to tell whoever gives it control. None only for a bundle that has met today's rule."""
+        if self.simulation_only:
+            return f"this bundle is {self.control_status}. Do not let it steer on a public road"
+        return f"this bundle {self.control_status}" if self.real_driving_s is None else None
 
     @property
     def identity(self) -> dict[str, JsonValue]:
         """What a score belongs to. The steering filter is outside the graph, yet changes how it drives."""
         steering = self.model_dump(include={"steering_smoothing_s", "steering_filter_order"})
         return {"sha256": self.sha256.lower(), **steering}
+
+    def _missing_for_control(self) -> list[str]:
+        if self.real_driving_s is None and self.provenance.get("trained_on_real") is True:
+            return []  # a bundle from 0.1.0 keeps its status
+        missing = []
+        if (driving_s := self.real_driving_s or 0.0) < MIN_REAL_DRIVING_S:
+            missing.append(f"an hour of real driving that supervised its action (it records {_duration(driving_s)})")
+        runs = [run for run in self.validation if run.on == HELD_OUT_REAL_DRIVES and run.closed_loop]
+        if not runs or not all(run.passed for run in runs):
+            missing.append(f"a closed-loop pass on {HELD_OUT_REAL_DRIVES} (this release cannot score one)")
+        return missing
 
     @model_validator(mode="after")
     def _check_interface(self) -> Self:
@@ -166,6 +206,13 @@ class Manifest(BaseModel):
         if history_rows * self.history_spacing_s > MAX_HISTORY_S:
             raise ValueError(f"the feature history is longer than {MAX_HISTORY_S:g} s")
         return self
+
+
+def _duration(seconds: float) -> str:
+    """Rounded down, so that just under an hour never reads as 60 min."""
+    if seconds < 120:
+        return f"{math.floor(seconds)} s" if seconds else "none"
+    return f"{math.floor(seconds / 60)} min"
 
 
 def _packed_shape(name: str, camera: Camera) -> Shape:

@@ -26,7 +26,7 @@ def test_real_time_is_what_the_log_says():
     core = max(os.sched_getaffinity(0))
     scheduler, _, cores, log = after(f"scheduling.run_in_real_time({core})")
     assert cores == {core}
-    assert scheduler == ((os.SCHED_OTHER, 0) if "without real-time priority" in log else (os.SCHED_FIFO, 54))
+    assert scheduler == ((os.SCHED_OTHER, 0) if "without real-time priority" in log else (os.SCHED_FIFO, 3))
 
 
 def test_without_the_right_or_the_core_it_says_so_and_goes_on():

@@ -13,7 +13,7 @@ from selfdrive_e2e.firmware_shims.cameras import camera_for_size
 from selfdrive_e2e.firmware_shims.hevc_encoder import HevcEncoder
 from selfdrive_e2e.firmware_shims.hevc_stream import HevcStream, read_packet
 from selfdrive_e2e.firmware_shims.schema import encode_event
-from selfdrive_e2e.firmware_shims.video_frames import frame_from_picture
+from selfdrive_e2e.firmware_shims.video_frames import frame_from_picture, open_input
 
 FRAMES = 60  # two of a device's key intervals
 REPEATS = 3
@@ -62,7 +62,7 @@ def _least_cpu_s(run: Callable[[], None]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("video", type=Path, help="footage of a drive")
-    with av.open(f"file:{parser.parse_args().video}") as container:
+    with open_input(f"file:{parser.parse_args().video}", {}) as container:
         pictures = list(islice(container.decode(video=0), FRAMES))
     results = {
         "hevc_1928x1208": hevc(pictures, 1928, 1208, 30, 10_000_000),

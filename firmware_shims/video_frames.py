@@ -4,6 +4,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.container import InputContainer
 
 from selfdrive_e2e.frames import Frame, Plane
 from selfdrive_e2e.geometry import Camera
@@ -12,6 +13,13 @@ PLANAR_420 = ("yuv420p", "yuvj420p")
 MAX_PIXELS = 4096 * 2304
 
 _FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
+# Cameras write tags in any encoding. PyAV 18 fails on those unless told not to; 19 reads them, and lacks the option.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+
+
+def open_input(url: str, options: dict[str, str], container_format: str | None = None) -> InputContainer:
+    """`av.open` for reading, whether or not the tags are UTF-8."""
+    return av.open(url, "r", format=container_format, container_options=options, **_ANY_TAGS)
 
 
 def strict_decoder(codec: str) -> av.VideoCodecContext:

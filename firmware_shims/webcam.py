@@ -20,6 +20,7 @@ from selfdrive_e2e.firmware_shims.video_frames import (
     copied_packet,
     frame_from_picture,
     is_full_range,
+    open_input,
     strict_decoder,
 )
 from selfdrive_e2e.frames import Frame
@@ -133,9 +134,7 @@ class WebcamStream:
             url, kind = f"file:{self.webcam.path}", "nut"
         else:
             url, kind = str(self.webcam.path), "v4l2"
-        return av.open(
-            url, format=kind, container_options=_NO_PROBING | (device_options or {}), metadata_errors="replace"
-        )
+        return open_input(url, _NO_PROBING | (device_options or {}), kind)
 
     def _adopt(self, min_fps: float) -> str:
         """Make ready to decode what was opened, or describe it if it will not do: a driver picks its nearest mode."""

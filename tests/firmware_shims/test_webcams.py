@@ -45,6 +45,10 @@ def recorded_shots(pipe, pictures, codec, pixel_format, edit=lambda packet: pack
             levels = "JPEG" if pixel_format.startswith("yuvj") else "MPEG"
             picture = picture.reformat(*mode.get("size", WEBCAM_SIZE), pixel_format, dst_color_range=levels)
             container.mux(edit(encoded(stream, picture, number * 10**9 // 30)))
+    return shots_through(pipe, recording)
+
+
+def shots_through(pipe, recording):
     writer = threading.Thread(target=pipe.write_bytes, args=(recording.read_bytes(),))
     writer.start()
     shots = []
@@ -100,6 +104,16 @@ def test_another_mode_than_was_asked_for_is_named_and_refused(pipes, codec, mode
     black = av.VideoFrame.from_ndarray(np.zeros((96, 160, 3), np.uint8), format="rgb24")
     with pytest.raises(InputError, match=f"it offers {offer}.*Needed: 160x96"):
         recorded_shots(pipes[0], [black], codec, "yuvj420p" if codec == "mjpeg" else "yuv420p", **mode)
+
+
+def test_tags_that_are_not_utf_8_are_no_obstacle(pipes):
+    recording = pipes[0].with_name("recording.nut")
+    container, stream = open_nut(recording, "rawvideo", "yuv420p")
+    with container:
+        container.metadata["title"] = "Z?rich"
+        container.mux(encoded(stream, av.VideoFrame(*WEBCAM_SIZE, "yuv420p"), 0))
+    recording.write_bytes(recording.read_bytes().replace(b"Z?rich", "Zürich".encode("latin-1")))
+    assert len(shots_through(pipes[0], recording)) == 1
 
 
 def test_what_is_no_camera_is_refused_at_the_start(tmp_path):

@@ -10,6 +10,7 @@ from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.video_frames import open_input
 from selfdrive_e2e.replay.picture import Picture, check_same_shape, check_size
 from selfdrive_e2e.replay.timing import MAX_FPS, MIN_FPS, RATE_HZ, Shot
 
@@ -90,9 +91,7 @@ class VideoFile:
     def _open(self) -> Iterator[tuple[InputContainer, VideoStream]]:
         try:
             # A playlist or a name with a colon must not send FFmpeg to the network.
-            container = av.open(
-                f"file:{self.path}", container_options={"protocol_whitelist": "file"}, metadata_errors="replace"
-            )
+            container = open_input(f"file:{self.path}", {"protocol_whitelist": "file"})
         except av.FFmpegError as error:
             raise InputError(f"{self.path} is not a readable video ({error.strerror})") from None
         with container:

@@ -44,6 +44,17 @@ def test_fps_replaces_the_timestamps(tmp_path):
     assert [number_of(frames.narrow) for frames, _ in footage] == [0, 0, 1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("name", ["a.mp4", "a.avi", "a.mkv"])
+def test_tags_that_are_not_utf_8_are_no_obstacle(tmp_path, name):
+    def tag(stream):
+        stream.container.metadata["title"] = stream.metadata["title"] = "Z?rich"
+
+    path = write_video(tmp_path / name, numbered(3), prepare=tag)
+    assert path.read_bytes().count(b"Z?rich") == 2
+    path.write_bytes(path.read_bytes().replace(b"Z?rich", "Zürich".encode("latin-1")))
+    assert [number_of(frames.narrow) for frames, _ in open_footage(path, AIMED)] == [0, 1, 2]
+
+
 def test_files_joined_end_to_end_keep_playing(tmp_path):
     part = write_video(tmp_path / "part.ts", numbered(30)).read_bytes()
     (tmp_path / "joined.ts").write_bytes(part * 2)

@@ -97,8 +97,9 @@ class PlanModel(nn.Module):
 
     @torch.inference_mode()
     def plan(self, situation: Situation) -> Array:
-        outputs = self(**{name: torch.from_numpy(value) for name, value in model_inputs(situation).items()})
-        return mean_plan(outputs).double().numpy()
+        device = self.times_s.device
+        outputs = self(**{name: torch.from_numpy(value).to(device) for name, value in model_inputs(situation).items()})
+        return mean_plan(outputs).double().cpu().numpy()
 
 
 def plan_losses(outputs: Outputs, label: Tensor) -> dict[str, Tensor]:

@@ -2,10 +2,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import load_extractor, load_planner, load_policy, read_info
 from selfdrive_e2e.trainer.sim.track import placed
+from selfdrive_e2e.trainer.teachers.plan_model import model_inputs
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
 from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, Situation, planned
 
@@ -37,6 +39,21 @@ def test_its_plan_follows_a_bend_wherever_in_the_plane_it_lies():
     plans = load_planner(KEPT).plan(Situation(history, anchor, np.full(2, 2.4)))
     np.testing.assert_allclose(plans[0], plans[1], atol=1e-3)
     np.testing.assert_allclose(planned(plans, CURVATURE, np.array([0.3, 0.7])), 1 / 200, rtol=0.04)
+
+
+def test_it_plans_on_the_device_that_holds_its_weights():
+    """PyTorch's meta device stands for a GPU. It has no values, so the CPU's answer is put in their place."""
+    situation = Situation(
+        arc(0.01, 20, np.arange(-5, 1))[None], arc(0.01, 20, np.arange(12, 18))[None], np.full(1, 2.4)
+    )
+    on_cpu, elsewhere, devices = load_planner(KEPT), load_planner(KEPT).to("meta"), set()
+
+    def answer(_, __, inputs, ___):
+        devices.update(value.device.type for value in inputs.values())
+        return on_cpu(**{name: torch.from_numpy(value) for name, value in model_inputs(situation).items()})
+
+    elsewhere.register_forward_hook(answer, with_kwargs=True)
+    assert elsewhere.plan(situation).shape == (1, 33, 6) and devices == {"meta"}
 
 
 @pytest.mark.parametrize("load", [load_policy, load_extractor])

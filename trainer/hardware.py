@@ -33,8 +33,3 @@ def prepare_to_train(threads: int | None) -> None:
     torch.set_flush_denormal(True)  # arithmetic on them is slow, and decaying moments get there
     if threads:
         torch.set_num_threads(threads)
-
-
-def preferred_device(processes: int) -> str:
-    """Forked processes cannot share a GPU."""
-    return "cuda" if processes == 1 and torch.cuda.is_available() else "cpu"

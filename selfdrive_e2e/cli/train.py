@@ -127,8 +127,9 @@ def run(args: argparse.Namespace) -> int:
     if args.stage in ("all", "finetune"):
         return (train_all if args.stage == "all" else finetune).run(args)
 
-    from selfdrive_e2e.trainer.hardware import preferred_device, prepare_to_train
+    from selfdrive_e2e.trainer.hardware import prepare_to_train
     from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world, ranks
+    from selfdrive_e2e.trainer.stages.device import default_device
     from selfdrive_e2e.trainer.stages.request import Request
     from selfdrive_e2e.trainer.stages.run import Settings
 
@@ -173,9 +174,7 @@ def run(args: argparse.Namespace) -> int:
         "inverse-dynamics": launch_judge.train_inverse_dynamics,
         "policy": launch.train_policy,
     }
-    with ranks.joined(
-        preferred_device(getattr(args, "processes", None) or 1) if args.device == "auto" else args.device
-    ) as device:
+    with ranks.joined(default_device(request) if args.device == "auto" else args.device) as device:
         return stages[args.stage](replace(request, device=device))
 
 

@@ -1,0 +1,27 @@
+"""Where a run trains when `--device` does not say."""
+
+import torch
+
+from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.request import Request
+from selfdrive_e2e.trainer.stages.run import RESUME_NAME
+
+
+def default_device(request: Request) -> str:
+    """A GPU if there is one, unless the run forks: forked processes cannot share it. torchrun's ranks get one each."""
+    if not torch.cuda.is_available():
+        return "cpu"
+    if ranks.launched() or (processes := _processes(request)) == 1:
+        return "cuda"
+    print(f"training on the CPU, as this run has {processes} processes; --processes 1 would use the GPU", flush=True)
+    return "cpu"
+
+
+def _processes(request: Request) -> int:
+    """As asked for, or else as the run that is being resumed had."""
+    if asked := request.settings.get("processes"):
+        return asked
+    resume = request.out / RESUME_NAME
+    runs = read_info(resume).provenance.get("runs") if resume.exists() else None
+    return runs[-1]["settings"].get("processes", 1) if runs else 1

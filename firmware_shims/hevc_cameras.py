@@ -10,10 +10,11 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.hevc_stream import HevcStream, VideoPacket, read_packet
 from selfdrive_e2e.firmware_shims.link import BadMessageLog
 from selfdrive_e2e.firmware_shims.peer_clock import CarClock, PeerClock
+from selfdrive_e2e.firmware_shims.services import VIDEO
 from selfdrive_e2e.firmware_shims.zmq_transport import Endpoints, ZmqBus
 from selfdrive_e2e.transport import Capture, Exposure, Pairer
 
-SERVICES = ("roadEncodeData", "wideRoadEncodeData")
+SERVICES = VIDEO
 MAX_BACKLOG = 32  # packets; a device sends a key frame every 20 or 30
 MAX_PACKET_BYTES = 4 * 2**20  # a device's key frames reach 300 kB
 MAX_DELAY_NS = 250_000_000  # from the encoder to a decoded picture, beyond the link's least delay

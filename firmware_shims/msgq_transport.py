@@ -27,16 +27,17 @@ def ring_folder(prefix: str) -> Path:
 
 def prepare_rings(release: Release) -> None:
     """Make the rings' folder, and refuse rings that another build of msgq laid out: opening them would corrupt them."""
-    probe = release.ring_path(f"selfdrive_e2e_probe_{os.getpid()}")
+    name = f"selfdrive_e2e_probe_{os.getpid()}"
+    probe = release.ring_path(name)
     probe.parent.mkdir(exist_ok=True)
     try:
-        msgq.pub_sock(probe.name)
+        msgq.pub_sock(name)
         ours = header_bytes(probe.stat().st_size)
     except (msgq.IpcError, FileNotFoundError) as error:
         raise InputError(f"msgq cannot make a ring in {probe.parent} as openpilot {release.version}'s does") from error
     finally:
         probe.unlink(missing_ok=True)
-    for name in (*PUBLISHED, *release.subscribed, f"visionipc_{SERVER}_{NARROW_STREAM}"):
+    for name in (*PUBLISHED, *release.subscribed, f"visionipc_{SERVER}_{release.streams[0]}"):
         ring = release.ring_path(name)
         if ring.exists() and (size := ring.stat().st_size) and header_bytes(size) != ours:
             raise InputError(
@@ -55,8 +56,8 @@ class MsgqBus:
         prepare_rings(release)
         self._poller = msgq.Poller()
         try:
-            self._subscribers = {s: msgq.sub_sock(s, self._poller, **size(s)) for s in subscribes}
-            self._publishers = {service: msgq.pub_sock(service, **size(service)) for service in publishes}
+            self._subscribers = {s: msgq.sub_sock(release.wire_name(s), self._poller, **size(s)) for s in subscribes}
+            self._publishers = {s: msgq.pub_sock(release.wire_name(s), **size(s)) for s in publishes}
         except msgq.IpcError as error:
             raise InputError(f"cannot open a msgq ring in /dev/shm: {error}") from error
 

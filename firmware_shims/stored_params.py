@@ -8,6 +8,7 @@ from pathlib import Path
 
 import capnp
 
+from selfdrive_e2e.firmware_shims import device
 from selfdrive_e2e.firmware_shims.link import Bus
 from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, encode_event
 
@@ -20,8 +21,7 @@ _log = logging.getLogger(__name__)
 def param_path(key: str) -> Path:
     """The file of one key, by openpilot's rules."""
     prefix = os.environ.get("OPENPILOT_PREFIX")
-    on_device = Path("/TICI").is_file()
-    default = Path("/data/params") if on_device else Path.home() / f".comma{prefix or ''}" / "params"
+    default = device.PARAMS if device.on_comma_device() else Path.home() / f".comma{prefix or ''}" / "params"
     return Path(os.environ.get("PARAMS_ROOT", default)) / (prefix or "d") / key
 
 

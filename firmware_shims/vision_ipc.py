@@ -9,12 +9,13 @@ from msgq.visionipc import VisionIpcClient, VisionIpcServer
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import cameras_for_size
+from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE
 from selfdrive_e2e.frames import Frame, FramePair, Plane
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.transport import Capture, Exposure, Pairer
 
 SERVER = "camerad"
-NARROW_STREAM, WIDE_STREAM = 0, 2
+NARROW_STREAM, WIDE_STREAM = DEFAULT_RELEASE.streams
 CONNECTED = "connected to camerad"
 
 # Video levels, which camerad's frames have, for each full-range one.
@@ -27,10 +28,11 @@ _log = logging.getLogger(__name__)
 class VisionIpcCameras:
     """A frame source that reads camerad's buffers in place, and follows camerad through restarts."""
 
-    def __init__(self) -> None:
+    def __init__(self, streams: tuple[int, int] = DEFAULT_RELEASE.streams) -> None:
+        self._narrow, self._wide = streams
         self._pairer = Pairer()
         # Kept for good: each new client would use up one of its ring's few reader slots.
-        self._clients = {stream: VisionIpcClient(SERVER, stream, True) for stream in (NARROW_STREAM, WIDE_STREAM)}
+        self._clients = {stream: VisionIpcClient(SERVER, stream, True) for stream in streams}
         self._cameras: dict[int, Camera] = {}  # of the connected streams
         self._refusal = ""
 
@@ -40,7 +42,7 @@ class VisionIpcCameras:
         if not self._cameras:
             time.sleep(timeout_s)
             return None
-        awaited = WIDE_STREAM if self._pairer.waits_for_wide else NARROW_STREAM
+        awaited = self._wide if self._pairer.waits_for_wide else self._narrow
         self._read(awaited, math.ceil(timeout_s * 1000))
         for stream in self._cameras.keys() - {awaited}:
             self._read(stream, 0)
@@ -57,13 +59,13 @@ class VisionIpcCameras:
         self._cameras, self._refusal = {}, ""
         try:
             streams = sorted(self._clients.keys() & VisionIpcClient.available_streams(SERVER, False))
-            if NARROW_STREAM not in streams:
+            if self._narrow not in streams:
                 raise InputError(f"{SERVER} is not running, or has no narrow road camera")
             self._cameras = {stream: self._open(stream) for stream in streams}
         except InputError as error:
             self._refusal = str(error)
             return
-        self._pairer.expects_wide = WIDE_STREAM in streams
+        self._pairer.expects_wide = self._wide in streams
         sizes = " and ".join(f"{camera.width}x{camera.height}" for camera in self._cameras.values())
         _log.info("%s: %s", CONNECTED, sizes)
 
@@ -75,7 +77,7 @@ class VisionIpcCameras:
         if not has_buffers or not client.is_connected():
             raise InputError(f"{SERVER} went away while connecting")
         cameras = cameras_for_size(client.width, client.height)
-        camera = cameras.wide if stream == WIDE_STREAM else cameras.narrow
+        camera = cameras.wide if stream == self._wide else cameras.narrow
         if camera is None:
             raise InputError(f"no known wide camera gives {client.width}x{client.height} frames")
         Frame.from_nv12(np.empty(client.buffer_len, np.uint8), camera, client.stride, client.uv_offset)  # or refuse
@@ -91,7 +93,7 @@ class VisionIpcCameras:
         )
         # The server stamps a buffer each time it fills it. Older bindings do not show the stamp.
         exposure = Exposure(frame, client.timestamp_eof, lambda: getattr(buffer, "frame_id", frame_id) == frame_id)
-        self._pairer.add(exposure, wide=stream == WIDE_STREAM)
+        self._pairer.add(exposure, wide=stream == self._wide)
 
 
 class VisionIpcSender:

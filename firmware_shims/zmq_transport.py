@@ -13,6 +13,7 @@ import zmq
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.link import MAX_BURST, BadMessageLog
 from selfdrive_e2e.firmware_shims.raw_frames import MAX_MESSAGE_BYTES, decode_raw_frame
+from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release
 from selfdrive_e2e.firmware_shims.services import NARROW_FRAMES, WIDE_FRAMES, zmq_port
 from selfdrive_e2e.transport import Capture, Exposure, Pairer
 
@@ -33,9 +34,11 @@ class Endpoints:
     bind: str = LOOPBACK
     peer: str = LOOPBACK
     ipc_dir: Path | None = None
+    release: Release = DEFAULT_RELEASE  # of the peer: an address follows from its name for the service
 
     def address(self, host: str, service: str) -> str:
-        return f"ipc://{self.ipc_dir / service}" if self.ipc_dir else f"tcp://{host}:{zmq_port(service)}"
+        name = self.release.wire_name(service)
+        return f"ipc://{self.ipc_dir / name}" if self.ipc_dir else f"tcp://{host}:{zmq_port(name)}"
 
 
 class ZmqBus:
@@ -93,7 +96,7 @@ class ZmqBus:
 
     def _bind(self, service: str) -> None:
         address = self._endpoints.address(self._endpoints.bind, service)
-        if self._endpoints.ipc_dir and _is_listening(self._endpoints.ipc_dir / service):  # ZMQ would take it over
+        if self._endpoints.ipc_dir and _is_listening(address.removeprefix("ipc://")):  # ZMQ would take it over
             raise InputError(f"cannot publish {service} on {address}: Address already in use")
         publisher = self._publishers[service] = self._context.socket(zmq.XPUB)  # a PUB that can see its subscribers
         publisher.sndhwm = _SEND_QUEUE
@@ -178,8 +181,8 @@ class ZmqCameras:
         self._bus.close()
 
 
-def _is_listening(path: Path) -> bool:
+def _is_listening(path: str) -> bool:
     with socket.socket(socket.AF_UNIX) as probe, contextlib.suppress(OSError):
-        probe.connect(str(path))
+        probe.connect(path)
         return True
     return False

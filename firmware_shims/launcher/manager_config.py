@@ -16,10 +16,11 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
-from selfdrive_e2e.firmware_shims.checkout import parse_source, read_source
+from selfdrive_e2e.firmware_shims.sources import parse_source, read_source
 
 BLOCK_VERSION = 1
-_PLACES = ("system/manager/process_config.py", "openpilot/system/manager/process_config.py")
+_PLACES = ("openpilot/system/manager/process_config.py", "system/manager/process_config.py")  # since 0.11.2; before
+_MODEL_PROCESS = re.compile(r"(\w+_)?modeld(_\w+)?", re.ASCII)  # as forks name theirs, but not dmonitoringmodeld
 _MARK = b"# selfdrive-e2e launcher "
 _BEGIN = b"\n" + _MARK + b"%d: begin. To remove: selfdrive-e2e launcher undo\n" % BLOCK_VERSION
 _END = _MARK + b"%d: end. SHA-256 of all above: " % BLOCK_VERSION
@@ -37,7 +38,7 @@ class ManagerConfig:
         """Of any release, so that undo still works in a tree that has since become unsupported."""
         path = next((root / place for place in _PLACES if (root / place).exists()), None)
         if path is None:
-            raise InputError(f"{root} is not an openpilot checkout: it has no {_PLACES[0]}")
+            raise InputError(f"{root} is not an openpilot checkout: it has no {_PLACES[1]}, nor one under openpilot/")
         return cls(path.resolve(), read_source(path))
 
     def split(self) -> tuple[bytes, str]:
@@ -57,18 +58,24 @@ class ManagerConfig:
             f"To remove the launcher and keep the edits, delete {lines}"
         )
 
+    def models(self) -> list[str]:
+        """The processes that run a driving model. A fork may have several, and start the one that its user picked."""
+        calls = (node for node in ast.walk(parse_source(self.split()[0], self.path)) if isinstance(node, ast.Call))
+        names = (
+            getattr(call.args[0], "value", None)
+            for call in calls
+            if call.args and isinstance(call.func, ast.Name) and call.func.id.endswith("Process")
+        )
+        return sorted({name for name in names if isinstance(name, str) and _MODEL_PROCESS.fullmatch(name)})
+
     def installed(self, code: str) -> bytes:
         """The content with `code` as its only block."""
         stock = self.split()[0]
         nodes = list(ast.walk(parse_source(stock, self.path)))
         names = {node.id for node in nodes if isinstance(node, ast.Name)}
         names |= {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
-        has_modeld = any(
-            isinstance(node, ast.Call) and node.args and getattr(node.args[0], "value", None) == "modeld"
-            for node in nodes
-        )
-        if not (has_modeld and {"managed_processes", "NativeProcess"} <= names):
-            raise InputError(f"{self.path} does not start modeld in the way that the supported releases do")
+        if not ("modeld" in self.models() and {"managed_processes", "NativeProcess"} <= names):
+            raise InputError(f"{self.path} does not start modeld from `managed_processes`, or has no NativeProcess")
         content = _with_block(stock, code.encode("ascii"))
         parse_source(content, self.path)  # a manager that cannot start leaves the device on an error screen
         return content

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.releases import MODELD_PRIORITY
+from selfdrive_e2e.firmware_shims.scheduling import DAEMON_PRIORITY
 
 
 def unit_text(command: Sequence[str], user_id: int, *, shadow: bool) -> str:
@@ -24,7 +24,7 @@ Environment=OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 Restart=always
 RestartSec=1
 TimeoutStopSec=5
-LimitRTPRIO={0 if shadow else MODELD_PRIORITY + 1}
+LimitRTPRIO={0 if shadow else DAEMON_PRIORITY + 1}
 NoNewPrivileges=yes
 ProtectSystem=full
 

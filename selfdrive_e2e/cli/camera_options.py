@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release
 
 if TYPE_CHECKING:
     from selfdrive_e2e.firmware_shims.webcam import Webcam
@@ -30,9 +31,14 @@ def add_camera_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def open_cameras(
-    args: argparse.Namespace, stack: ExitStack, endpoints: "Endpoints | None" = None, *, rate_hz: float = 20.0
+    args: argparse.Namespace,
+    stack: ExitStack,
+    endpoints: "Endpoints | None" = None,
+    *,
+    rate_hz: float = 20.0,
+    release: Release = DEFAULT_RELEASE,
 ) -> "FrameSource":
-    """`endpoints` is where the car is on ZMQ; None means msgq. `stack` closes the cameras."""
+    """`endpoints` is where the car is on ZMQ; None means msgq, with `release`'s streams. `stack` closes the cameras."""
     if args.webcam:
         from selfdrive_e2e.firmware_shims.peer_clock import CarClock
         from selfdrive_e2e.firmware_shims.webcam_cameras import WebcamCameras
@@ -47,7 +53,7 @@ def open_cameras(
             raise InputError("--hevc needs --transport zmq; beside openpilot, VisionIPC has the frames uncompressed")
         from selfdrive_e2e.firmware_shims.vision_ipc import VisionIpcCameras
 
-        return VisionIpcCameras()
+        return VisionIpcCameras(release.streams)
     if args.hevc:
         from selfdrive_e2e.firmware_shims.hevc_cameras import HevcCameras
 

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import logging
+import os
 import signal
 import sys
 from contextlib import ExitStack, closing
@@ -13,12 +14,15 @@ from selfdrive_e2e.cli.backend_options import add_backend_arguments, open_backen
 from selfdrive_e2e.cli.camera_options import add_camera_arguments, open_cameras
 from selfdrive_e2e.cli.shadow import default_record_folder
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims import device
 from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release, find_release
 
 if TYPE_CHECKING:
     from selfdrive_e2e.bundle import Bundle
     from selfdrive_e2e.firmware_shims.link import Bus, OpenpilotLink
     from selfdrive_e2e.firmware_shims.zmq_transport import Endpoints
+
+RELEASE_HELP = "the openpilot at the other end: a release's number, or what `launcher release` prints there"
 
 _MIN_TIMEOUT_S, _MAX_TIMEOUT_S = 0.06, 3600.0
 _MAX_CORE = 4095
@@ -37,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--camera-timeout-s",
         type=float,
-        default=0.12,
+        default=0.175,  # over the 150 ms gap of two dropped frames, and under that of three
         metavar="S",
         help="publish invalid messages after this long without frames, or within one step (default: %(default)s)",
     )
@@ -50,11 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="publish nothing; record how the stock model differs (default: ~/.local/state/selfdrive-e2e/shadow)",
     )
-    mode.add_argument("--realtime", type=int, metavar="CORE", help="run at modeld's real-time priority, on this core")
+    mode.add_argument(
+        "--realtime", type=int, metavar="CORE", help="run on this core, at a real-time priority below driver monitoring"
+    )
     msgq = parser.add_argument_group("with --transport msgq")
-    msgq.add_argument("--openpilot", type=Path, metavar="DIR", help="use this checkout's release, msgq and params")
+    msgq.add_argument(
+        "--openpilot",
+        type=Path,
+        metavar="DIR",
+        help=f"use this checkout's services, msgq and params (default on a comma device: {device.CHECKOUT})",
+    )
     zmq = parser.add_argument_group("with --transport zmq")
-    zmq.add_argument("--release", metavar="VERSION", help="the release of openpilot at the other end")
+    zmq.add_argument("--release", metavar="VERSION", help=RELEASE_HELP)
     zmq.add_argument("--peer", metavar="HOST", help="the host that sends frames and car state (default: 127.0.0.1)")
     zmq.add_argument("--bind", metavar="ADDRESS", help="the local address to publish on (default: 127.0.0.1)")
     zmq.add_argument("--ipc-dir", type=Path, metavar="DIR", help="use Unix sockets in this folder, not TCP")
@@ -67,14 +78,14 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--allow-simulation-only",
         action="store_true",
-        help="let a bundle that has seen only simulation control an openpilot",
+        help="let a simulation-only bundle control an openpilot",
     )
 
 
 def check_fit_for_control(bundle: "Bundle", allow_simulation_only: bool) -> None:
     if bundle.manifest.simulation_only and not allow_simulation_only:
         raise InputError(
-            f"{bundle.path} has seen only simulation, as far as it says, so it may not control a car. "
+            f"{bundle.path} is {bundle.manifest.control_status}. So it may not control a car. "
             "Run it with --shadow or, away from public roads, add --allow-simulation-only"
         )
 
@@ -83,6 +94,7 @@ def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     signals = _collect_signals()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    args.openpilot = args.openpilot or _device_checkout(args)
     release = _join_release(args)
 
     from selfdrive_e2e.bundle import load_bundle
@@ -94,13 +106,13 @@ def run(args: argparse.Namespace) -> int:
 
     # All that can be refused comes before the bus: opening a msgq publisher displaces the process that had it.
     bundle = load_bundle(args.model)
-    if args.shadow is None and _names_openpilot(args):
+    if args.shadow is None and (_names_openpilot(args) or device.on_comma_device()):
         check_fit_for_control(bundle, args.allow_simulation_only)
     driver = Driver(bundle, backend=open_backend(args, bundle))
     with ExitStack() as stack:
         if not signals:
             endpoints = _endpoints(args, release)
-            cameras = open_cameras(args, stack, endpoints, rate_hz=bundle.manifest.rate_hz)
+            cameras = open_cameras(args, stack, endpoints, rate_hz=bundle.manifest.rate_hz, release=release)
             link = _open_link(args, stack, endpoints, release, bundle)
             if args.transport == "msgq":
                 page_in_rings()
@@ -160,15 +172,24 @@ def _names_openpilot(args: argparse.Namespace) -> bool:
     return args.openpilot is not None or args.release is not None
 
 
+def _device_checkout(args: argparse.Namespace) -> Path | None:
+    """On a comma device, the rings outside any `OPENPILOT_PREFIX` are openpilot's, and so need its names and msgq."""
+    shares_rings = args.transport == "msgq" and "OPENPILOT_PREFIX" not in os.environ
+    return device.CHECKOUT if shares_rings and device.on_comma_device() and device.CHECKOUT.exists() else None
+
+
 def _join_release(args: argparse.Namespace) -> Release:
     if args.openpilot is None:
-        return DEFAULT_RELEASE if args.release is None else find_release(args.release)
-    from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
+        release = DEFAULT_RELEASE if args.release is None else find_release(args.release)
+    else:
+        from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
 
-    root = args.openpilot.resolve()
-    release = release_of(root)
-    load_msgq(root)
-    _log.info("openpilot %s in %s", release.version, root)
+        root = args.openpilot.resolve()
+        release = release_of(root)
+        load_msgq(root)
+        _log.info("openpilot %s in %s", release.version, root)
+    if renamed := [f"{name} is {release.wire_name(name)}" for name in release.subscribed if name in release.renamed]:
+        _log.info("in this openpilot, %s", ", ".join(renamed))  # faults are worded with our names
     return release
 
 
@@ -181,7 +202,7 @@ def _endpoints(args: argparse.Namespace, release: Release) -> "Endpoints | None"
         return None
     from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
 
-    return Endpoints(args.bind or LOOPBACK, args.peer or LOOPBACK, args.ipc_dir)
+    return Endpoints(args.bind or LOOPBACK, args.peer or LOOPBACK, args.ipc_dir, release)
 
 
 def _open_link(
@@ -195,8 +216,8 @@ def _open_link(
 
         bus = StoredCarParams(bus, param_path("CarParams"))
     if args.shadow is None:
-        if bundle.manifest.simulation_only:
-            _log.warning("this bundle has seen only simulation: do not let it steer on a public road")
+        if warning := bundle.manifest.control_warning:
+            _log.warning("%s", warning)
         return OpenpilotLink(bus, drawable_blanks=_names_openpilot(args))
     from selfdrive_e2e.firmware_shims.shadow.comparison import ShadowLink
     from selfdrive_e2e.firmware_shims.shadow.record import Header, Recorder

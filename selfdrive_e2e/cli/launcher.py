@@ -11,13 +11,16 @@ from typing import TYPE_CHECKING
 
 from selfdrive_e2e.cli.backend_options import add_backend_arguments, open_backend
 from selfdrive_e2e.cli.camera_options import add_camera_arguments
-from selfdrive_e2e.cli.daemon import add_model_arguments, check_fit_for_control
+from selfdrive_e2e.cli.daemon import RELEASE_HELP, add_model_arguments, check_fit_for_control
 from selfdrive_e2e.cli.shadow import default_record_folder
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.releases import MODELD_CORE, Release, find_release
+from selfdrive_e2e.firmware_shims import device
+from selfdrive_e2e.firmware_shims.releases import Release, describe_release, find_release
+from selfdrive_e2e.firmware_shims.scheduling import MODELD_CORE
 
 if TYPE_CHECKING:
     from selfdrive_e2e.bundle import Bundle
+    from selfdrive_e2e.firmware_shims.checkout import Checkout
     from selfdrive_e2e.firmware_shims.launcher.manager_config import ManagerConfig
 
 # The manager puts openpilot's tree on PYTHONPATH and starts us inside it. -E and -P keep both off our path.
@@ -32,23 +35,24 @@ load_msgq(pathlib.Path(sys.argv[1]))
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
-    install, undo, status, unit = (
+    install, undo, status, release, unit = (
         actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for name, summary in (
             ("install", "have openpilot's manager start the daemon"),
             ("undo", "put openpilot back as it was"),
             ("status", "show what is installed"),
+            ("release", "check the checkout, and print what a companion computer takes as --release"),
             ("unit", "print a systemd unit for a companion computer"),
         )
     )
-    for action in (install, undo, status):
+    for action in (install, undo, status, release):
         action.add_argument(
-            "--openpilot", type=Path, default=Path("/data/openpilot"), metavar="DIR", help="default: %(default)s"
+            "--openpilot", type=Path, default=device.CHECKOUT, metavar="DIR", help="default: %(default)s"
         )
     for action in (install, undo):
         action.add_argument("--dry-run", action="store_true", help="check, and print the change without making it")
     install.add_argument("--companion", metavar="ADDRESS", help="start the bridges to the daemon at this IPv4 address")
-    unit.add_argument("--release", required=True, metavar="VERSION", help="the device's release of openpilot")
+    unit.add_argument("--release", required=True, metavar="VERSION", help=RELEASE_HELP)
     unit.add_argument("--peer", required=True, metavar="ADDRESS", help="the device's IPv4 address")
     unit.add_argument("--bind", metavar="ADDRESS", help="with --control: this computer's address on the link")
     for action, core in ((install, str(MODELD_CORE)), (unit, "the last")):
@@ -67,8 +71,14 @@ def run(args: argparse.Namespace) -> int:
     if args.action == "unit":
         print(_unit(args), end="")
         return 0
+    from selfdrive_e2e.firmware_shims.checkout import release_of
     from selfdrive_e2e.firmware_shims.launcher.manager_config import ManagerConfig
 
+    if args.action == "release":
+        checkout = release_of(args.openpilot.resolve())
+        _check_bridge(checkout)
+        print(describe_release(checkout))
+        return 0
     config = ManagerConfig.of(args.openpilot)
     stock, code = config.split()
     if args.action == "status":
@@ -76,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
     elif args.action == "undo":
         _change(config, stock, args.dry_run, done="Removed from", unchanged="Not installed in")
     else:
-        content = config.installed(_processes(args))
+        content = config.installed(_processes(args, release_of(args.openpilot.resolve()), config.models()))
         _change(config, content, args.dry_run, done="Installed in", unchanged="Already installed in")
         _warn_of_updater()
     return 0
@@ -92,28 +102,31 @@ def _change(config: "ManagerConfig", content: bytes, dry_run: bool, *, done: str
         print(f"{done} {config.path}. It takes effect when openpilot is restarted")
 
 
-def _processes(args: argparse.Namespace) -> str:
-    from selfdrive_e2e.firmware_shims.checkout import release_of
-    from selfdrive_e2e.firmware_shims.launcher.processes import BRIDGE_FOLDER, bridge_processes, daemon_processes
+def _processes(args: argparse.Namespace, checkout: "Checkout", models: list[str]) -> str:
+    from selfdrive_e2e.firmware_shims.launcher.processes import bridge_folder, bridge_processes, daemon_processes
 
-    root = args.openpilot.resolve()
-    release = release_of(root)
+    root = checkout.root
     if args.companion is not None:
         given = _repeated(args, add_model_arguments, add_backend_arguments)
         if given or args.shadow or args.realtime is not None:
             raise InputError("with --companion the daemon runs there: give its flags and folder to `launcher unit`")
-        _check_bridge(release)
-        if not os.access(bridge := root / BRIDGE_FOLDER / "bridge", os.X_OK):
+        _check_bridge(checkout)
+        if not os.access(bridge := root / bridge_folder(checkout) / "bridge", os.X_OK):
             raise InputError(f"{bridge} has not been built")
-        return bridge_processes(_address(args.companion, "--companion"), shadow=not args.control)
+        companion = _address(args.companion, "--companion")
+        _warn_before_control(args, None, checkout)
+        print(f"On the companion, give `launcher unit` --release {describe_release(checkout)}", file=sys.stderr)
+        return bridge_processes(checkout, companion, models, shadow=not args.control)
     # On a device only /data outlasts a reboot, and an update replaces the checkout: so the record goes beside it.
     mode = _mode(args, root.parent / "selfdrive-e2e-shadow", MODELD_CORE)
     bundle = _checked_bundle(args)
+    _warn_before_control(args, bundle, checkout)
     _check_msgq(root)
     if not args.dry_run:  # opening one may build and store an engine
         open_backend(args, bundle)
     flags = _repeated(args, add_model_arguments, add_backend_arguments)
-    return daemon_processes([*_DAEMON, "--transport=msgq", "--openpilot=.", mode, *flags], shadow=not args.control)
+    command = [*_DAEMON, "--transport=msgq", "--openpilot=.", mode, *flags]
+    return daemon_processes(command, models, shadow=not args.control)
 
 
 def _unit(args: argparse.Namespace) -> str:
@@ -125,10 +138,10 @@ def _unit(args: argparse.Namespace) -> str:
         raise InputError("--control needs --bind, and --shadow publishes nothing, so takes none")
     if args.webcam and not args.control:
         raise InputError("--shadow needs the stock model's own frames, not --webcam")
-    link = [f"--release={release.version}", f"--peer={_address(args.peer, '--peer')}"]
+    link = [f"--release={describe_release(release)}", f"--peer={_address(args.peer, '--peer')}"]
     link += [f"--bind={_address(args.bind, '--bind')}"] if args.control else []
     mode = _mode(args, default_record_folder(), max(os.sched_getaffinity(0)))
-    _checked_bundle(args)
+    _warn_before_control(args, _checked_bundle(args), None)
     flags = _repeated(args, add_model_arguments, add_backend_arguments, add_camera_arguments)
     return unit_text([*_DAEMON, "--transport=zmq", *link, mode, *flags], os.getuid(), shadow=not args.control)
 
@@ -156,7 +169,16 @@ def _checked_bundle(args: argparse.Namespace) -> "Bundle":
         check_fit_for_control(bundle, args.allow_simulation_only)
     settings = "".join(f"\n  {setting}" for setting in bundle.manifest.validation) or " nothing"
     print(f"Trained on: {bundle.manifest.trained_on}\nValidated on:{settings}", file=sys.stderr)
+    print(f"Status: {bundle.manifest.control_status}", file=sys.stderr)
     return bundle
+
+
+def _warn_before_control(args: argparse.Namespace, bundle: "Bundle | None", checkout: "Checkout | None") -> None:
+    """With a companion, the device has no bundle to look at, and the companion no checkout."""
+    from selfdrive_e2e.firmware_shims.launcher.cautions import cautions
+
+    for caution in cautions(bundle and bundle.manifest, checkout) if args.control else ():
+        print(f"Warning: {caution}", file=sys.stderr)
 
 
 def _repeated(args: argparse.Namespace, *groups: Callable[[argparse.ArgumentParser], None]) -> list[str]:
@@ -189,11 +211,8 @@ def _address(text: str, flag: str) -> str:
 
 
 def _check_bridge(release: Release) -> None:
-    if not release.sound_bridge:
-        raise InputError(
-            f"openpilot {release.version} cannot serve a companion: its bridge shrinks the rings of video and "
-            "modelV2 under the processes that use them"
-        )
+    if release.bridge_fault:
+        raise InputError(f"openpilot {release.version} cannot serve a companion: {release.bridge_fault}")
 
 
 def _check_msgq(root: Path) -> None:

@@ -10,7 +10,7 @@ from selfdrive_e2e.firmware_shims.car_side import MsgqCar
 from selfdrive_e2e.firmware_shims.daemon_process import DaemonProcess
 from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED
 from tests.firmware_shims.rig import CURVATURE, Rig
-from tests.firmware_shims.trees import CONFIG, managed_processes, own_rings, snapshot, write_tree
+from tests.firmware_shims.trees import CONFIG, edit, managed_processes, own_rings, snapshot, write_tree
 
 # The quickest install: it loads no bundle and starts no process.
 COMPANION = ("--control", "--companion", "192.0.2.7")
@@ -66,14 +66,14 @@ def test_a_dry_run_shows_the_change_and_makes_none(tree, launcher):
 
 
 @pytest.mark.parametrize(
-    "edit",
+    "change",
     [lambda text: "# mine\n" + text, lambda text: text + "mine = 1\n", lambda text: text.replace(".2.7", ".2.8")],
     ids=["above", "below", "inside"],
 )
-def test_later_edits_are_never_lost(tree, launcher, edit):
+def test_later_edits_are_never_lost(tree, launcher, change):
     launcher("install", *COMPANION)
     config = tree / CONFIG
-    config.write_text(edit(config.read_text()))
+    config.write_text(change(config.read_text()))
     edited = snapshot(tree)
     for command in (["install", *COMPANION], ["undo"]):
         status, printed = launcher(*command)
@@ -97,8 +97,8 @@ def test_a_failed_write_leaves_the_tree_as_it_was(tree, launcher, monkeypatch):
 def test_undo_works_in_a_tree_that_has_become_unsupported(tree, launcher):
     stock = (tree / CONFIG).read_bytes()
     launcher("install", *COMPANION)
-    (tree / "common/version.h").write_text('#define COMMA_VERSION "0.12.0"')
-    assert "'0.12.0' is not supported" in launcher("install", *COMPANION)[1]
+    edit(tree / "cereal/services.py", "'carState'", "'vehicle'")
+    assert "no service carState" in launcher("install", *COMPANION)[1]
     assert (launcher("undo")[0], (tree / CONFIG).read_bytes()) == (0, stock)
 
 
@@ -121,13 +121,13 @@ def test_a_companion_gets_a_bridge_each_way(tree, launcher):
 @pytest.mark.parametrize(
     ("flags", "damage", "message"),
     [
-        (["--control"], None, "seen only simulation"),
+        (["--control"], None, "is simulation-only"),
         (["--shadow", "--realtime", "7"], None, "need --control"),
         (["--shadow", "/dev/null/record"], None, "cannot record"),
         (["--shadow", "--model", "missing.bundle"], None, "missing.bundle"),
         (["--control", "--companion", "jetson'"], None, "IPv4"),
         ([*COMPANION, "--model", "x"], None, "launcher unit"),
-        (COMPANION, ("common/version.h", '#define COMMA_VERSION "0.10.3"'), "0.10.3 cannot serve a companion"),
+        (COMPANION, ("cereal/messaging/bridge.cc", "// gives no ring a size"), "cannot serve a companion"),
         (COMPANION, (CONFIG, "procs = []\n"), "does not start modeld"),
     ],
 )
@@ -169,7 +169,7 @@ def test_a_bundle_swapped_for_a_simulated_one_is_refused_at_the_next_start(tree,
         command = managed_processes(tree)["modeld"].cmdline
         result = subprocess.run(command, cwd=tree, capture_output=True, text=True, timeout=60)
     assert result.returncode == 1
-    assert "seen only simulation" in result.stderr
+    assert "is simulation-only" in result.stderr
 
 
 def test_the_installed_command_drives_and_stops_on_the_managers_signal(tree, launcher, make_bundle, monkeypatch):

@@ -27,7 +27,7 @@ def test_the_unit_hands_the_daemon_every_flag(launcher, road_bundle):
     assert (status, flags.model, flags.backend, flags.realtime, flags.focal_px) == (0, model, "tensorrt", 3, [900, 450])
     assert (flags.release, flags.peer, flags.bind, flags.shadow) == ("0.11.1", "192.0.2.1", "192.0.2.7", None)
     assert "100%% " in unit
-    assert "LimitRTPRIO=55" in unit
+    assert "LimitRTPRIO=4\n" in unit
 
 
 def test_a_shadow_unit_gets_no_priority_and_no_address(launcher, make_bundle, tmp_path):
@@ -39,12 +39,12 @@ def test_a_shadow_unit_gets_no_priority_and_no_address(launcher, make_bundle, tm
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (CONTROL, "seen only simulation"),
+        (CONTROL, "is simulation-only"),
         ((*LINK, "--control"), "needs --bind"),
         ((*LINK, "--control", "--bind", "0.0.0.0"), "one end of the link"),
         ((*LINK, "--shadow", "a\nExecStartPre=b"), "control character"),
         ((*LINK, "--shadow", "--release", "0.10.3"), "cannot serve a companion"),
-        ((*LINK, "--shadow", "--release", "0.11.2"), "'0.11.2' is not supported"),
+        ((*LINK, "--shadow", "--release", "0.12.0"), "'0.12.0' is not supported by number"),
     ],
 )
 def test_a_refused_unit_is_not_printed(launcher, make_bundle, flags, message):

@@ -26,6 +26,7 @@ _MIN_CORRELATION = 0.6
 _NOISE_LEVELS = 0.3
 _MISMATCH = 0.02  # of a cell's variance: the past frame shows the same road less sharply
 _MIN_CELLS = 20
+_MIN_GAIN_OVER_REST = 1.2  # in squared error
 _MAX_SURPRISE, _MAX_REMAINING_DOUBT = 3.0, 0.6  # in deviations of the guess
 
 # Every second pixel of every second row of a cell, staggered.
@@ -75,6 +76,10 @@ def align_road(
     std = np.sqrt(np.diag(covariance + covariance @ (pulls.T @ pulls + prior) @ covariance))
     # Some cells of unrelated pictures match by chance, but they narrow nothing down.
     if np.count_nonzero(weights) < _MIN_CELLS or std[DIRECTION].max() > _MAX_REMAINING_DOUBT:
+        return None
+    # Lane lines and tyre marks look the same after any advance, so a still picture fits too, only worse than at rest.
+    resting_errors = _compare(wanted, cells.detail(before), 0.0)[0]
+    if weights @ (resting_errors**2).sum(axis=1) <= _MIN_GAIN_OVER_REST * (weights @ (errors**2).sum(axis=1)):
         return None
     return Alignment(guess + departure * guess_std, std * guess_std)
 

@@ -11,7 +11,7 @@ from typing import Any
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, EventReader, enum_name, service_of
 from selfdrive_e2e.geometry import Calibration
-from selfdrive_e2e.vehicle import MAX_DELAY_S, MAX_SPEED_MPS, VehicleState
+from selfdrive_e2e.vehicle import MAX_DELAY_S, MAX_SPEED_MPS, ROLLING_BACK_MPS, VehicleState
 
 MAX_CAR_AGE_S = 0.2  # carState and carControl come at 100 Hz, and at 10 Hz in a qlog
 MAX_CALIBRATION_AGE_S = 2.5  # ten periods, after which openpilot too calls a service dead
@@ -123,7 +123,8 @@ class VehicleTracker:
         if not (abs(speed_mps) <= MAX_SPEED_MPS and math.isfinite(torque)):
             return "carState holds a non-finite or impossible speed or torque"
         self._car = {
-            "speed_mps": max(speed_mps, 0.0),
+            "speed_mps": speed_mps if speed_mps < -ROLLING_BACK_MPS else max(speed_mps, 0.0),
+            "reverse_gear": enum_name(car.gearShifter) == "reverse",
             "left_blinker": car.leftBlinker,
             "right_blinker": car.rightBlinker,
             "steering_torque": torque,

@@ -175,9 +175,14 @@ struct CarState {
   pad14 @14 :UInt32;
   yawRate @15 :Float32;  # byte 36; positive to the left, and 0 in most cars
   pad16 @16 :UInt32;
-  pad17 @17 :Bool; pad18 @18 :UInt8; pad19 @19 :UInt16;  # closes the gaps in bytes 8 to 11
+  pad17 @17 :Bool; pad18 @18 :UInt8;  # closes the gaps in bytes 8 and 9
+  gearShifter @19 :GearShifter;  # byte 10
   leftBlindspot @20 :Bool;  # bit 352
   rightBlindspot @21 :Bool;  # bit 353
+
+  enum GearShifter {
+    unknown @0; park @1; drive @2; neutral @3; reverse @4; sport @5; low @6; brake @7; eco @8; manumatic @9;
+  }
 }
 
 struct CarControl {

@@ -13,7 +13,7 @@ from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Camera, Euler, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
-from selfdrive_e2e.odometry import Odometer
+from selfdrive_e2e.odometry import Odometer, doubt_forward_motion, rescale_motion
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
 from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
@@ -100,13 +100,15 @@ class Driver:
         self._follow_cameras(frames, vehicle)
         self._warp(frames)
         gap_s = self._history.advance(time_ns)
-        if vehicle.speed_mps is not None:
+        if vehicle.reversing:  # the model knows only driving forward
+            self._speed_mps = 0.0
+        elif vehicle.speed_mps is not None:
             self._speed_mps = max(float(vehicle.speed_mps), 0.0)
         self._lane_change.update(time_ns, vehicle, self._speed_mps or 0.0, self._lane_change_prob)
         self._lane_change_prob = None
 
         fault = self._infer(time_ns, vehicle)
-        if not fault and gap_s is not None and vehicle.speed_mps is None:
+        if not fault and gap_s is not None and vehicle.speed_mps is None and not vehicle.reversing:
             first_estimate = self._speed_mps is None
             self._estimate_speed(gap_s, elapsed_s)
             if first_estimate:  # the action depends on speed, and that run was told the car stood still
@@ -119,17 +121,28 @@ class Driver:
             return self._prediction(frames, NO_PAST_FRAME, outputs)
         self._history.remember_features(time_ns, outputs["features"])
         self._history.remember_state(time_ns, outputs)
-        narrow = self._backend.inputs["narrow"]
-        self._odometer.correct(time_ns, narrow, self._device_from_calib, vehicle.speed_mps, outputs)
+        self._correct_motion(time_ns, gap_s, vehicle, outputs)
         self._lane_change_prob = sum(outputs["lane_change_probs"][0, 1:].tolist())
         if vehicle.calibration is None:
             return self._prediction(frames, "no calibration", outputs, gap_s)
+
+        if vehicle.reversing:  # to the model the car stands before an open road, so it would move off
+            self._action = Action(self._action.curvature, 0.0, should_stop=True)
+            self._half_smoothed = self._action.curvature
+            return self._prediction(frames, "", outputs, gap_s)
 
         speed_mps = self._speed_mps or 0.0
         curvature = self._smooth(outputs["curvature"].item(), speed_mps, elapsed_s)
         self._action = limit_action(self._action, curvature, outputs["acceleration"].item(), speed_mps, elapsed_s)
         confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
         return self._prediction(frames, "", outputs, gap_s, confidence)
+
+    def _correct_motion(self, time_ns: int, gap_s: float, vehicle: VehicleState, outputs: Outputs) -> None:
+        rescale_motion(outputs, self.manifest.frame_gap_s / gap_s)
+        if vehicle.reversing:
+            doubt_forward_motion(outputs, vehicle.speed_mps or 0.0)
+        narrow, forward_mps = self._backend.inputs["narrow"], None if vehicle.reversing else vehicle.speed_mps
+        self._odometer.correct(time_ns, narrow, self._device_from_calib, forward_mps, outputs)
 
     def _smooth(self, curvature: float, speed_mps: float, elapsed_s: float) -> float:
         """The model was asked to look ahead by as much as this filter lags, so it costs no timing."""

@@ -24,6 +24,7 @@ MAX_UNCONFIRMED_NS = 2_000_000_000  # for longer than this, the wheels' speed is
 MIN_MEASUREMENTS, MAX_MEASUREMENTS = 4, 24
 SPEEDOMETER_STD = 0.01  # of its scale, which no picture can reveal
 
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 _BASELINE_M = 2.0  # a longer one changes the road's look too much, and a shorter one shows too little
 _SHARED_ERROR = 0.6  # the part of one alignment's deviation that its neighbours share, so that averaging leaves it
 _SPEED_LAG_STD_MPS = 0.1  # odometry is the mean over the frame gap, and the speedometer is not
@@ -36,7 +37,7 @@ _HEIGHTS_M, _MAX_ANGLE_RAD, _MAX_ANGLE_STD_RAD = (0.3, 4.0), 0.3, 0.05
 class _Task:
     """Two frames to align, and what was believed when they were taken."""
 
-    time_ns: int
+    time_ns: int  # of the older frame: the camera may have frozen at any time after it
     present: NDArray[np.uint8]
     past: NDArray[np.uint8]
     distance_m: float
@@ -119,8 +120,23 @@ class Odometer:
         seconds = (time_ns - found[0]) / 1e9
         if guess := _guess(outputs, seconds, speed_mps):
             frames = luma.copy(), found[1].copy()
-            self._task = _Task(time_ns, *frames, speed_mps * seconds, self._device_from_calib, *guess)
+            self._task = _Task(found[0], *frames, speed_mps * seconds, self._device_from_calib, *guess)
         self._due_ns = time_ns + INTERVAL_NS
+
+
+def rescale_motion(outputs: Outputs, scale: float) -> None:
+    """The network takes its frames to be the usual gap apart. `scale` is that gap over the true one."""
+    if scale == 1.0:
+        return
+    for name in ("translation_mps", "rotation_rps"):
+        for values, factor in ((outputs[name], scale), (outputs[f"{name}_std"], max(scale, 1 / scale))):
+            values[:] = (values.astype(np.float64) * factor).clip(-_FLOAT32_MAX, _FLOAT32_MAX)
+
+
+def doubt_forward_motion(outputs: Outputs, speed_mps: float) -> None:
+    """The network was never shown reversing, so its speed may be wrong by all of the car's and its own."""
+    std = outputs["translation_mps_std"]
+    std[0] = max(std.item(0), min(abs(outputs["translation_mps"].item(0)) + abs(speed_mps), _FLOAT32_MAX))
 
 
 def _guess(outputs: Outputs, seconds: float, speed_mps: float) -> tuple[Motion, Motion] | None:

@@ -55,6 +55,6 @@ class Prediction:
     lane_change_state: LaneChangeState
     lane_change_direction: LaneChangeDirection
     outputs: Outputs
-    # How much older the past frame was; 0 if there was none. A dropped frame moves it off the manifest's value,
-    # and the ego-motion outputs are then out by the same factor.
+    # How much older the past frame was; 0 if there was none. A dropped frame moves it off the manifest's value.
+    # The ego-motion outputs allow for that.
     frame_gap_s: float = 0.0

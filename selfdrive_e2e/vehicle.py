@@ -7,6 +7,7 @@ from selfdrive_e2e.geometry import Calibration
 
 MAX_SPEED_MPS = 100.0
 MAX_DELAY_S = 1.0
+ROLLING_BACK_MPS = 0.1  # a filtered speed dips a little below zero as the car stops
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class VehicleState:
     lateral_active: bool = True
     # While the speed is unknown, the latest that was reported. It limits a held command, and the model never sees it.
     last_speed_mps: float | None = field(default=None, compare=False)
+    reverse_gear: bool = False  # most cars report a positive speed whichever way they move
+
+    @property
+    def reversing(self) -> bool:
+        return self.reverse_gear or (self.speed_mps is not None and self.speed_mps < -ROLLING_BACK_MPS)
 
     def fault(self) -> str | None:
         """Why the model cannot be run on this state, if it cannot. Each comparison is written so that NaN fails it."""

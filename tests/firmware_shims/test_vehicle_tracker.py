@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import cameras_for_size, device_cameras
-from selfdrive_e2e.firmware_shims.schema import decode_event, encode_event
+from selfdrive_e2e.firmware_shims.schema import decode_event, encode_event, service_of
 from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 
 NOW = 100_000_000_000
@@ -40,8 +40,19 @@ def test_a_genuine_log_gives_a_parked_calibrated_comma_3x(parked_events):
     assert (state.speed_mps, state.steering_torque, state.lateral_active) == (0, -13, False)
     assert state.calibration.rpy_rad == pytest.approx((0, 0.0615, 0.0434), abs=1e-4)
     assert state.calibration.height_m == pytest.approx(1.150, abs=1e-3)
+    assert {str(e.carState.gearShifter) for e in parked_events if service_of(e) == "carState"} == {"drive", "park"}
     assert (tracker.calibrated, tracker.device_type, tracker.sensor) == (True, "tizi", "ox03c10")
     assert device_cameras(tracker.device_type, tracker.sensor).narrow.focal_px == 2648
+
+
+@pytest.mark.parametrize(
+    ("speed_mps", "gear", "reversing"),
+    [(-1.0, "unknown", True), (2.0, "reverse", True), (0.0, "reverse", True), (-0.02, "drive", False)],
+)
+def test_reversing_is_read_from_the_speeds_sign_or_the_gear(speed_mps, gear, reversing):
+    tracker = healthy_tracker()
+    send(tracker, "carState", {"vEgo": speed_mps, "gearShifter": gear})
+    assert tracker.state(NOW).reversing == reversing
 
 
 def test_fresh_events_fill_the_state():
@@ -123,7 +134,7 @@ def test_damaged_events_never_put_an_unusable_number_in_the_state(service, damag
     with contextlib.suppress(InputError):
         tracker.update(decode_event(bytes(data))[1])
     state = tracker.state(NOW)
-    assert state.speed_mps is None or 0 <= state.speed_mps <= 100
+    assert state.speed_mps is None or abs(state.speed_mps) <= 100
     assert 0 <= state.lateral_delay_s <= 1
     assert all(abs(angle) <= 0.5 for angle in state.calibration.rpy_rad)
 

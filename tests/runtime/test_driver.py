@@ -234,6 +234,25 @@ def test_rolling_backwards_is_a_standstill_to_the_model(driver):
     assert (prediction.valid, prediction.outputs["echo_speed_mps"], prediction.should_stop) == (True, 0.0, True)
 
 
+@pytest.mark.parametrize(
+    "vehicle", [VehicleState(-2.0), *(VehicleState(v, reverse_gear=True) for v in (0.0, 8.0, None))]
+)
+def test_reversing_never_asks_to_accelerate_or_claims_forward_motion(make_driver, vehicle):
+    driver = make_driver(acceleration=1.5, curvature=0.01)
+    prediction = drive(driver, range(8), vehicle)[-1]
+    assert (prediction.valid, prediction.desired_accel, prediction.should_stop) == (True, 0.0, True)
+    assert (prediction.desired_curvature, prediction.confidence, prediction.outputs["echo_speed_mps"]) == (0, "red", 0)
+    assert prediction.outputs["translation_mps_std"][0] >= prediction.outputs["translation_mps"][0]
+    moving_off = drive(driver, [8], VehicleState(-0.02))[-1]
+    assert (moving_off.desired_accel, moving_off.should_stop) == (1.5, False)
+
+
+def test_motion_is_scaled_to_the_past_frames_true_age(make_driver):
+    outputs = drive(make_driver(rotation_rps=0.1), [*range(10), 11, 12, 13, 14])[-1].outputs
+    assert (outputs["translation_mps"][0], outputs["rotation_rps"][2]) == pytest.approx((16, 0.08))
+    assert outputs["rotation_rps_std"][2] == pytest.approx(0.0025)
+
+
 def test_the_speed_estimate_allows_for_an_older_past_frame(driver):
     prediction = drive(driver, [0, 5], VehicleState())[-1]
     assert prediction.outputs["echo_speed_mps"] == 20.0 * 0.2 / 0.25

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
 from selfdrive_e2e.trainer.models.config import STEP_S, PolicyConfig
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
+from selfdrive_e2e.trainer.real_driving import total_s
 
 DEFAULT_SMOOTHING_S = 0.25
 PARITY_CLIPS = 24
@@ -65,6 +67,7 @@ def export_checkpoint(
         precision=precision,
         drives=drives,
         score_files=score_files,
+        real_driving_s=total_s(info.real_driving),
         announce=announce,
     )
 
@@ -79,15 +82,19 @@ def export_policy(
     precision: str = "fp32",
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
+    real_driving_s: float = 0.0,
     announce: Callable[[str], object] = lambda stage: None,
 ) -> Bundle:
     """Export `policy`, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails.
 
     Frames come from the drives under `drives`, or else from the generator. `score_files` are from `eval --json`.
+    `real_driving_s` is the distinct real driving that supervised the action.
     `announce` is told of each stage as it begins.
     """
     if not 0 <= smoothing_s <= MAX_SMOOTHING_S:
         raise InputError(f"the steering's smoothing must be from 0 to {MAX_SMOOTHING_S} s, not {smoothing_s}")
+    if not 0 <= real_driving_s < math.inf:
+        raise InputError(f"real_driving_s must be a number of seconds, not {real_driving_s}")
     _check_precision(precision)
     config, results = policy.config, [read_results(file) for file in score_files]
     calibration, held_out = _choose_stretches(config, drives, CALIBRATION_CLIPS[precision])
@@ -109,6 +116,7 @@ def export_policy(
         "calibration_steps": len(calibration) * (CLIP_FRAMES - 1),
     }
     record = {
+        "real_driving_s": real_driving_s,
         # A 0.1.0 runtime gives control on `trained_on_real` alone.
         "provenance": {**manifest.provenance, **(provenance or {}), "trained_on_real": False},
         "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
@@ -163,7 +171,6 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
         inputs=input_specs(config),
         outputs=outputs,
         recurrent_state={"state": "next_state"} if config.recurrent_size else {},
-        real_driving_s=0.0,
         provenance={
             "preset": config.name,
             "symmetric": isinstance(policy, SymmetricPolicy),

@@ -15,13 +15,10 @@ MAX_RECORD_BYTES = MAX_MANIFEST_BYTES * 3 // 4  # as indented there; the rest is
 
 def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValue]:
     """The checkpoint's own record, and a one-line answer to "what has this model seen?"."""
-    drive_sets = list(_drive_sets(info.provenance))
-    names = (name for drives in drive_sets for name in _values(drives, "source"))
+    names = (name for drives in _drive_sets(info.provenance) for name in _values(drives, "source"))
     sources = sorted({name if isinstance(name, str) else "unknown" for name in names})
     return {
         "trained_on": "simulation only" if sources == ["generated"] else ", ".join(sources),
-        # A name cannot tell a fleet from another simulator, so the drives must say that they are real.
-        "trained_on_real": any(real is True for drives in drive_sets for real in _values(drives, "real")),
         "checkpoint_sha256": checkpoint_sha256,
         "stage": info.stage,
         "step": info.step,

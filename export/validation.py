@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from selfdrive_e2e.bundle import Bundle, load_bundle, write_bundle
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.manifest import Manifest, Tally, Validation
+from selfdrive_e2e.manifest import HELD_OUT_REAL_DRIVES, Manifest, Tally, Validation
 
 MAX_RESULTS_BYTES = 16 << 20
 RESULTS_VERSION = 1
@@ -71,6 +71,8 @@ def read_results(path: Path) -> Results:
         raise InputError(f"{path} does not say which model it scores; run `selfdrive-e2e eval` again")
     if "sim" in fields and fields.get("pilot") != "policy":
         raise InputError(f"{path} scores the {fields.get('pilot')!s:.64} pilot, not the policy")
+    if fields.get("sim") == HELD_OUT_REAL_DRIVES:  # it would lift the simulation-only flag
+        raise InputError(f"{path} claims a score on {HELD_OUT_REAL_DRIVES}, which this release's `eval` cannot give")
     try:
         validations = [found for found in (_in_simulation(fields), _on_footage(fields)) if found]
     except ValidationError as error:

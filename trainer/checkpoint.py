@@ -18,6 +18,7 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rails.ego import EgoModel
+from selfdrive_e2e.trainer.real_driving import MAX_DRIVES, Taught
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from selfdrive_e2e.trainer.world_model.config import TokenizerConfig, WorldConfig
 
@@ -44,6 +45,12 @@ class CheckpointInfo(BaseModel):
     step: int = Field(ge=0)
     provenance: dict[str, Any] = Field(default_factory=dict)  # commands, seeds and data: see docs/training.md
     metrics: dict[str, float] = Field(default_factory=dict)  # on held-out drives, at this step
+    # Of a policy: what supervised its action, in this run and in those that it went on from.
+    real_driving: tuple[Taught, ...] = Field(default=(), max_length=MAX_DRIVES)
+
+    def as_ancestor(self) -> dict[str, Any]:
+        """What the provenance of a checkpoint that was made from this one says of it."""
+        return self.model_dump(mode="json", exclude={"config", "real_driving"})
 
 
 def write_checkpoint(path: Path | str, info: CheckpointInfo, tensors: Mapping[str, Tensor]) -> None:

@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"wrote {bundle.path}: {bundle.path.stat().st_size / 1e6:.1f} MB, {manifest.precision}")
     print(f"trained on: {manifest.trained_on}")
     print(f"validated on: {manifest.validated_on}")
+    print(f"status: {manifest.control_status}")
     if not scoring:
         _print_parity(manifest.precision, manifest.scores)
     return 0

@@ -19,10 +19,11 @@ from selfdrive_e2e.export.bundling import export_policy
 from selfdrive_e2e.export.interface import probe_inputs
 from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.export.provenance import describe
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, write_checkpoint
+from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, read_checkpoint, write_checkpoint
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 from selfdrive_e2e.trainer.presets import PRESETS, TINY
+from selfdrive_e2e.trainer.real_driving import Taught
 from tests.tensorrt_rules import tensorrt_objections
 from tests.trainer.models.examples import disturbed
 
@@ -169,13 +170,22 @@ def test_a_folder_without_drives_is_named(checkpoint, tmp_path, capsys):
     assert "holds no drives" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("real", "expected"), [([True], True), ([None, True], True), ([False], False), (["yes"], False)]
-)
-def test_only_drives_that_say_so_count_as_real(real, expected):
-    provenance = {"runs": [{"data": {"train": {"provenance": {"source": ["fleet"], "real": real}}}}]}
-    assert describe(info(provenance), "")["trained_on_real"] is expected
-    assert describe(info(trained_on("fleet")), "")["trained_on_real"] is False
+def test_hours_of_real_driving_are_recorded_but_give_no_control(checkpoint, traced_already, tmp_path, capsys):
+    hours = tuple(Taught(ids=(str(minute),), steps="f" * 75) for minute in [*range(120), 0])
+    real = {"runs": [{"data": {"train": {"provenance": {"source": ["fleet"], "real": [True]}}}}]}
+    path = tmp_path / "policy.safetensors"
+    write_checkpoint(path, info(real).model_copy(update={"real_driving": hours}), read_checkpoint(checkpoint)[1])
+    assert main(["export", str(path), "--out", str(tmp_path / "a.bundle")]) == 0
+    assert "status: simulation-only: it lacks a closed-loop pass" in capsys.readouterr().out
+    manifest = load_bundle(tmp_path / "a.bundle").manifest
+    assert (manifest.real_driving_s, manifest.simulation_only) == (7200.0, True)
+    assert manifest.provenance["trained_on_real"] is False  # all that a 0.1.0 runtime asks
+
+
+def test_a_callers_claim_of_real_training_does_not_reach_the_bundle(checkpoint, traced_already, tmp_path):
+    manifest = export_policy(load_policy(checkpoint), tmp_path / "a.bundle", {"trained_on_real": True}).manifest
+    assert (manifest.real_driving_s, manifest.simulation_only) == (0, True)
+    assert manifest.provenance["trained_on_real"] is False
 
 
 def test_parity_notices_a_small_steering_difference(checkpoint, bundle):

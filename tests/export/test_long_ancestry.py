@@ -31,14 +31,14 @@ def tuned(start, real=False):
 
 
 def test_fine_tuning_again_and_again_adds_little_to_the_record_and_loses_no_source():
-    start = SHIPPED.model_dump(mode="json", exclude={"config"})
+    start = SHIPPED.as_ancestor()
     latest = once = tuned(start, real=True)
     for _ in range(6):
         latest = tuned(latest)
     assert len(json.dumps(latest)) - len(json.dumps(once)) < 6 * 1000
     assert each_ancestor_once(latest["provenance"]) == latest["provenance"]
     described = describe(SHIPPED.model_copy(update={"provenance": latest["provenance"]}), "0")
-    assert (described["trained_on"], described["trained_on_real"]) == ("generated, mine", True)
+    assert described["trained_on"] == "generated, mine"
 
 
 def test_ancestors_that_differ_only_in_their_own_ancestors_are_both_told():

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.bundle import load_bundle, write_bundle
 from selfdrive_e2e.cli import main
 
 
@@ -51,6 +51,16 @@ def test_a_check_on_real_footage_does_not_make_a_bundle_fit_for_control(bundle):
     assert manifest.simulation_only
 
 
+def test_adding_scores_leaves_a_bundles_status_as_it_was(bundle, capsys):
+    for fields, status in [
+        ({"provenance": {"trained_on_real": True}}, "may control a car only by release 0.1.0's rule"),
+        ({"provenance": {"trained_on_real": True}, "real_driving_s": 7200.0}, "simulation-only"),
+    ]:
+        write_bundle(bundle.path, bundle.manifest.model_copy(update=fields), bundle.model)
+        assert add(bundle, results(bundle, lane_center={"passed": 24, "total": 24})) == 0
+        assert f"status: {status}" in capsys.readouterr().out
+
+
 def test_results_that_are_not_this_policys_are_refused(bundle, capsys):
     before, identity = bundle.path.read_bytes(), bundle.manifest.identity
     for content, message in [
@@ -62,6 +72,7 @@ def test_results_that_are_not_this_policys_are_refused(bundle, capsys):
         (results(bundle, lane_center={"passed": -1, "total": 24}), "lane_center passed"),
         (results(bundle, lane_center={"passed": 25, "total": 24}), "more passed than were run"),
         (results(bundle, lane_center=None), "holds no result"),
+        (results(bundle, sim="held-out real drives"), "which this release's `eval` cannot give"),
         ("[" * 100_000, "not readable JSON"),
     ]:
         assert add(bundle, content) == 1

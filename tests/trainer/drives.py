@@ -37,10 +37,10 @@ def drive_arrays(seed=0, clips=4, clip_frames=12, rate_hz=5.0, cameras=CAMERAS):
     }
 
 
-def make_drive(path, seed=0, clips=4, clip_frames=12, rate_hz=5.0, cameras=CAMERAS, **changes):
+def make_drive(path, seed=0, clips=4, clip_frames=12, rate_hz=5.0, cameras=CAMERAS, provenance=None, **changes):
     arrays = drive_arrays(seed, clips, clip_frames, rate_hz, cameras) | changes
     arrays = {name: array for name, array in arrays.items() if array is not None}
-    write_drive(path, cameras=cameras, rate_hz=rate_hz, arrays=arrays, provenance={"seed": seed})
+    write_drive(path, cameras=cameras, rate_hz=rate_hz, arrays=arrays, provenance=provenance or {"seed": seed})
     return open_drive(path)
 
 

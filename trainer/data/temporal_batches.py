@@ -55,7 +55,10 @@ class TemporalBatches:
         return self._read(samples, np.full(count, HISTORY_STEPS), np.tile(HELD_OUT_DELAY_S, (count, 1, 1)), 0.0)
 
     def augmented(self, samples: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """`features` is (count, 10, D), with zero rows absent. The rest is (count, 4, ...), for the newest four."""
+        """`features` is (count, 10, D), with zero rows absent. The rest is (count, 4, ...), for the newest four.
+
+        `row` is each one's row of the table, or -1 where its picture was replaced by a blank.
+        """
         count, shape = len(samples), (len(samples), LABELLED_POSITIONS)
         lengths = np.where(
             rng.random(count) < SHORT_HISTORY_SHARE, rng.integers(1, HISTORY_STEPS, count), HISTORY_STEPS
@@ -105,4 +108,5 @@ class TemporalBatches:
         label_as_non_pictures(seen, self._entries["blank"][view, rows])
         if self._values is not None:
             replace_imitation(labels)
-        return labels | {"lane_change_impulses": impulses, "action_delay_s": delay_s.astype(np.float32)}
+        shown = np.where(self._entries["blank"][view, rows], -1, rows)
+        return labels | {"lane_change_impulses": impulses, "action_delay_s": delay_s.astype(np.float32), "row": shown}

@@ -19,6 +19,7 @@ from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.real_driving import place_key
 from selfdrive_e2e.trainer.sim.generator import GeneratorFactory, Simulator, as_simulator
 from selfdrive_e2e.trainer.sim.shadow import Shadow
 from selfdrive_e2e.trainer.sim.stretches import (
@@ -58,7 +59,10 @@ class Roller:
         self._encode = frozen_encoder(policy.extractor, torch.device("cpu"))
 
     def roll(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
-        """Arrays of (count, 39, ...). After a car leaves the simulator's range, `alive` is false."""
+        """Arrays of (count, 39, ...). After a car leaves the simulator's range, `alive` is false.
+
+        `drive`, a `place_key`, and `frame` say where in the recordings each step lies.
+        """
         weights = np.array([stretch.weight for stretch in self._stretches], np.float64)
         stretches = [self._stretches[i] for i in rng.choice(len(weights), count, p=weights / weights.sum())]
         starts = [int(rng.choice(stretch.starts)) for stretch in stretches]
@@ -106,6 +110,8 @@ class Roller:
             command = np.clip(command * lateral + nudges_mps2[:, step], -_MAX_LATERAL_MPS2, _MAX_LATERAL_MPS2) / lateral
             shadow.advance(command)
         arrays = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
+        arrays["frame"] = np.stack(frames)[:, 1:]
+        arrays["drive"] = np.repeat([[place_key(place.drive)] for place in places], FRAMES - 1, axis=1)
         return arrays | {"features": features[:, HISTORY_STEPS:].astype(np.float16)}
 
     def _recorded(

@@ -97,7 +97,7 @@ def train_policy(request: Request) -> int:
         check_cameras(policy.config, request.simulator, request.teacher)
         assignment = Assignment(simulated, simulator, teacher, policy, run.step)
         actors = ActorPool(assignment, request.actors, run.settings.seed)
-        options = recipe.reuse, request.ray_address, values, recipe.recorded_share
+        options = recipe.reuse, request.ray_address, values, recipe.recorded_share, request.simulator is None
         return train(on_policy.OnPolicyStage(policy, drives, run, cache, actors, *options), run)
 
 

@@ -57,7 +57,9 @@ class Learner:
         parameters = self._optimizer.parameters.values()
         norm = float(whole(nn.utils.clip_grad_norm_(parameters, MAX_GRADIENT_NORM, foreach=True)))
         values = {name: loss.item() for name, loss in losses.items()}
-        if any(ranks.largest(int(not math.isfinite(norm + values["total"])))):
+        skipped = any(ranks.largest(int(not math.isfinite(norm + values["total"]))))
+        run.supervision.settle(learned=not skipped)
+        if skipped:
             for buffer, before in zip(self._buffers, buffers_before, strict=True):
                 buffer.copy_(before)  # the forward pass has already mixed the bad batch into running statistics
             self._skips_in_a_row += 1
@@ -90,12 +92,14 @@ class Learner:
             state["average"] = self._shipped.state_dict()
         if self._run.fsdp:
             state = {part: {name: whole(v).cpu() for name, v in values.items()} for part, values in state.items()}
+        self._run.supervision.gather()
         if not ranks.rank():
             self._run.save(state.get("average", state["model"]), state, metrics)
 
     def _backward(self, arrays: Mapping[str, Array], step: int, rank: int) -> Mapping[str, Tensor]:
         self._seed_torch(step * self._run.settings.processes + rank)
         self._model.zero_grad()
+        self._run.supervision.draw(arrays)
         return self._spread.backward(self._stage.losses, self._tensors(arrays))
 
     def _prepare(self, step: int, rank: int) -> Callable[[], object]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from selfdrive_e2e.trainer.cluster.pool import ActorPool
 from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.data.replay_buffer import ReplayBuffer
-from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
+from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rails.cache import ValueCache
@@ -18,6 +18,7 @@ from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS
 from selfdrive_e2e.trainer.stages import temporal
 from selfdrive_e2e.trainer.stages.run import Run, Settings
 from selfdrive_e2e.trainer.stages.stage import Batch
+from selfdrive_e2e.trainer.stages.supervision import FRAME_NUMBER
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 
 DEFAULTS = Settings(steps=4000, batch_size=128, lr=1.5e-3)
@@ -46,12 +47,15 @@ class OnPolicyStage(TemporalStage):
         ray_address: str | None = None,
         values: ValueCache | None = None,
         recorded_share: float = RECORDED_SHARE,
+        reprojected: bool = True,
     ) -> None:
+        """Rollouts count as real driving only if they are `reprojected`: a world model's pictures are not real ones."""
         super().__init__(policy, drives, run, cache_root, ray_address, values)
         self._valued, self._recorded_share = values is not None, recorded_share
         self._run, self._actors, self._reuse = run, actors, reuse
         self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
         self._frames = self._drawn = 0
+        self._reprojected = reprojected
 
     def batch(self, step: int) -> Mapping[str, Array]:
         """Unlike other stages' batches, these depend on timing, so a run cannot be repeated bit for bit."""
@@ -59,13 +63,14 @@ class OnPolicyStage(TemporalStage):
         rng, recorded_count = step_rng(seed, step), max(min(round(self._recorded_share * size), size - 1), 1)
         self._drawn += size - recorded_count
         while (rollouts := self._actors.take(wait=self._drawn > self._reuse * self._frames)) is not None:
-            self._buffer.add(rollouts)
+            places = zip(rollouts.pop("drive")[:, 0].tolist(), rollouts.pop("frame"), strict=True)
+            numbers = np.stack([self._run.supervision.numbers(*place) for place in places])
+            self._buffer.add(rollouts | {FRAME_NUMBER: np.where(self._reprojected, numbers, -1)})
             self._frames += int(rollouts["alive"].sum())
         simulated = self._buffer.sample(rng, size - recorded_count)
         if self._valued:  # a rollout keeps the recorded pace, which is no better than the driver's
             simulated["acceleration"][:] = np.nan
-        train = self._train.at(step)
-        recorded = train.augmented(step_samples(seed, step, recorded_count, len(train)), rng)
+        recorded = self._recorded(step, recorded_count, rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
         keeping_lane = ~(recorded["lane_change"][..., 0] > 0) & (recorded["road_prob"] != 0)
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan

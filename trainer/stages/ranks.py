@@ -13,6 +13,7 @@ import torch
 from torch import distributed
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.drive import Array
 
 _PATIENCE = timedelta(hours=6)  # one rank may wait while another fills a cache
 
@@ -67,6 +68,12 @@ def largest(*numbers: int) -> list[int]:
     values = torch.tensor(numbers)
     distributed.all_reduce(values, distributed.ReduceOp.MAX)
     return values.tolist()
+
+
+def keep_largest(values: Array) -> None:
+    """In place: of each element, the largest over the ranks."""
+    if count() > 1:
+        distributed.all_reduce(torch.from_numpy(values), distributed.ReduceOp.MAX)
 
 
 def own_share(items: Mapping[str, Value]) -> dict[str, Value]:

@@ -79,7 +79,7 @@ def begin(
     data = drives.describe()
     for name in PARTS:
         if path := getattr(request, name):
-            data[name] = read_info(path).model_dump(mode="json", exclude={"config"})
+            data[name] = read_info(path).as_ancestor()
     if recipe:
         data["recipe"] = recipe
     run.describe(config, _command(run, request, config, recipe or {}), data, init)

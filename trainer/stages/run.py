@@ -17,10 +17,13 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.ancestry import each_ancestor_once
 from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
 from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.real_driving import merged
 from selfdrive_e2e.trainer.stages import ranks
+from selfdrive_e2e.trainer.stages.supervision import Supervision
 
 RESUME_NAME = "resume.safetensors"
 MAX_FORKS = 64
+ACTION_STAGES = ("temporal", "policy")  # they train the action that ships, from the weights that `init` had for it
 
 FlagsT = TypeVar("FlagsT", bound=BaseModel)
 
@@ -59,6 +62,7 @@ class Run:
         self.stage, self.weights_path, self.folder = stage, weights_path, weights_path.parent
         self.device = usable_device(device)
         self.parts: dict[str, Any] = {}  # the configs of a tokenizer and a world model, where the run has them
+        self.supervision = Supervision()  # a stage that trains the action puts its own here
         self.resumed: CheckpointInfo | None = None
         self.saved: dict[str, dict[str, Tensor]] = defaultdict(dict)
         chosen = defaults.model_dump()
@@ -111,7 +115,9 @@ class Run:
         self._config = config
         self._provenance = self.resumed.provenance if self.resumed else {"runs": []}
         if init is not None and not self.resumed:
-            self._provenance["init"] = init.model_dump(mode="json", exclude={"config"})
+            self._provenance["init"] = init.as_ancestor()
+        start = self.resumed or init
+        self._real_driving = start.real_driving if start and self.stage in ACTION_STAGES else ()
         self._record = {
             "command": shlex.join(command),
             "settings": self.settings.model_dump(),
@@ -132,6 +138,7 @@ class Run:
             step=self.step,
             provenance=each_ancestor_once(self._provenance | {"runs": runs}),
             metrics=metrics,
+            real_driving=merged([*self._real_driving, *self.supervision.records()]),
             **self.parts,
         )
         flat = {f"{part}:{name}": tensor for part, tensors in state.items() for name, tensor in tensors.items()}

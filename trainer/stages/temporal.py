@@ -1,9 +1,9 @@
 """The second stage, off-policy: imitate the recorded driver from the frozen extractor's features."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
@@ -23,8 +23,9 @@ from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.features import Features
 from selfdrive_e2e.trainer.stages.progress import Progress
 from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.shards import Shards
+from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
 from selfdrive_e2e.trainer.stages.stage import Batch, mean_metrics
+from selfdrive_e2e.trainer.stages.supervision import FRAME_NUMBER, Supervision
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
@@ -58,13 +59,22 @@ class TemporalStage:
             _fill_values(values, drives.train | drives.scored)
         features.fill(drives.train, training=True, ray_address=ray_address)
         features.fill(drives.scored, training=False, ray_address=ray_address)
-        self._train = Shards(drives.train, run.settings, partial(features.batches, training=True))
+        run.supervision = supervision = Supervision(drives.train.values())
+        self._train = Shards(
+            drives.train,
+            run.settings,
+            lambda shard: (features.batches(shard, training=True), supervision.numbers_of(drives_of(shard))),
+        )
         self._held_out = features.batches(list(drives.scored.items()), training=False)
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        train = self._train.at(step)
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
-        return train.augmented(samples, step_rng(self._settings.seed, step))
+        return self._recorded(step, self._settings.batch_size, step_rng(self._settings.seed, step))
+
+    def _recorded(self, step: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        train, numbers = self._train.at(step)
+        batch = train.augmented(step_samples(self._settings.seed, step, count, len(train)), rng)
+        rows = batch.pop("row")
+        return batch | {FRAME_NUMBER: np.where(rows < 0, -1, numbers[rows])}
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return _plain_batches(self._held_out)

@@ -2,7 +2,11 @@
 
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from selfdrive_e2e.firmware_shims.device import on_comma_device
 
 # On a comma device, modeld and dmonitoringmodeld have core 7 to themselves, at real-time priorities 54 and 5. Stock
 # modeld sleeps while the GPU works. Ours computes on the core, so above 5 it would hold driver monitoring off.
@@ -10,7 +14,12 @@ MODELD_CORE = 7
 DRIVER_MONITORING_PRIORITY = 5
 DAEMON_PRIORITY = DRIVER_MONITORING_PRIORITY - 2  # its watchdog runs one above
 SHADOW_NICENESS = 5
+CAMERAD_CORE = 6  # where it runs at ordinary priority
+# Of a device's fast cores, by openpilot 0.11.1's own CPU budget: controlsd, selfdrived and card on 4; the UI, plannerd
+# and radard on 5; dmonitoringmodeld on 7.
+SHARES_TAKEN = {4: 0.58, 5: 0.50, MODELD_CORE: 0.18}
 
+MAX_CORE = 4095
 CPU_FOLDER = Path("/sys/devices/system/cpu")
 
 _log = logging.getLogger(__name__)
@@ -26,6 +35,8 @@ def run_in_real_time(core: int) -> None:
         _log.warning("not pinned to core %d: %s", core, problem)
     else:
         _log.info("pinned to core %d", core)
+    if danger := danger_of(core):
+        _log.warning("%s", danger)
 
 
 def take_priority() -> str:
@@ -47,6 +58,28 @@ def take_core(core: int) -> str:
             return "it is offline"
         return "it is closed to this process" if (CPU_FOLDER / f"cpu{core}").is_dir() else "there is no such core"
     return ""
+
+
+@contextmanager
+def pinned_to(core: int) -> Iterator[str]:
+    """`take_core`, for a while."""
+    before = os.sched_getaffinity(0)
+    try:
+        yield take_core(core)
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def danger_of(core: int) -> str:
+    """What harm the daemon would do on this core; empty if none is known."""
+    if on_comma_device() and core == CAMERAD_CORE:
+        return f"core {core} is camerad's: the daemon would hold up every camera, the driver's too. Use {MODELD_CORE}"
+    return ""
+
+
+def share_taken(core: int) -> float:
+    """The share of this core that goes to those of openpilot's processes that outrank the daemon."""
+    return SHARES_TAKEN.get(core, 0.0) if on_comma_device() else 0.0
 
 
 def is_offline(core: int) -> bool:

@@ -2,7 +2,9 @@
 
 import argparse
 import importlib
+import os
 import platform
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -12,8 +14,12 @@ from typing import TYPE_CHECKING
 from selfdrive_e2e import __version__
 from selfdrive_e2e.cli.backend_options import CPU_BACKENDS, add_backend_arguments, open_backend
 from selfdrive_e2e.cli.camera_options import add_camera_arguments, open_cameras
-from selfdrive_e2e.cli.target_checks import Skipped, Warned, check_cameras, check_latency, check_parity
+from selfdrive_e2e.cli.daemon import RELEASE_HELP
+from selfdrive_e2e.cli.target_checks import Skipped, Warned, check_cameras, check_core, check_latency, check_parity
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.device import CHECKOUT, on_comma_device
+from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release, find_release
+from selfdrive_e2e.firmware_shims.scheduling import MAX_CORE, MODELD_CORE
 
 if TYPE_CHECKING:
     from selfdrive_e2e.backends import Backend
@@ -36,32 +42,50 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--transport", choices=("msgq", "zmq"), help="also listen to the cameras, as the daemon would; nothing is sent"
     )
-    parser.add_argument("--openpilot", type=Path, metavar="DIR", help="check this checkout's release, and use its msgq")
-    zmq = parser.add_argument_group("with --transport zmq").add_mutually_exclusive_group()
-    zmq.add_argument("--peer", metavar="HOST", help="the host that sends frames (default: 127.0.0.1)")
-    zmq.add_argument("--ipc-dir", type=Path, metavar="DIR", help="use Unix sockets in this folder, not TCP")
+    parser.add_argument(
+        "--openpilot",
+        type=Path,
+        metavar="DIR",
+        help=f"check this checkout, and use its msgq (default on a comma device: {CHECKOUT})",
+    )
+    parser.add_argument(
+        "--realtime",
+        type=int,
+        metavar="CORE",
+        help=f"time the loop on this core (default, as the launcher's: {MODELD_CORE} on a comma device, else the last)",
+    )
+    zmq = parser.add_argument_group("with --transport zmq")
+    zmq.add_argument("--release", metavar="VERSION", help=RELEASE_HELP)
+    place = zmq.add_mutually_exclusive_group()
+    place.add_argument("--peer", metavar="HOST", help="the host that sends frames (default: 127.0.0.1)")
+    place.add_argument("--ipc-dir", type=Path, metavar="DIR", help="use Unix sockets in this folder, not TCP")
     add_camera_arguments(parser)
     add_backend_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if (args.peer or args.ipc_dir or args.hevc) and args.transport != "zmq":
-        raise InputError("--peer, --ipc-dir and --hevc need --transport zmq")
+    if (args.peer or args.ipc_dir or args.hevc or args.release) and args.transport != "zmq":
+        raise InputError("--peer, --ipc-dir, --hevc and --release need --transport zmq")
     if args.ipc_dir and not args.ipc_dir.is_dir():
         raise InputError(f"--ipc-dir {args.ipc_dir} is not a folder")
-    target = _Target(args)
+    if args.openpilot is None and args.transport != "zmq" and on_comma_device() and CHECKOUT.exists():
+        args.openpilot = CHECKOUT
+    core, target = _core(args.realtime), _Target(args)
     checks: dict[str, Callable[[], str]] = {
         "selfdrive-e2e": lambda: f"{__version__}, Python {platform.python_version()}, {platform.platform()}",
-        **({"openpilot": partial(_openpilot, args.openpilot)} if args.openpilot else {}),  # before msgq is imported
+        "core": partial(check_core, core),  # early: with a core offline, an older ONNX Runtime aborts on ARM
+        **({"openpilot": target.join_openpilot} if args.openpilot else {}),  # before msgq is imported
         **{name: partial(_module_version, module) for name, module in _MODULES.items()},
         **({"msgq": partial(_module_version, "msgq")} if platform.system() == "Linux" else {}),
         "torch": lambda: _installed("torch") or "not installed; only train, export and bench need it",
+        "video": _video,
         "providers": _providers,
         "SIMD": _simd,
         "bundle": target.load_bundle,
+        "control": target.control_status,
         "backend": target.open_backend,
         "parity": lambda: check_parity(*target.opened()),
-        "step": lambda: check_latency(*target.opened(), on_cpu=args.backend in CPU_BACKENDS),
+        "step": lambda: check_latency(*target.opened(), on_cpu=args.backend in CPU_BACKENDS, core=core),
         "cameras": target.listen,
     }
     failed = False
@@ -85,6 +109,15 @@ class _Target:
         self._args = args
         self._bundle: Bundle | None = None
         self._backend: Backend | None = None
+        self._release: Release = DEFAULT_RELEASE if args.release is None else find_release(args.release)
+
+    def join_openpilot(self) -> str:
+        from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
+
+        root = self._args.openpilot
+        self._release = release_of(root)
+        load_msgq(root)
+        return f"{self._release.version} in {root}"
 
     def load_bundle(self) -> str:
         from selfdrive_e2e.bundle import load_bundle
@@ -93,6 +126,13 @@ class _Target:
         path, manifest, camera = self._bundle.path, self._bundle.manifest, self._bundle.manifest.narrow_camera
         graph = f"{camera.width}x{camera.height}, {manifest.precision}, sha256 {manifest.sha256[:12]}"
         return f"{path} ({graph}). Trained on: {manifest.trained_on}"
+
+    def control_status(self) -> str:
+        if self._bundle is None:
+            raise Skipped("there is no bundle")
+        if self._bundle.manifest.control_warning:
+            raise Warned(self._bundle.manifest.control_status)
+        return self._bundle.manifest.control_status
 
     def open_backend(self) -> str:
         if self._bundle is None:
@@ -118,18 +158,24 @@ class _Target:
         if args.transport == "zmq":
             from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
 
-            endpoints = Endpoints(peer=args.peer or LOOPBACK, ipc_dir=args.ipc_dir)
+            endpoints = Endpoints(peer=args.peer or LOOPBACK, ipc_dir=args.ipc_dir, release=self._release)
         rate_hz = self._bundle.manifest.rate_hz
         with ExitStack() as stack:
-            return check_cameras(open_cameras(args, stack, endpoints, rate_hz=rate_hz), rate_hz)
+            return check_cameras(open_cameras(args, stack, endpoints, rate_hz=rate_hz, release=self._release), rate_hz)
 
 
-def _openpilot(root: Path) -> str:
-    from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
+def _core(asked: int | None) -> int | None:
+    if asked is not None and (sys.platform != "linux" or not 0 <= asked <= MAX_CORE):
+        raise InputError(f"--realtime needs Linux, and takes a core's number, from 0 to {MAX_CORE}")
+    if asked is not None or sys.platform != "linux":
+        return asked
+    return MODELD_CORE if on_comma_device() else max(os.sched_getaffinity(0))
 
-    release = release_of(root)
-    load_msgq(root)
-    return f"{release.version} in {root}"
+
+def _video() -> str:
+    from selfdrive_e2e.cli.video_check import check_video
+
+    return check_video()
 
 
 def _module_version(name: str) -> str:

@@ -3,16 +3,19 @@
 import itertools
 import statistics
 import time
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims import scheduling
+from selfdrive_e2e.firmware_shims.device import on_comma_device
 
 if TYPE_CHECKING:
     from selfdrive_e2e.backends import Backend
     from selfdrive_e2e.bundle import Bundle
     from selfdrive_e2e.transport import FrameSource
 
-STEPS = 20
+STEPS = 40  # enough for odometry to have run several times, and to be in use
 LISTEN_S = 5.0  # long enough for a webcam to start, or a video stream's next key frame to come
 CAPTURES = 20
 _RATE_TOLERANCE = 0.4  # of a period: frames picked from a 30 Hz webcam are 33 and 67 ms apart in turn
@@ -40,47 +43,60 @@ def check_parity(bundle: "Bundle", backend: "Backend") -> str:
     return found
 
 
-def check_latency(bundle: "Bundle", backend: "Backend", *, on_cpu: bool) -> str:
-    """Time the real step on two frames the size of a comma 3X's, at the cameras' pace: an idle GPU slows its clock.
+def check_core(core: int | None) -> str:
+    """Whether the daemon could be pinned there now, and whom it would meet."""
+    if core is None:
+        raise Skipped("only Linux pins the daemon to a core")
+    if scheduling.is_offline(core):
+        advice = "touch the screen, or start the car" if on_comma_device() else "bring it online"
+        raise Warned(f"core {core} is offline, so the loop cannot be timed there: {advice}, and run this again")
+    with scheduling.pinned_to(core) as problem:
+        if problem:
+            raise Warned(f"the daemon would not be pinned to core {core}: {problem}")
+    if danger := scheduling.danger_of(core):
+        raise InputError(danger)
+    share = scheduling.share_taken(core)
+    return f"{core}, where openpilot's own processes come first and take about {share:.0%}" if share else str(core)
+
+
+def check_latency(bundle: "Bundle", backend: "Backend", *, on_cpu: bool, core: int | None = None) -> str:
+    """Time the daemon's whole loop on `core`, at ordinary priority so that a running daemon is never held up.
 
     On the CPU the verdict is on CPU time, so that other programs can cause a warning but not a failure.
     """
-    import numpy as np
+    from selfdrive_e2e.firmware_shims.moving_road import MovingRoad
+    from selfdrive_e2e.firmware_shims.rehearsal import rehearse
 
-    from selfdrive_e2e.driver import Driver
-    from selfdrive_e2e.frames import Frame, FramePair
-    from selfdrive_e2e.geometry import Camera
-    from selfdrive_e2e.vehicle import VehicleState
-
-    driver = Driver(bundle, backend=backend)
-    period_s = 1 / bundle.manifest.rate_hz
-    cameras = [Camera.centred(1928, 1208, focal_px) for focal_px in (2648.0, 567.0)]
-    pixels = np.random.default_rng(0).integers(0, 256, 1928 * 1208 * 3 // 2, np.uint8)
-    wall_s, cpu_s = [], []
-    for index in range(max(STEPS, round(bundle.manifest.frame_gap_s / period_s) + 2)):
-        time_ns = round(index * period_s * 1e9)
-        frames = FramePair(*(Frame.from_nv12(pixels, camera, frame_id=index, time_ns=time_ns) for camera in cameras))
-        wall_start_s, cpu_start_s = time.perf_counter(), time.thread_time()
-        prediction = driver.step(frames, VehicleState(speed_mps=20.0))
-        wall_s.append(time.perf_counter() - wall_start_s)
-        cpu_s.append(time.thread_time() - cpu_start_s)
-        time.sleep(max(period_s - wall_s[-1], 0.0))
-    if not prediction.valid:
-        raise InputError(prediction.reason)
-    return judge_latency(wall_s, cpu_s if on_cpu else wall_s, period_s)
+    period_s, road = 1 / bundle.manifest.rate_hz, MovingRoad()
+    frames = max(STEPS, round(bundle.manifest.frame_gap_s / period_s) + 2)
+    with nullcontext("") if core is None else scheduling.pinned_to(core) as problem:
+        laps = rehearse(bundle, backend, road, frames)
+    wall_s, odometry_s = [lap.wall_s for lap in laps], max(lap.odometry_s for lap in laps)
+    work = f"the whole loop, with up to {1000 * odometry_s:.1f} ms of odometry"
+    if core is not None and scheduling.is_offline(core):  # a device's other cores are far slower, and prove nothing
+        raise Warned(f"not judged, as core {core} is offline. On another, {_figures(wall_s)} for {work}")
+    own_s = [lap.cpu_s for lap in laps] if on_cpu else wall_s
+    if core is None or problem:
+        return judge_latency(wall_s, own_s, period_s, work=f"{work}, unpinned")
+    return judge_latency(wall_s, own_s, period_s, scheduling.share_taken(core), f"{work}, on core {core}")
 
 
-def judge_latency(wall_s: list[float], own_s: list[float], period_s: float) -> str:
+def judge_latency(
+    wall_s: list[float], own_s: list[float], period_s: float, share_taken: float = 0.0, work: str = "a step"
+) -> str:
     """`own_s` leaves out the waits for other programs. One slow step drops one frame, and is only a warning."""
-    found = (
-        f"median {1000 * statistics.median(wall_s):.1f} ms, worst {1000 * max(wall_s):.1f} ms; "
-        f"a frame comes every {1000 * period_s:g} ms"
-    )
-    if (slow := sum(seconds > period_s for seconds in own_s)) > 1:
+    budget_s = period_s * (1 - share_taken)
+    found = f"{_figures(wall_s)} for {work}; a frame comes every {1000 * period_s:g} ms"
+    found += f", of which openpilot leaves {1000 * budget_s:.0f}" if share_taken else ""
+    if (slow := sum(seconds > budget_s for seconds in own_s)) > 1:
         raise InputError(f"too slow on {slow} of {len(own_s)} steps: {found}")
     if max(wall_s) > period_s:
         raise Warned(f"{found}. A frame would have been dropped: is something else using this core?")
     return found
+
+
+def _figures(wall_s: list[float]) -> str:
+    return f"median {1000 * statistics.median(wall_s):.1f} ms, worst {1000 * max(wall_s):.1f} ms"
 
 
 def check_cameras(source: "FrameSource", rate_hz: float) -> str:

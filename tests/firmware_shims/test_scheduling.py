@@ -37,6 +37,52 @@ def test_without_the_right_or_the_core_it_says_so_and_goes_on():
     assert "not pinned to core 4095" in log
 
 
+# A stand-in for dmonitoringmodeld waits on a pipe, on the same core. A process that outranks the writer runs, and
+# answers, before the write returns. One that does not cannot run until the writer rests, which it never does.
+SHARING_A_CORE = """
+import select
+core, (asked, ask), (answered, answer) = max(os.sched_getaffinity(0)), os.pipe(), os.pipe()
+if not os.fork():
+    os.close(ask)
+    os.sched_setaffinity(0, [core])
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(5))
+    while os.read(asked, 1):
+        os.write(answer, b"!")
+    os._exit(0)
+
+def gives_way():
+    os.sched_setaffinity(0, [core])
+    os.write(ask, b"?"), os.read(answered, 1), time.sleep(0.01)  # it is now at its priority, and waiting
+    os.write(ask, b"?")
+    verdict = bool(select.select([answered], [], [], 0)[0])
+    os.read(answered, 1)
+    return verdict
+
+import queue, time
+from selfdrive_e2e.watchdog import Watchdog
+scheduling.DAEMON_PRIORITY = {priority}
+scheduling.run_in_real_time(core)
+found = queue.Queue()
+with Watchdog(0.01, 3600, lambda *_: found.put(gives_way())) as watchdog:
+    loop = gives_way()
+    watchdog.arm("overrun")
+    logging.info("loop %s, watchdog %s", loop, found.get())
+"""
+
+
+@pytest.mark.parametrize(("priority", "gives_way"), [("scheduling.DAEMON_PRIORITY", True), (54, False)])
+def test_driver_monitoring_takes_the_core_from_the_loop_and_its_watchdog_but_not_from_modeld(priority, gives_way):
+    if "without real-time" in after("scheduling.DAEMON_PRIORITY = 55; scheduling.run_in_real_time(0)")[3]:
+        pytest.skip("needs the right to real-time priority")
+    assert f"loop {gives_way}, watchdog {gives_way}" in after(SHARING_A_CORE.format(priority=priority))[3]
+
+
+def test_on_a_device_the_cameras_core_is_warned_of():
+    code = "scheduling.on_comma_device = lambda: {}; scheduling.run_in_real_time({})"
+    logs = (after(code.format(*case))[3] for case in ((True, 6), (True, 7), (False, 6)))
+    assert ["camerad" in log for log in logs] == [True, False, False]
+
+
 def test_a_shadow_leaves_modelds_core_and_priority():
     allowed = os.sched_getaffinity(0)
     if len(allowed) < 2:

@@ -129,7 +129,7 @@ def run(args: argparse.Namespace) -> int:
 
     from selfdrive_e2e.trainer.hardware import prepare_to_train
     from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world, ranks
-    from selfdrive_e2e.trainer.stages.device import default_device
+    from selfdrive_e2e.trainer.stages.device import default_device, explaining_full_gpu
     from selfdrive_e2e.trainer.stages.request import Request
     from selfdrive_e2e.trainer.stages.run import Settings
 
@@ -174,7 +174,8 @@ def run(args: argparse.Namespace) -> int:
         "inverse-dynamics": launch_judge.train_inverse_dynamics,
         "policy": launch.train_policy,
     }
-    with ranks.joined(default_device(request) if args.device == "auto" else args.device) as device:
+    chosen = default_device(request) if args.device == "auto" else args.device
+    with explaining_full_gpu(), ranks.joined(chosen) as device:
         return stages[args.stage](replace(request, device=device))
 
 

@@ -1,7 +1,11 @@
-"""Where a run trains when `--device` does not say."""
+"""The device that a run trains on: the default, and what to say when it is too small."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import read_info
 from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.request import Request
@@ -16,6 +20,16 @@ def default_device(request: Request) -> str:
         return "cuda"
     print(f"training on the CPU, as this run has {processes} processes; --processes 1 would use the GPU", flush=True)
     return "cpu"
+
+
+@contextmanager
+def explaining_full_gpu() -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise InputError(
+            "the GPU ran out of memory: lower --batch-size, train a smaller model, or stop what else is using it"
+        ) from error
 
 
 def _processes(request: Request) -> int:

@@ -124,6 +124,15 @@ def test_a_batch_that_is_not_finite_leaves_no_trace(data, extractor, tmp_path, m
     assert "not finite" in capsys.readouterr().err
 
 
+def test_a_full_gpu_is_named_with_its_remedy(data, tmp_path, monkeypatch, capsys):
+    def allocate(*_):
+        raise torch.OutOfMemoryError
+
+    before_each_loss(monkeypatch, ExtractorStage, allocate)
+    assert train_tiny(data, tmp_path, "--steps", 1) == 1
+    assert "out of memory: lower --batch-size" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("stage", "flags", "cause"),
     [

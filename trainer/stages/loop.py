@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
+import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from selfdrive_e2e.trainer.stages import ranks
@@ -77,6 +78,9 @@ def train(stage: Stage, run: Run) -> int:
             return 128 + stop
         learner.save({})  # first, so that nothing is lost if validation is cut short
         learner.save(report())
+    if run.device.type == "cuda":
+        progress.say(f"peak GPU memory: {torch.cuda.max_memory_allocated(run.device) / 2**30:.2f} GiB")
+        torch.cuda.reset_peak_memory_stats(run.device)  # `train all` runs its stages in one process
     progress.say(f"wrote {run.weights_path}")
     return 0
 

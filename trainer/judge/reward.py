@@ -19,8 +19,8 @@ _WIDTH, _HEADS = 64, 4
 
 
 class Backbone:
-    def __init__(self, source: str = DINOV2) -> None:
-        self._model = load_dinov2(source, _BLOCKS)
+    def __init__(self, source: str = DINOV2, device: torch.device | str = "cpu") -> None:
+        self._model = load_dinov2(source, _BLOCKS).to(device)
         if self._model.config.hidden_size != TOKEN_SHAPE[2]:
             raise InputError(f"{source} is not DINOv2-small: its tokens are not {TOKEN_SHAPE[2]} wide")
 
@@ -28,9 +28,9 @@ class Backbone:
     def tokens(self, i420: Array) -> Array:
         """(count, 8, 16, 384) from (count, H * 3 / 2, W)."""
         size = [cells * self._model.config.patch_size for cells in TOKEN_SHAPE[:2]]
-        images = F.interpolate(imagenet_pixels(i420), size, mode="bilinear", antialias=True)
+        images = F.interpolate(imagenet_pixels(i420).to(self._model.device), size, mode="bilinear", antialias=True)
         patches = self._model(images).last_hidden_state[:, 1:]
-        return np.asarray(F.layer_norm(patches, TOKEN_SHAPE[2:]).unflatten(1, TOKEN_SHAPE[:2]).half())
+        return np.asarray(F.layer_norm(patches, TOKEN_SHAPE[2:]).unflatten(1, TOKEN_SHAPE[:2]).half().cpu())
 
 
 def attention_block(width: int) -> nn.Module:

@@ -22,7 +22,7 @@ def train_reward(request: Request) -> int:
         config, init = begin(run, request, drives)
         head = load_stage(request.init, "reward", RewardHead) if init and request.init else RewardHead()
         root, cameras = request.cache or request.out / "tokens", (config.narrow, config.wide)
-        cache = reward.ClipCache(root, request.dinov2 or DINOV2, cameras, tokenizer)
+        cache = reward.ClipCache(root, request.dinov2 or DINOV2, cameras, tokenizer, run.device)
         return train(reward.RewardStage(head, cache, drives, run.settings), run)
 
 

@@ -41,11 +41,14 @@ NEEDS = Needs(tuple(LOG_SHAPES), STEPS + 1)
 class ClipCache:
     """The tokens and true scores of a drive's clips. With a tokenizer, every other training clip is seen through it."""
 
-    def __init__(self, root: Path, dinov2: str, cameras: Cameras, tokenizer: Tokenizer | None) -> None:
-        self._backbone, self._cameras, self._tokenizer = Backbone(dinov2), cameras, tokenizer
+    def __init__(
+        self, root: Path, dinov2: str, cameras: Cameras, tokenizer: Tokenizer | None, device: torch.device
+    ) -> None:
+        self._backbone, self._cameras = Backbone(dinov2, device), cameras
+        self._tokenizer = tokenizer.to(device) if tokenizer else None
         digest = hashlib.sha256(repr((dinov2, cameras)).encode())
         for value in tokenizer.state_dict().values() if tokenizer else ():
-            digest.update(value.numpy().tobytes())
+            digest.update(value.cpu().numpy().tobytes())
         self._folder = root / f"clips-{digest.hexdigest()[:16]}"
 
     def clips(self, shard: Shard, training: bool) -> list[Array]:

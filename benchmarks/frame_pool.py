@@ -16,6 +16,7 @@ CALIBRATION = Calibration(rpy_rad=(0.005, 0.03, -0.02))
 
 _ASSUMED_CACHE_BYTES = 64 << 20
 _MAX_PAIRS = 256
+_BAND_ROWS = 40
 
 
 def cameras() -> tuple[Camera, Camera]:
@@ -53,8 +54,9 @@ class FramePool:
         self.nbytes = self._pairs.nbytes
 
     def flicker(self) -> None:
-        """Change every other copy by one grey level, or the daemon would take the cameras for frozen."""
-        self._pairs[::2] ^= 1
+        """Darken bands of every other copy, or the daemon would take the cameras for frozen."""
+        for row in range(0, HEIGHT, 2 * _BAND_ROWS):
+            self._pairs[::2, :, row : min(row + _BAND_ROWS, HEIGHT)] //= 2
 
     def next_buffers(self) -> Plane:
         self._turn += 1

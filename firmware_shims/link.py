@@ -75,14 +75,6 @@ class OpenpilotLink:
         return self._tracker.fault(time_ns)
 
     def publish(self, report: Report, time_ns: int) -> None:
-        messages = self._builder.build(
-            report.prediction,
-            time_ns,
-            end_of_frame_ns=report.end_of_frame_ns,
-            frame_age=max(self._tracker.camera_frame_id - report.prediction.frame_id, 0),
-            odometry_valid=report.odometry_valid,
-            frame_drop_percent=report.frame_drop_percent,
-            execution_time_s=report.execution_time_s,
-        )
-        for service, data in messages.items():
+        frame_age = max(self._tracker.camera_frame_id - report.prediction.frame_id, 0)
+        for service, data in self._builder.build_report(report, time_ns, frame_age).items():
             self._bus.send(service, data)

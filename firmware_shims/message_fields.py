@@ -23,20 +23,25 @@ OUTPUT_SHAPES: dict[str, tuple[int, ...]] = {
     "lead_probs": (3,),
     "lane_change_probs": (4, 3),
 }
+LEAD_OUTPUTS = ("leads", "leads_std", "lead_probs")
 
 _UNKNOWN_STD = 10.0
 
 
-def full_fields(outputs: Outputs) -> dict[str, Fields]:
+def full_fields(outputs: Outputs, *, valid: bool = True) -> dict[str, Fields]:
     """Each service's payload. Values are only moved here, never computed: `messages.py` relies on that.
 
     `outputs` also holds `path_coefficients`, (5, 3).
     """
-    return {"modelV2": _model(outputs), "drivingModelData": _summary(outputs), "cameraOdometry": _odometry(outputs)}
+    return {
+        "modelV2": _model(outputs, valid),
+        "drivingModelData": _summary(outputs),
+        "cameraOdometry": _odometry(outputs),
+    }
 
 
-def blank_fields(drawable: bool = False) -> dict[str, Fields]:
-    """Payloads for a step with no outputs.
+def blank_fields(drawable: bool = False, leads: Outputs | None = None) -> dict[str, Fields]:
+    """Payloads for a step with no outputs, but perhaps `leads`. With no velocity, radard takes their speeds as true.
 
     openpilot's controls accept empty lists. Its UI indexes some without a check, and `drawable` fills those.
     """
@@ -44,8 +49,9 @@ def blank_fields(drawable: bool = False) -> dict[str, Fields]:
     unknown = {name: np.zeros(3, np.float32) for name in _MOTION}
     unknown["camera_height_m"] = np.array([DEFAULT_HEIGHT_M], np.float32)
     unknown |= {f"{name}_std": np.full_like(mean, _UNKNOWN_STD) for name, mean in unknown.items()}
+    model = {"action": {}, "meta": _unlearned_meta(valid=False), **(_nothing_to_draw() if drawable else {})}
     return {
-        "modelV2": {"action": {}, "meta": _unlearned_meta(), **(_nothing_to_draw() if drawable else {})},
+        "modelV2": model | ({"leadsV3": _leads(leads)} if leads else {}),
         "drivingModelData": {"action": {}, "meta": {}},
         "cameraOdometry": _odometry(unknown),
     }
@@ -64,7 +70,7 @@ def _nothing_to_draw() -> Fields:
     }
 
 
-def _unlearned_meta() -> Fields:
+def _unlearned_meta(valid: bool) -> Fields:
     """The policy does not predict what the driver will do with the pedals, so these make openpilot cautious."""
     return {
         "engagedProb": 0.5,  # a scalar cannot be left out; nothing reads it
@@ -72,7 +78,9 @@ def _unlearned_meta() -> Fields:
             "t": [2.0, 4.0, 6.0, 8.0, 10.0],
             # Driver monitoring crashes on an empty list, is at its most lenient at 0, and at its strictest at 1.
             "brakeDisengageProbs": [1.0] * 5,
-            # gasPressProbs stays empty: that allows the throttle, where a low value would cut it.
+            # An empty list allows the throttle, and a low value cuts it. Outside Experimental Mode, nothing else
+            # keeps the planner from speeding up while openpilot hands over.
+            **({} if valid else {"gasPressProbs": [0.0] * 6}),
         },
     }
 
@@ -81,14 +89,8 @@ def _columns(names: str, values: Any, suffix: str = "") -> Fields:
     return {name + suffix: column for name, column in zip(names, values.T.tolist(), strict=True)}
 
 
-def _model(outputs: Outputs) -> Fields:
-    def plan(name: str) -> Fields:
-        return {"t": PLAN_TIMES_S.tolist(), **_columns("xyz", outputs[f"plan_{name}"])}
-
-    def lines(name: str) -> list[Fields]:
-        return [{"x": LINE_DISTANCES_M.tolist(), **_columns("yz", line)} for line in outputs[name]]
-
-    leads = [
+def _leads(outputs: Outputs) -> list[Fields]:
+    return [
         {
             "prob": float(outputs["lead_probs"][index]),
             "probTime": float(offset_s),
@@ -98,6 +100,15 @@ def _model(outputs: Outputs) -> Fields:
         }
         for index, offset_s in enumerate(LEAD_OFFSETS_S)
     ]
+
+
+def _model(outputs: Outputs, valid: bool) -> Fields:
+    def plan(name: str) -> Fields:
+        return {"t": PLAN_TIMES_S.tolist(), **_columns("xyz", outputs[f"plan_{name}"])}
+
+    def lines(name: str) -> list[Fields]:
+        return [{"x": LINE_DISTANCES_M.tolist(), **_columns("yz", line)} for line in outputs[name]]
+
     # openpilot has eight desires. This policy's distribution is over three of them: it never turns or keeps aside.
     desires = [[none, 0, 0, left, right, 0, 0, 0] for none, left, right in outputs["lane_change_probs"].tolist()]
     return {
@@ -111,9 +122,9 @@ def _model(outputs: Outputs) -> Fields:
         "laneLineStds": outputs["lane_lines_std"][:, 0, 0].tolist(),
         "roadEdges": lines("road_edges"),
         "roadEdgeStds": outputs["road_edges_std"][:, 0, 0].tolist(),
-        "leadsV3": leads,
+        "leadsV3": _leads(outputs),
         "action": {},
-        "meta": {"desireState": desires[0], "desirePrediction": np.ravel(desires).tolist(), **_unlearned_meta()},
+        "meta": {"desireState": desires[0], "desirePrediction": np.ravel(desires).tolist(), **_unlearned_meta(valid)},
     }
 
 

@@ -15,15 +15,17 @@ from numpy.typing import NDArray
 
 from selfdrive_e2e.action import HARD_BRAKE_STEPS, wants_hard_braking
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.message_fields import OUTPUT_SHAPES, Fields, blank_fields, full_fields
+from selfdrive_e2e.firmware_shims.message_fields import LEAD_OUTPUTS, OUTPUT_SHAPES, Fields, blank_fields, full_fields
 from selfdrive_e2e.firmware_shims.schema import new_event
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.prediction import Outputs, Prediction
+from selfdrive_e2e.transport import Report
 
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
 
 _COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True))
 _SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3)}
+_NO_OUTPUTS = {name: np.zeros(shape, np.float32) for name, shape in OUTPUT_SHAPES.items()}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
 # The scalars that change, by their path in the payload, with their `struct` codes. "?" is a single bit.
@@ -81,6 +83,10 @@ class _Template:
         return bytes(message)
 
 
+def _templates(payloads: dict[str, Fields]) -> dict[str, _Template]:
+    return {service: _Template(service, fields) for service, fields in payloads.items()}
+
+
 def _serialise(event: Any) -> bytes:
     event.clear_write_flag()  # only scalars change, so the message does not grow when it is reused
     data: bytes = event.to_bytes()
@@ -99,8 +105,10 @@ class MessageBuilder:
             floors.append(np.full(size, MIN_STD if name.endswith("_std") else -np.inf, np.float32))
             count += size
         self._floors = np.concatenate(floors)
-        self._full = {service: _Template(service, fields) for service, fields in full_fields(markers).items()}
-        self._blank = {service: _Template(service, fields) for service, fields in blank_fields(drawable_blanks).items()}
+        self._full, self._blank = _templates(full_fields(markers)), _templates(blank_fields(drawable_blanks))
+        self._invalid = self._full | {"modelV2": _Template("modelV2", full_fields(markers, valid=False)["modelV2"])}
+        with_leads = blank_fields(drawable_blanks, markers)["modelV2"]
+        self._leads_only = self._blank | {"modelV2": _Template("modelV2", with_leads)}
         self._hard_brake_steps = 0
 
     def build(
@@ -113,9 +121,16 @@ class MessageBuilder:
         odometry_valid: bool = True,
         frame_drop_percent: float = 0.0,
         execution_time_s: float = 0.0,
+        carried_leads: Outputs | None = None,
     ) -> dict[str, bytes]:
-        """The serialised events by service. `odometry_valid` is false when dropped frames spoil the motion."""
-        templates = self._full if prediction.outputs else self._blank
+        """The serialised events by service. `carried_leads` go out if the prediction has no outputs."""
+        if prediction.outputs:
+            templates, values = self._full if prediction.valid else self._invalid, self._flatten(prediction.outputs)
+        elif carried_leads:
+            templates = self._leads_only
+            values = self._flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS})
+        else:
+            templates, values = self._blank, np.empty(0, np.float32)
         scalars = {
             "logMonoTime": log_time_ns,
             "valid": prediction.valid,
@@ -134,11 +149,22 @@ class MessageBuilder:
             "meta.hardBrakePredicted": self._hard_brake(prediction),
         }
         odometry = scalars | {"valid": prediction.valid and odometry_valid}
-        values = self._flatten(prediction.outputs) if prediction.outputs else np.empty(0, np.float32)
         return {
             service: template.fill(odometry if service == "cameraOdometry" else scalars, values)
             for service, template in templates.items()
         }
+
+    def build_report(self, report: Report, log_time_ns: int, frame_age: int = 0) -> dict[str, bytes]:
+        return self.build(
+            report.prediction,
+            log_time_ns,
+            end_of_frame_ns=report.end_of_frame_ns,
+            frame_age=frame_age,
+            odometry_valid=report.odometry_valid,
+            frame_drop_percent=report.frame_drop_percent,
+            execution_time_s=report.execution_time_s,
+            carried_leads=report.carried_leads,
+        )
 
     def _flatten(self, outputs: Outputs) -> NDArray[np.float32]:
         for name, shape in OUTPUT_SHAPES.items():

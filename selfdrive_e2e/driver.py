@@ -9,8 +9,8 @@ from selfdrive_e2e.backends import Backend
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.frames import FramePair
-from selfdrive_e2e.geometry import Camera, Euler, rotation_from_euler
+from selfdrive_e2e.frames import FramePair, Plane
+from selfdrive_e2e.geometry import Camera, Euler, Rotation, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
 from selfdrive_e2e.odometry import Odometer, doubt_forward_motion, rescale_motion
@@ -52,6 +52,16 @@ class Driver:
         self._impulse_spacing_ns = nanoseconds(self.manifest.history_spacing_s)
         self._half_smoothed = 0.0  # the state of a second-order filter's first stage
         self.reset()
+
+    @property
+    def model_frames(self) -> tuple[Plane, Plane]:
+        """The last step's packed narrow and wide frames. The next step overwrites them."""
+        return self._backend.inputs["narrow"], self._backend.inputs["wide"]
+
+    @property
+    def device_from_calib(self) -> Rotation:
+        """What they were warped with."""
+        return self._device_from_calib
 
     def reset(self) -> None:
         """Forget everything, as before the first step."""

@@ -52,7 +52,7 @@ class FaultLog:
     def dropped(self, frame_id: int, cause: str) -> None:
         """Frames went missing before a valid report. That follows most faults, so it too is an aftermath."""
         if self._is_news(cause, aftermath=True):
-            _log.warning("odometry invalid at frame %d: %s", frame_id, cause)
+            _log.warning("still valid at frame %d: %s", frame_id, cause)
 
     def _tick(self) -> float:
         self._reports += 1

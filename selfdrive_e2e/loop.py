@@ -8,14 +8,12 @@ from collections.abc import Callable
 
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.health import Health, capture_fault
-from selfdrive_e2e.picture_check import PictureCheck
+from selfdrive_e2e.supervisor import OVERRUN, Supervisor
 from selfdrive_e2e.transport import Capture, FrameSource, Publisher, Report, VehicleFeed
 from selfdrive_e2e.watchdog import Watchdog
 
 HANG_S = 2.0  # less than the time that a supervisor waits for SIGTERM to work
 
-_OVERRUN = "the model overran its time"
 _BLOCKED = "reading the cameras is taking too long"
 
 _log = logging.getLogger(__name__)
@@ -36,7 +34,7 @@ def run_loop(
     The timeout limits both the wait for a capture and a step. Nothing else is judged on this machine's clock.
     While either overruns, `vehicle`, `publisher` and `cameras.now_ns` are called from another thread.
 
-    `guarded` is for a process that drives a car. Black, frozen and roadless pictures are then faults, the last report
+    `guarded` is for a process that drives a car. Blind cameras and roadless pictures are then faults, the last report
     is an invalid one, and a model that hangs ends the process.
     """
     _Loop(driver, cameras, vehicle, publisher, camera_timeout_s, guarded).run(stopped)
@@ -55,9 +53,8 @@ class _Loop:
         self._driver, self._cameras, self._vehicle, self._publisher = driver, cameras, vehicle, publisher
         self._timeout_s, self._guarded = timeout_s, guarded
         self._period_s = 1 / driver.manifest.rate_hz
-        self._health = Health(driver.manifest.rate_hz, driver.manifest.frame_gap_s, needs_road=guarded)
-        self._narrow_check, self._wide_check = PictureCheck("narrow"), PictureCheck("wide")
-        self._checked_ns, self._last_picture_fault = -1, ""
+        self._supervisor = Supervisor(driver, guarded=guarded, log=True)
+        self._reported_s = time.monotonic()
         self._watchdog = Watchdog(timeout_s, self._period_s, self._report_delay)
 
     def run(self, stopped: Callable[[], bool]) -> None:
@@ -78,47 +75,18 @@ class _Loop:
                     deadline_s = now_s + self._period_s
         if self._guarded:  # openpilot would take half a second to notice mere silence
             with contextlib.suppress(InputError):  # our successor may already have the rings
-                self._publish(self._health.farewell())
+                self._publish(self._supervisor.farewell())
 
     def _step(self, capture: Capture) -> Report:
-        health, frames, time_ns = self._health, capture.frames, capture.narrow.frame.time_ns
-        state = self._vehicle.state(time_ns)
-        health.follow(state)
-        restart = health.saw(capture)
-        if restart:
-            self._driver.forget_frames()
-        if fault := restart or capture_fault(capture):
-            return health.without_step(fault)
-        if self._guarded and (fault := self._picture_fault(capture)):
-            self._driver.forget_frames()  # the camera may have been failing for a while
-            return health.without_step(fault)
-
-        start_s = time.perf_counter()
-        self._watchdog.arm(_OVERRUN)
-        try:
-            prediction = self._driver.step(frames, state)
-        except InputError as error:
-            fault = str(error)
-        overran = self._watchdog.disarm()
-        if fault := fault or capture_fault(capture):  # again: the camera may have reused the memory meanwhile
-            self._driver.forget_frames()  # its history may now hold a torn frame
-            return health.without_step(_OVERRUN if overran else fault)
-        if overran:  # the answer is to a moment that has passed
-            return health.without_step(_OVERRUN)
-        step_s = time.perf_counter() - start_s
-        return health.after_step(prediction, self._vehicle.fault(time_ns), step_s, self._driver.history_break)
-
-    def _picture_fault(self, capture: Capture) -> str:
-        if (time_ns := capture.narrow.frame.time_ns) == self._checked_ns:
-            return self._last_picture_fault  # the same frame again, which is no sign of a frozen camera
-        narrow = self._narrow_check.fault(capture.narrow.frame, self._health.moving)
-        wide = self._wide_check.fault(capture.wide.frame, self._health.moving) if capture.wide else ""
-        self._checked_ns, self._last_picture_fault = time_ns, narrow or wide
-        return self._last_picture_fault
+        time_ns = capture.narrow.frame.time_ns
+        state, fault = self._vehicle.state(time_ns), self._vehicle.fault(time_ns)
+        self._reported_s = time.monotonic()
+        return self._supervisor.step_capture(capture, state, fault, self._watchdog)
 
     def _without_capture(self, fault: str) -> Report:
-        self._health.follow(self._vehicle.state(self._cameras.now_ns()))
-        return self._health.without_step(fault)
+        last_s, self._reported_s = self._reported_s, time.monotonic()
+        state = self._vehicle.state(self._cameras.now_ns())
+        return self._supervisor.without_capture(fault, state, self._reported_s - last_s)
 
     def _report_delay(self, cause: str, count: int) -> None:
         """Runs in the watchdog's thread."""
@@ -126,7 +94,7 @@ class _Loop:
             self._vehicle.update()
             self._publish(self._without_capture(cause))
         # Counted, not timed: a process that was suspended has not hung.
-        if self._guarded and cause == _OVERRUN and count * self._period_s >= HANG_S:
+        if self._guarded and cause == OVERRUN and count * self._period_s >= HANG_S:
             _log.error("exiting: the model has hung for %g s", HANG_S)
             os._exit(1)  # native code cannot be interrupted, and nothing can be shut down under it
 

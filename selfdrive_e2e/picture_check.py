@@ -29,7 +29,7 @@ class PictureCheck:
         self._glance = b""
         self._rows = b""  # of the last picture, if it was suspected of being a repeat
         self._repeats = 0
-        self._only_patterns = True
+        self.only_patterns = True
 
     def fault(self, frame: Frame, moving: bool) -> str:
         """What is wrong with the camera's next frame; empty if nothing is."""
@@ -39,9 +39,9 @@ class PictureCheck:
         previous, self._glance = self._glance, samples.tobytes()
 
         # No lens gives rows that are all alike. A source that has sent nothing else is somebody's test bench.
-        if self._only_patterns:
-            self._only_patterns = self._glance == samples[0].tobytes() * len(samples)
-            if self._only_patterns and _full_range(max(self._glance), frame) > MAX_DARK_PATTERN:
+        if self.only_patterns:
+            self.only_patterns = self._glance == samples[0].tobytes() * len(samples)
+            if self.only_patterns and _full_range(max(self._glance), frame) > MAX_DARK_PATTERN:
                 return ""
         if len(self._glance.translate(None, _DIM_LEVELS)) <= _HOT_PIXELS and _is_black(frame):
             self._repeats = 0

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from selfdrive_e2e.frames import Frame, FramePair
-from selfdrive_e2e.prediction import Prediction
+from selfdrive_e2e.prediction import Outputs, Prediction
 from selfdrive_e2e.vehicle import VehicleState
 
-MAX_CAMERA_SKEW_NS = 10_000_000
+CAMERA_TIMEOUT_S = 0.175  # the default: two dropped frames pass, and a third does not
+MAX_CAMERA_SKEW_NS = 18_000_000  # half a metre of motorway; stock modeld only logs a skew
 SAME_MOMENT_NS = 25_000_000  # half a period: frames any further apart belong to different pairs
 
 
@@ -47,6 +48,7 @@ class Report:
     odometry_valid: bool
     frame_drop_percent: float
     execution_time_s: float
+    carried_leads: Outputs | None = None  # to publish if the prediction has no outputs
 
 
 class FrameSource(Protocol):

@@ -17,29 +17,32 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TARGET_MS = 100.0
-TIMEOUT_S = 0.12  # the daemon's default
 
 _COLUMNS = ("hidden_ms", "invalid_ms", "exit_ms", "reaction_ms")
 
 
 def measure(saboteur: "Saboteur", transport: "Transport") -> Iterator[dict[str, Any]]:
     from selfdrive_e2e.benchmarks.faults.catalogue import FAULTS
-    from selfdrive_e2e.benchmarks.faults.track import CAMERAS, open_track
+    from selfdrive_e2e.benchmarks.faults.track import CAMERAS, PERIOD_S, open_track
     from selfdrive_e2e.benchmarks.faults.trial import inject
+    from selfdrive_e2e.stream_check import MAX_SLIP_FRAMES
+    from selfdrive_e2e.transport import CAMERA_TIMEOUT_S
 
     with ExitStack() as stack:
         track = None
         for fault in (fault for fault in FAULTS if transport in fault.transports):
             if track is None or not track.car.daemon.running:
                 stack.close()
-                track = stack.enter_context(open_track(saboteur, transport, TIMEOUT_S, real_time=True))
+                track = stack.enter_context(open_track(saboteur, transport, CAMERA_TIMEOUT_S, real_time=True))
             track.limits.violations.clear()
             track.cameras = CAMERAS
             track.cruise(3)
             outcome = inject(track, fault)
+            # Until the third frame is due, a wait or a slow step is no different from two dropped frames.
+            hidden_s = fault.hidden_s + fault.timed * MAX_SLIP_FRAMES * PERIOD_S
             first_s = outcome.exit_s if outcome.invalid_s is None else outcome.invalid_s
-            reaction_s = None if first_s is None else max(first_s - fault.hidden_s, 0.0)
-            times_s = (fault.hidden_s, outcome.invalid_s, outcome.exit_s, reaction_s)
+            reaction_s = None if first_s is None else max(first_s - hidden_s, 0.0)
+            times_s = (hidden_s, outcome.invalid_s, outcome.exit_s, reaction_s)
             yield {
                 "transport": transport,
                 "fault": fault.name,

@@ -46,7 +46,6 @@ class Fault:
     timed: bool = False  # it is noticed on the daemon's clock, not in a frame
     once: bool = False  # an event, not a condition
     resets: bool | None = None  # whether the history must be dropped, or must be kept
-    service: str = "modelV2"  # the message that turns invalid
     exit_status: int | None = None
     transports: tuple[Transport, ...] = ("msgq", "zmq")
 
@@ -73,6 +72,10 @@ def _last_picture(name: str) -> Change:
 
 def _dark(noise_levels: float) -> Change:
     return lambda _, frame: replace(frame, y=_dark_luma(frame.camera, noise_levels, frame.frame_id % 2))
+
+
+def _bright(track: Track, frame: Frame) -> Frame:
+    return replace(frame, y=_dark_luma(frame.camera, 4, frame.frame_id % 2) + 170)
 
 
 @cache
@@ -174,12 +177,13 @@ FAULTS = (
     Fault("wide camera freezes", _cameras(wide=_last_picture("wide")), "wide camera is frozen", resets=True),
     Fault("narrow camera goes black", _cameras(narrow=_dark(0)), "narrow camera is black", resets=True),
     Fault("wide lens is covered", _cameras(wide=_dark(8)), "wide camera is black", resets=True),
+    Fault("narrow lens is whited out", _cameras(narrow=_bright), "narrow camera is blind", hidden_s=0.5, resets=True),
     Fault("cameras restart", _restart, "the camera restarted", NO_FRAMES, timed=True, once=True, resets=True),
     Fault("cameras change size", _resize, "camera changed its size", NO_FRAMES, timed=True, once=True, resets=True),
-    Fault("cameras 15 ms out of sync", _cameras(wide=_late(15)), "out of sync by over 10 ms", resets=False),
+    Fault("cameras 22 ms out of sync", _cameras(wide=_late(22)), "out of sync by over", hidden_s=0.1, resets=False),
     Fault("cameras 1 s out of sync", _cameras(wide=_late(1000)), "their frames do not pair", timed=True),
     Fault("buffer is overwritten", _overwrite, "overwritten", timed=True, once=True, resets=True, transports=_MSGQ),
-    Fault("frame drops", _drop, "frames were dropped", once=True, resets=False, service="cameraOdometry"),
+    Fault("every other frame drops", _drop, "too many frames were dropped", ": 1 missing", hidden_s=0.35),
     Fault("frame repeats", _repeat, "repeated frame", resets=False),
     Fault("frames go back in time", _rewind, "went back in time", once=True, resets=True),
     Fault("carState goes stale", _event("carState", lambda *_: None), "carState is stale", hidden_s=0.2, resets=False),

@@ -131,7 +131,7 @@ class Track:
                     self.heard[service].append(Heard(now_s, payload.frameId, event.valid, curvature))
 
     def _frame(self, camera: Camera, u: int) -> Frame:
-        luma = _texture(camera, self._moments % 2)
+        luma = _texture(camera, self._moments % 3)
         return Frame(luma, tint(camera, u), tint(camera, NEUTRAL), camera, self.frame_id, self.time_ns, False)
 
 
@@ -148,4 +148,8 @@ def tint(camera: Camera, level: int) -> Plane:
 
 @cache
 def _texture(camera: Camera, seed: int) -> Plane:
-    return np.random.default_rng(seed).integers(40, 200, (camera.height, camera.width), np.uint8)
+    """Coarse blocks. Single random pixels would be the noise of a blind camera."""
+    blocks = np.random.default_rng(seed).integers(40, 200, (48, 64), np.uint8)
+    rows, columns = np.arange(camera.height) * 48 // camera.height, np.arange(camera.width) * 64 // camera.width
+    luma: Plane = np.ascontiguousarray(blocks[rows][:, columns])
+    return luma

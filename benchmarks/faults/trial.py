@@ -21,7 +21,7 @@ class Outcome:
 
 def inject(track: Track, fault: Fault, more_frames: int = 0) -> Outcome:
     """Keep the fault up until it is noticed and for `more_frames`, then drive on until the daemon recovers or exits."""
-    daemon, messages = track.car.daemon, track.heard[fault.service]
+    daemon, messages = track.car.daemon, track.heard["modelV2"]
     start = len(messages)
 
     def noticed() -> Heard | None:
@@ -31,8 +31,6 @@ def inject(track: Track, fault: Fault, more_frames: int = 0) -> Outcome:
     while frames < _MAX_FRAMES and daemon.running and not noticed():
         track.play(track.next_moment() if fault.once and frames else fault.inject(track))
         frames += 1
-        if not track.real_time:  # the messages of one step travel apart
-            track.listen(lambda: messages[-1].frame_id == track.heard["modelV2"][-1].frame_id)
     for _ in range(0 if fault.once else more_frames):
         track.play(fault.inject(track))
 

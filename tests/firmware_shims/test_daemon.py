@@ -29,7 +29,7 @@ def rig(shared_rig):
 
 
 def test_both_cameras_reach_the_model_and_its_action_comes_back(rig):
-    reply = rig.drive(1, {"narrow": 200, "wide": 30, "skew_ns": 9_000_000})
+    reply = rig.drive(1, {"narrow": 200, "wide": 30, "skew_ns": 11_000_000})
     assert all(reply.event(service).valid for service in ("modelV2", "drivingModelData", "cameraOdometry"))
     assert list(reply.odometry.trans) == pytest.approx([20, 200, 30], abs=0.5)
     assert (reply.desired_curvature, reply.desired_accel) == (CURVATURE, ACCELERATION)
@@ -82,7 +82,7 @@ def test_a_lane_change_needs_blinker_nudge_and_a_clear_blind_spot(rig):
         ({"speed_mps": None}, "carState is stale"),
         ({"speed_mps": math.nan}, "carState holds a non-finite"),
         ({"calibration": Calibration((0, math.inf, 0))}, "liveCalibration holds a non-finite"),
-        ({"pictures": {"skew_ns": 15_000_000}}, "out of sync"),
+        ({"pictures": {"skew_ns": 22_000_000}}, "out of sync"),
     ],
 )
 def test_bad_input_is_invalid_holds_the_curve_and_is_logged_once(rig, trouble, cause):
@@ -93,11 +93,11 @@ def test_bad_input_is_invalid_holds_the_curve_and_is_logged_once(rig, trouble, c
     assert rig.logged(cause, start) == 1
 
 
-def test_dropped_frames_are_counted_and_spoil_only_the_odometry(rig):
+def test_dropped_frames_are_counted_and_spoil_nothing(rig):
     before = rig.drive(1).model.frameDropPerc
     rig.frames()
     reply = rig.drive(1)
-    assert (reply.valid, reply.event("cameraOdometry").valid) == (True, False)
+    assert (reply.valid, reply.event("cameraOdometry").valid) == (True, True)
     assert reply.model.frameDropPerc == pytest.approx(before + 0.5, abs=0.05)  # one frame in the filter's 200
     assert rig.drive().event("cameraOdometry").valid
 

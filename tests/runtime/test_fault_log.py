@@ -41,7 +41,7 @@ def test_two_causes_that_alternate_are_one_line_each(lines):
 
 
 def test_an_aftermath_that_comes_alone_is_named(lines):
-    assert lines("." * 30 + "d" * 100)[1:] == ["odometry invalid at frame 30: dropped"]
+    assert lines("." * 30 + "d" * 100)[1:] == ["still valid at frame 30: dropped"]
 
 
 def test_a_fault_that_keeps_returning_falls_silent_until_it_has_stayed_away_for_a_minute(lines):

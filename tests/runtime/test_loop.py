@@ -83,11 +83,6 @@ def test_losing_every_other_frame_reads_as_half_dropped(run):
     assert reports[-1].frame_drop_percent == pytest.approx(50, abs=0.2)
 
 
-def test_odometry_is_invalid_after_a_drop_and_when_the_past_frame_is_the_missing_one(run):
-    reports = run([exposure(frame_id) for frame_id in range(20) if frame_id != 10])
-    assert [report.prediction.frame_id for report in reports[4:] if not report.odometry_valid] == [11, 14]
-
-
 def guarded_run(make_bundle, levels, speeds_mps):
     """The model asks for a bend. It sees a road in pictures brighter than 128."""
     manifest, model = build_graph(curvature=0.1, acceleration=1.0)

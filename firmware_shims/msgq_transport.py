@@ -37,9 +37,10 @@ def prepare_rings(release: Release) -> None:
         raise InputError(f"msgq cannot make a ring in {probe.parent} as openpilot {release.version}'s does") from error
     finally:
         probe.unlink(missing_ok=True)
-    for name in (*PUBLISHED, *release.subscribed, f"visionipc_{SERVER}_{release.streams[0]}"):
-        ring = release.ring_path(name)
-        if ring.exists() and (size := ring.stat().st_size) and header_bytes(size) != ours:
+    sizes = {service: release.ring_bytes(service) for service in (*PUBLISHED, *release.subscribed)}
+    for service, ring_bytes in (sizes | {f"visionipc_{SERVER}_{release.streams[0]}": 0}).items():
+        ring = release.ring_path(service)
+        if ring.exists() and (size := ring.stat().st_size) and header_bytes(size, ring_bytes) % 1024 != ours:
             raise InputError(
                 f"{ring} was made by another build of msgq. Give --openpilot DIR to use openpilot's own; "
                 "or, if nothing is using the rings, delete them"

@@ -17,19 +17,23 @@ _POSITION_OFFSET = 8  # the header: the count of readers, the write position, th
 _POSITION = struct.Struct("<II")  # byte offset, completed laps
 _SIZE = struct.Struct("<q")  # before each message
 _WRAP = -1  # in place of a size: the next message is at offset 0
+_MAX_HEADER = 8192  # room for 340 readers
 _POLL_S = 0.005
 
 
-def header_bytes(file_bytes: int) -> int:
-    """A header is under 1 KiB, with a size that depends on the build's reader slots. Rings are whole KiB."""
-    return file_bytes % 1024
+def header_bytes(file_bytes: int, ring_bytes: int = 0) -> int:
+    """Its size depends on the build's reader slots, of which a fork may have more.
+
+    If the ring is not of the size expected, then as upstream: a header is under 1 KiB, and rings are whole KiB.
+    """
+    return file_bytes - ring_bytes if ring_bytes and 0 < file_bytes - ring_bytes <= _MAX_HEADER else file_bytes % 1024
 
 
 class RingTap:
     """Follows one ring from the moment it is made. The ring need not exist yet."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, ring_bytes: int = 0) -> None:
+        self._path, self._ring_bytes = path, ring_bytes
         self._file: int | None = None
         self._position = (0, 0)
         if self._open():
@@ -44,7 +48,7 @@ class RingTap:
             return []
         assert self._file is not None
         file_bytes = os.fstat(self._file).st_size
-        header = header_bytes(file_bytes)
+        header = header_bytes(file_bytes, self._ring_bytes)
         capacity = file_bytes - header
         messages = self._follow(end, header, capacity)
         # The writer publishes its position after a message, which fills at most a third of the ring. So only what
@@ -104,7 +108,7 @@ class TapBus:
     """A bus that only listens."""
 
     def __init__(self, subscribes: Sequence[str], release: Release) -> None:
-        self._taps = {service: RingTap(release.ring_path(service)) for service in subscribes}
+        self._taps = {name: RingTap(release.ring_path(name), release.ring_bytes(name)) for name in subscribes}
 
     def send(self, service: str, data: bytes) -> None:
         raise RuntimeError(f"a tap cannot publish {service}")

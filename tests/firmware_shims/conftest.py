@@ -5,17 +5,23 @@ from pathlib import Path
 import capnp
 import pytest
 
+from selfdrive_e2e.firmware_shims.checkout import release_of
 from selfdrive_e2e.firmware_shims.schema import Event
 from tests.firmware_shims.rig import write_telltale_bundle
+from tests.firmware_shims.trees import schema_imports
 
 
 @pytest.fixture(scope="session")
-def openpilot_log():
+def checkout():
+    if not (root := os.environ.get("OPENPILOT_DIR")):
+        pytest.skip("set OPENPILOT_DIR to a checkout of openpilot, with its submodules")
+    return release_of(Path(root).resolve())
+
+
+@pytest.fixture(scope="session")
+def openpilot_log(checkout):
     """openpilot's own `log.capnp`, loaded the way openpilot loads it."""
-    root = os.environ.get("OPENPILOT_DIR")
-    if not root:
-        pytest.skip("set OPENPILOT_DIR to an openpilot 0.10 checkout with its opendbc submodule")
-    return capnp.load(str(Path(root) / "cereal" / "log.capnp"))
+    return capnp.load(str(checkout.package_root / "cereal/log.capnp"), imports=schema_imports(checkout))
 
 
 @pytest.fixture(scope="session")

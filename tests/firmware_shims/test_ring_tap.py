@@ -36,6 +36,15 @@ def test_a_tap_reads_what_a_subscriber_does_over_many_laps(ring):
             assert tap.read() == msgq.drain_sock_raw(subscriber) == burst
 
 
+def test_a_tap_reads_the_ring_of_a_fork_with_more_reader_slots(ring, tmp_path):
+    publisher = msgq.pub_sock("ring", RING_BYTES)
+    with closing(RingTap(tmp_path / "wider", RING_BYTES)) as tap:
+        publisher.send(b"hello")
+        content = ring.read_bytes()
+        (tmp_path / "wider").write_bytes(content[:-RING_BYTES].ljust(24 + 64 * 24, b"\0") + content[-RING_BYTES:])
+        assert tap.read() == [b"hello"]
+
+
 def test_a_tap_starts_at_the_present_and_leaves_the_ring_as_it_was(ring):
     publisher = msgq.pub_sock("ring", RING_BYTES)
     publisher.send(b"past")

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from selfdrive_e2e.firmware_shims import stored_params
+from selfdrive_e2e.firmware_shims import device, stored_params
 from selfdrive_e2e.firmware_shims.link import OpenpilotLink
 from selfdrive_e2e.firmware_shims.schema import new_event
 from selfdrive_e2e.firmware_shims.stored_params import StoredCarParams, param_path
@@ -38,3 +38,13 @@ def test_the_store_is_where_openpilot_keeps_it(monkeypatch):
     assert param_path("Key") == Path("/store/d/Key")
     monkeypatch.setenv("OPENPILOT_PREFIX", "p")
     assert param_path("Key") == Path("/store/p/Key")
+
+
+@pytest.mark.parametrize("marker", ["AGNOS", "TICI"])
+def test_either_marker_of_a_comma_device_moves_the_store(tmp_path, monkeypatch, marker):
+    monkeypatch.setattr(device, "MARKERS", [tmp_path / path.name for path in device.MARKERS])
+    for name in ("PARAMS_ROOT", "OPENPILOT_PREFIX"):
+        monkeypatch.delenv(name, raising=False)
+    assert param_path("Key") == Path.home() / ".comma/params/d/Key"
+    (tmp_path / marker).touch()
+    assert param_path("Key") == Path("/data/params/d/Key")

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from selfdrive_e2e.firmware_shims import schema
+from selfdrive_e2e.firmware_shims.checkout import find_package
 from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED, VIDEO
 
 CONFIG = "system/manager/process_config.py"
@@ -95,6 +96,10 @@ def managed_processes(root):
     names = {}
     exec(next(path for path in (root / CONFIG, root / "openpilot" / CONFIG) if path.exists()).read_bytes(), names)
     return names["managed_processes"]
+
+
+def schema_imports(checkout):
+    return [str(find_package(checkout.root, "opendbc") / "car")]
 
 
 def snapshot(root):

@@ -5,6 +5,7 @@ It prints what it saw as JSON. Only what needs the rest of
 openpilot's build, or would report to a server, is stood in for.
 """
 
+import importlib
 import json
 import signal
 import sys
@@ -18,22 +19,29 @@ from selfdrive_e2e.firmware_shims.stored_params import param_path
 
 ROOT, SHADOW = Path(sys.argv[1]), sys.argv[2] == "shadow"
 WIDTH, HEIGHT, STRIDE = 1344, 760, 1408
+CEREAL = "cereal" if (ROOT / "cereal").is_dir() else "openpilot.cereal"
 MAX_FRAMES = 1200
 OUTPUTS = ["modelV2", "drivingModelData", "cameraOdometry"]
+RENAMED = {
+    "liveCalibration": "extrinsicsCalibration",
+    "liveDelay": "lateralDelay",
+    "roadCameraState": "narrowRoadCameraState",
+}
 
 
 def stand_in_for_the_build():
-    for name in ("common.params", "common.swaglog", "system.sentry", "system.hardware", "system.hardware.hw"):
+    hardware = [f"{package}.hardware{module}" for package in ("system", "common") for module in ("", ".hw")]
+    for name in ("common.params", "common.swaglog", "system.sentry", *hardware):
         sys.modules[f"openpilot.{name}"] = MagicMock()
     sys.modules["setproctitle"] = MagicMock()
 
 
 def store_car_params():
-    from cereal import car
-
+    car_params = importlib.import_module(CEREAL).log.Event.new_message().init("carParams")
+    car_params.steerActuatorDelay, car_params.longitudinalActuatorDelay = 0.125, 0.5
     path = param_path("CarParams")
     path.parent.mkdir(parents=True)
-    path.write_bytes(car.CarParams.new_message(steerActuatorDelay=0.125, longitudinalActuatorDelay=0.5).to_bytes())
+    path.write_bytes(car_params.as_reader().as_builder().to_bytes())
 
 
 def start_camerad():
@@ -47,8 +55,6 @@ def start_camerad():
 
 
 def car_events(frame_id, time_ns):
-    from cereal.services import SERVICE_LIST
-
     events = {
         "carState": {"vEgo": 20.0},
         "carControl": {"latActive": True},
@@ -59,13 +65,14 @@ def car_events(frame_id, time_ns):
     }
     if SHADOW:
         events["modelV2"] = {"frameId": frame_id, "timestampEof": time_ns, "action": {"desiredCurvature": -0.001}}
-    return {service: fields for service, fields in events.items() if service in SERVICE_LIST}
+    events |= {RENAMED[service]: fields for service, fields in events.items() if service in RENAMED}
+    services = importlib.import_module(f"{CEREAL}.services").SERVICE_LIST
+    return {service: fields for service, fields in events.items() if service in services}
 
 
 def drive(process):
     """Until 20 valid answers have come, or as a shadow, 20 compared frames are on the disk."""
-    from cereal import log, messaging
-
+    log, messaging = importlib.import_module(CEREAL).log, importlib.import_module(f"{CEREAL}.messaging")
     camerad = start_camerad()
     car = messaging.PubMaster(list(car_events(0, 0)))
     consumers = messaging.SubMaster(OUTPUTS)
@@ -95,8 +102,8 @@ def main():
     from openpilot.system.manager.process_config import managed_processes
 
     process = managed_processes["selfdrive_e2e_shadow" if SHADOW else "modeld"]
-    offroad = ensure_running([process], False)
-    ensure_running([process], True)
+    offroad = ensure_running([process], False, None, None)
+    ensure_running([process], True, None, None)
     try:
         seen = {"offroad": len(offroad), "messages": drive(process), "state": process.get_process_state_msg().to_dict()}
         seen["exit"] = process.stop()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,34 +13,21 @@ import capnp
 import pytest
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.checkout import release_of
+from selfdrive_e2e.firmware_shims.checkout import find_package
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
+from selfdrive_e2e.firmware_shims.releases import RELEASES, describe_release
 from selfdrive_e2e.firmware_shims.schema import decode_event
-from selfdrive_e2e.firmware_shims.services import PUBLISHED
+from selfdrive_e2e.firmware_shims.services import PUBLISHED, VIDEO
 from selfdrive_e2e.firmware_shims.shadow.summary import summarise
 from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from tests.firmware_shims.predictions import random_prediction
-from tests.firmware_shims.trees import CONFIG, own_rings
-
-
-@pytest.fixture(scope="module")
-def checkout():
-    if not (root := os.environ.get("OPENPILOT_DIR")):
-        pytest.skip("set OPENPILOT_DIR to a checkout of an openpilot release, with its submodules")
-    try:
-        release_of(Path(root))
-    except InputError as error:
-        if "is not supported" not in str(error):
-            raise
-        pytest.skip(str(error))
-    return Path(root)
+from tests.firmware_shims.trees import CONFIG, own_rings, schema_imports
 
 
 @pytest.fixture(scope="module")
 def log(checkout):
     parser = capnp.SchemaParser()
-    yield parser.load(str(checkout / "cereal" / "log.capnp"))
+    yield parser.load(str(checkout.package_root / "cereal/log.capnp"), imports=schema_imports(checkout))
 
 
 def decoded(log, prediction):
@@ -47,13 +35,26 @@ def decoded(log, prediction):
     return [getattr(next(iter(log.Event.read_multiple_bytes(messages[name]))), name) for name in PUBLISHED]
 
 
-def test_the_table_agrees_with_the_source(checkout, log):
-    release = release_of(checkout)
-    assert release.live_delay == ('"liveDelay"' in (checkout / "cereal/services.py").read_text())
-    assert release.action_accel == ("desiredAcceleration" in log.ModelDataV2.Action.schema.fields)
-    bridge_sizes_rings = "queue_size" in (checkout / "cereal/messaging/msgq_to_zmq.cc").read_text()
-    assert release.sound_bridge == (bridge_sizes_rings == release.sized_rings)
-    assert "config_realtime_process(7, 54)" in (checkout / "selfdrive/modeld/modeld.py").read_text()
+def test_what_was_read_is_what_the_checkouts_own_code_gives(checkout, log):
+    services = runpy.run_path(str(checkout.package_root / "cereal/services.py"))["SERVICE_LIST"]
+    assert checkout.ring_sizes == {name: getattr(row, "queue_size", 10 * 2**20) for name, row in services.items()}
+    assert checkout.action_accel == ("desiredAcceleration" in log.ModelDataV2.Action.schema.fields)
+    modeld = (checkout.package_root / "selfdrive/modeld/modeld.py").read_text()
+    for service in {*PUBLISHED, *checkout.subscribed} - {"carParams"}:
+        assert f'"{checkout.wire_name(service)}"' in modeld
+    assert "config_realtime_process(7, 54)" in modeld
+
+
+def test_the_table_agrees_with_the_source(checkout):
+    """A development tree or a fork may differ from the release whose number it carries."""
+    if checkout.version not in RELEASES or describe_release(checkout).count("=") > bool(checkout.bridge_fault):
+        pytest.skip("the checkout is not one of the releases in the table")
+    known = RELEASES[checkout.version]
+    for name in ("sized_rings", "ring_prefix", "subscribed", "action_accel", "bridge_fault", "streams"):
+        assert getattr(known, name) == getattr(checkout, name)
+    for service in (*PUBLISHED, *known.subscribed, *VIDEO):
+        assert known.ring_path(service) == checkout.ring_path(service)
+        assert known.ring_bytes(service) == checkout.ring_bytes(service)
 
 
 def test_consumers_find_what_they_read(checkout, log):
@@ -61,7 +62,7 @@ def test_consumers_find_what_they_read(checkout, log):
     outputs = prediction.outputs
     model, summary, odometry = decoded(log, prediction)
     assert model.action.desiredCurvature == summary.action.desiredCurvature == prediction.desired_curvature
-    if release_of(checkout).action_accel:
+    if checkout.action_accel:
         assert (model.action.desiredAcceleration, model.action.shouldStop) == (prediction.desired_accel, True)
     for name in ("position", "velocity", "acceleration"):
         assert list(getattr(model, name).x) == outputs[f"plan_{name}"][:, 0].tolist()
@@ -92,7 +93,7 @@ def test_a_blank_message_holds_all_that_is_indexed_without_a_check(log):
 
 
 @pytest.mark.parametrize("side", ["left", "right"])
-def test_we_read_what_the_release_sends(log, side):
+def test_we_read_what_the_release_sends(checkout, log, side):
     left = side == "left"
     car = {
         "vEgo": 20.0,
@@ -111,7 +112,8 @@ def test_we_read_what_the_release_sends(log, side):
     }
     tracker = VehicleTracker()
     for service, fields in events.items():
-        tracker.update(decode_event(log.Event.new_message(logMonoTime=1, **{service: fields}).to_bytes())[1])
+        event = log.Event.new_message(logMonoTime=1, **{checkout.wire_name(service): fields})
+        tracker.update(decode_event(event.to_bytes())[1])
     state = tracker.state(1)
     assert (state.speed_mps, state.steering_torque, state.steering_pressed, tracker.camera_frame_id) == (20, 3, True, 9)
     assert state.left_blinker == state.left_blind_spot == state.lateral_active == state.left_hand_traffic == left
@@ -123,20 +125,25 @@ def test_we_read_what_the_release_sends(log, side):
 
 @pytest.mark.parametrize("mode", ["control", "shadow"])
 def test_the_genuine_manager_starts_and_stops_the_daemon(checkout, telltale_bundle, tmp_path, monkeypatch, mode):
-    if not list(checkout.glob("msgq/visionipc/visionipc_pyx*.so")):
+    if not list(find_package(checkout.root, "msgq").glob("visionipc/*.so")):
         pytest.skip("the checkout's msgq has not been built")
     root = tmp_path / "openpilot"
-    for name in ("cereal", "common", "msgq", "system/manager"):
-        shutil.copytree(checkout / name, root / name)
-    shutil.copytree(checkout / "openpilot", root / "openpilot", symlinks=True)
-    stock = (root / CONFIG).read_bytes()
+    package_root = root / checkout.package_root.relative_to(checkout.root)
+    for name in ("cereal", "common", "system/manager"):
+        shutil.copytree(checkout.package_root / name, package_root / name)
+    for name in ("msgq", "opendbc"):  # as a device links them when it starts
+        (root / name).symlink_to(find_package(checkout.root, name))
+    if package_root == root:
+        shutil.copytree(checkout.root / "openpilot", root / "openpilot", symlinks=True)
+    stock = (package_root / CONFIG).read_bytes()
     flags = [f"--{mode}", f"--model={telltale_bundle}", *["--allow-simulation-only"] * (mode == "control")]
     assert main(["launcher", "install", f"--openpilot={root}", *flags]) == 0
     monkeypatch.setenv("PARAMS_ROOT", str(tmp_path / "params"))
     with own_rings(monkeypatch):
-        release_of(root).ring_path("any").parent.mkdir()
+        checkout.ring_path("any").parent.mkdir()
         command = [sys.executable, "-P", Path(__file__).with_name("genuine_manager.py"), root, mode]
-        result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(root)})
+        environment = os.environ | {"PYTHONPATH": str(root), "PYTHONDONTWRITEBYTECODE": "1"}
+        result = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert result.returncode == 0, result.stderr
     seen = json.loads(result.stdout.splitlines()[-1])
     assert (seen["offroad"], seen["state"]["running"], seen["exit"]) == (0, True, 0), result.stderr
@@ -144,7 +151,7 @@ def test_the_genuine_manager_starts_and_stops_the_daemon(checkout, telltale_bund
     if mode == "control":
         # The telltale's rotation shows the delays, one of them from the params store, and the side of traffic.
         lateral_s, longitudinal_s, left_hand = seen["messages"]["cameraOdometry"]["rot"]
-        expected_s = 0.25 if release_of(checkout).live_delay else 0.325
+        expected_s = 0.25 if checkout.live_delay else 0.325
         assert (lateral_s - longitudinal_s, left_hand) == pytest.approx((expected_s - 0.5, 1))
         assert seen["state"]["name"] == "modeld"
         assert seen["messages"]["modelV2"]["action"]["desiredCurvature"] > 0
@@ -152,4 +159,4 @@ def test_the_genuine_manager_starts_and_stops_the_daemon(checkout, telltale_bund
         assert list(seen["messages"]) == ["modelV2"]  # the stock model's
         assert summarise(tmp_path / "selfdrive-e2e-shadow")["models"][0]["frames"]["compared"] >= 15
     assert main(["launcher", "undo", f"--openpilot={root}"]) == 0
-    assert (root / CONFIG).read_bytes() == stock
+    assert (package_root / CONFIG).read_bytes() == stock

@@ -56,7 +56,9 @@ def match_schema(log: Path, import_folders: Sequence[Path]) -> SchemaMatch:
     python = [sys.executable, "-P", "-B", *["-E"] * sys.flags.ignore_environment]
     command = [*python, "-m", __name__, *(str(path.absolute()) for path in (log, *import_folders))]
     try:
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_S)
+        result = subprocess.run(  # in a session of its own, so that Ctrl-C does not read as a bad schema
+            command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_S, start_new_session=True
+        )
     except subprocess.TimeoutExpired as error:
         raise InputError(f"{log} took over {TIMEOUT_S:g} s to compile") from error
     if result.returncode:
@@ -153,7 +155,7 @@ def _overlap(first: Any, second: Any) -> bool:
 def _main(log: str, *import_folders: str) -> None:
     import resource  # not on Windows
 
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # an abort here is an answer, not a crash to report
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # an abort here is an answer, and should leave no core file
     parser = capnp.SchemaParser()
     module = parser.load(log, imports=list(import_folders))
     if not hasattr(module, "Event"):

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterator
 
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.checkout import Checkout
 from selfdrive_e2e.firmware_shims.services import PUBLISHED
 from selfdrive_e2e.firmware_shims.sources import parse_source, read_source
@@ -49,10 +50,12 @@ def _has_passed(manifest: Manifest, suite: str) -> bool:
 def _other_outputs(checkout: Checkout) -> list[str]:
     """The services that a fork's modeld lists together with ours."""
     path = checkout.package_root / "selfdrive" / "modeld" / "modeld.py"
-    if not path.is_file():
+    try:
+        module = parse_source(read_source(path), path)
+    except InputError:  # a fork may ship it compiled; and it is the process that we replace
         return []
     ours, others = set(map(checkout.wire_name, PUBLISHED)), set()
-    for node in ast.walk(parse_source(read_source(path), path)):
+    for node in ast.walk(module):
         if isinstance(node, ast.List):
             listed = {item.value for item in node.elts if isinstance(item, ast.Constant)}
             if ours <= listed:

@@ -173,9 +173,10 @@ def test_a_genuine_index_marks_key_frames_and_counts_packets_as_we_expect(parked
 
 
 @pytest.mark.parametrize(("service", "wide"), [("roadEncodeData", False), ("wideRoadEncodeData", True)])
-def test_events_built_with_openpilots_schema_decode(openpilot_log, service, wide):
+def test_events_built_with_openpilots_schema_decode(checkout, openpilot_log, service, wide):
+    name = checkout.wire_name(service)
     events = [
-        openpilot_log.Event.new_message(**{service: {**fields, "unixTimestampNanos": 2**60}}).to_bytes()
+        openpilot_log.Event.new_message(**{name: {**fields, "unixTimestampNanos": 2**60}}).to_bytes()
         for fields in flat_video()
     ]
     lumas = [exposure.frame.y.mean() for exposure in play(events, wide=wide)]

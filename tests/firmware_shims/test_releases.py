@@ -1,4 +1,5 @@
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.releases import RELEASES, Release, describe_release, find_release
-from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED, VIDEO
+from selfdrive_e2e.firmware_shims.services import PUBLISHED, SUBSCRIBED, VIDEO, zmq_port
 
 
 def test_rings_are_named_and_sized_by_release(monkeypatch):
@@ -71,3 +72,11 @@ def test_a_release_that_cannot_be_understood_is_refused(text, message):
 def test_daemon_flags_that_do_not_go_together_are_refused(capsys, flags, message):
     assert main(["daemon", "--transport", *flags.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_docs_list_the_known_releases_and_their_ports():
+    page = (Path(__file__).parents[2] / "docs" / "releases.md").read_text()
+    first_cells = " ".join(line.split("|")[1] for line in page.splitlines() if line.startswith("| 0."))
+    assert re.findall(r"\d+\.\d+\.\d+", first_cells) == list(RELEASES)
+    for old, new in RELEASES["0.11.2"].renamed.items():
+        assert f"| `{old}` | {zmq_port(old)} | `{new}` | {zmq_port(new)} |" in page

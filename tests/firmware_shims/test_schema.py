@@ -13,25 +13,38 @@ def payloads(events, service):
     return [getattr(event, service) for event in events if service_of(event) == service]
 
 
+SINCE_0_9_9 = ("liveDelay", "driverMonitoringStateV2", "desiredAcceleration", "shouldStop")
+
+
+def counterpart(field, theirs):
+    """A member of a union is known by its tag, since releases rename them; any other field by its name."""
+    if field.proto.discriminantValue != 0xFFFF:
+        tags = {other.proto.discriminantValue: other for other in theirs.fields_list}
+        return tags.get(field.proto.discriminantValue)
+    deprecated = theirs.fields["deprecated"].schema.fields if "deprecated" in theirs.fields else {}
+    return {**deprecated, **theirs.fields}.get(field.proto.name)
+
+
 def compare_layouts(ours, theirs, path):
     """Yield the path of each field that we name, having checked that it lies where openpilot's does."""
     for name, field in ours.fields.items():
-        if name.startswith(("pad", "skip")) or name == "driverMonitoringStateV2":
+        if name.startswith(("pad", "skip")) or (name in SINCE_0_9_9 and counterpart(field, theirs) is None):
             continue
-        mine, other = field.proto, theirs.fields[name].proto
+        their_field = counterpart(field, theirs)
+        mine, other = field.proto, their_field.proto
         kind = mine.slot.type.which()
         assert (kind, mine.slot.offset) == (other.slot.type.which(), other.slot.offset), f"{path}.{name}"
         assert mine.discriminantValue == other.discriminantValue, f"{path}.{name}"
         assert mine.slot.defaultValue.to_dict().keys() == other.slot.defaultValue.to_dict().keys()
         if kind == "struct":
-            yield from compare_layouts(field.schema, theirs.fields[name].schema, f"{path}.{name}")
+            yield from compare_layouts(field.schema, their_field.schema, f"{path}.{name}")
         elif kind == "enum":
-            assert field.schema.enumerants == theirs.fields[name].schema.enumerants, f"{path}.{name}"
+            assert field.schema.enumerants == their_field.schema.enumerants, f"{path}.{name}"
         elif kind == "list":
             element = mine.slot.type.list.elementType.which()
             assert element == other.slot.type.list.elementType.which(), f"{path}.{name}"
             if element == "struct":
-                yield from compare_layouts(field.schema.elementType, theirs.fields[name].schema.elementType, name)
+                yield from compare_layouts(field.schema.elementType, their_field.schema.elementType, name)
         else:
             assert mine.slot.defaultValue.to_dict() == other.slot.defaultValue.to_dict(), f"{path}.{name}"
         yield f"{path}.{name}"

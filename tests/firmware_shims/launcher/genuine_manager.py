@@ -89,7 +89,7 @@ def drive(process):
         if SHADOW:
             answers = sum(path.read_text().count('"ours":{"fault":""') for path in ROOT.parent.glob("*-shadow/*"))
         else:
-            answers += consumers.updated["modelV2"] and consumers.all_valid()
+            answers += consumers.updated["modelV2"] and consumers.valid["modelV2"]
         if answers >= 20 or not process.proc.is_alive():
             break
     return {service: consumers[service].to_dict() for service in OUTPUTS if consumers.seen[service]}

@@ -13,7 +13,7 @@ def payloads(events, service):
     return [getattr(event, service) for event in events if service_of(event) == service]
 
 
-SINCE_0_9_9 = ("liveDelay", "driverMonitoringStateV2", "desiredAcceleration", "shouldStop")
+NOT_IN_EVERY_TREE = ("livePose", "liveDelay", "driverMonitoringStateV2", "desiredAcceleration", "shouldStop")
 
 
 def counterpart(field, theirs):
@@ -28,7 +28,7 @@ def counterpart(field, theirs):
 def compare_layouts(ours, theirs, path):
     """Yield the path of each field that we name, having checked that it lies where openpilot's does."""
     for name, field in ours.fields.items():
-        if name.startswith(("pad", "skip")) or (name in SINCE_0_9_9 and counterpart(field, theirs) is None):
+        if name.startswith(("pad", "skip")) or (name in NOT_IN_EVERY_TREE and counterpart(field, theirs) is None):
             continue
         their_field = counterpart(field, theirs)
         mine, other = field.proto, their_field.proto

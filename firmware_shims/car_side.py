@@ -117,13 +117,27 @@ class CarSide(ABC):
         """The next reply that is `wanted`; those before it are dropped."""
         deadline_s = time.monotonic() + PATIENCE_S
         while True:
-            for key in [key for key, messages in self._partial.items() if len(messages) == len(PUBLISHED)]:
-                if wanted(reply := Reply(self._partial.pop(key))):
+            for reply in self._whole_replies():
+                if wanted(reply):
                     return reply
             if not self.daemon.running or time.monotonic() > deadline_s:
                 raise self.daemon.failure("did not answer")
-            for service, data in self.bus.receive(_POLL_S):
-                self._partial.setdefault(decode_event(data)[1].logMonoTime, {})[service] = data
+            self._receive(_POLL_S)
+
+    def latest_reply(self) -> Reply | None:
+        """The newest that has come since the last was taken, without waiting."""
+        if not self.daemon.running:
+            raise self.daemon.failure("did not answer")
+        self._receive(0.0)
+        return next(reversed(list(self._whole_replies())), None)
+
+    def _receive(self, timeout_s: float) -> None:
+        for service, data in self.bus.receive(timeout_s):
+            self._partial.setdefault(decode_event(data)[1].logMonoTime, {})[service] = data
+
+    def _whole_replies(self) -> Iterator[Reply]:
+        for key in [key for key, messages in self._partial.items() if len(messages) == len(PUBLISHED)]:
+            yield Reply(self._partial.pop(key))
 
 
 class ZmqCar(CarSide):
@@ -149,14 +163,18 @@ class MsgqCar(CarSide):
         self.wait_for_reply()
 
     def send_frame(self, frame: Frame, rig: FramePair, *, wide: bool = False) -> None:
+        if self._camerad is None:
+            self.start_cameras(rig)
+        self._camerad.send(frame, wide=wide)
+
+    def start_cameras(self, like: FramePair, buffers: int = 4) -> None:
+        """The first frame does this, if it has not been done."""
         from selfdrive_e2e.firmware_shims.msgq_transport import CONNECTED, VisionIpcSender
 
-        if self._camerad is None:
-            connections = self.daemon.count(CONNECTED)
-            self._camerad = VisionIpcSender(rig)
-            if not connections:  # after a restart, it is the new server's frames that make the daemon reconnect
-                self.daemon.wait_for_log(CONNECTED)
-        self._camerad.send(frame, wide=wide)
+        connections = self.daemon.count(CONNECTED)
+        self._camerad = VisionIpcSender(like, buffers)
+        if not connections:  # after a restart, it is the new server's frames that make the daemon reconnect
+            self.daemon.wait_for_log(CONNECTED)
 
     def stop_cameras(self) -> None:
         """The next frame starts them again."""
@@ -174,6 +192,7 @@ def connected_car(
     The long camera timeout suits lock step. With msgq, this process's `OPENPILOT_PREFIX` is set meanwhile.
     """
     arguments = ["--transport", transport, "--camera-timeout-s", str(camera_timeout_s)]
+    arguments += ["--allow-simulation-only"]  # no car is on these endpoints, even on a comma device
     arguments += [] if model is None else [f"--model={model}"]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sde2e")))
@@ -183,7 +202,7 @@ def connected_car(
         else:
             from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus, ring_folder  # Linux only
 
-            stack.enter_context(_openpilot_prefix(folder.name))
+            stack.enter_context(openpilot_prefix(folder.name))
             stack.callback(shutil.rmtree, ring_folder(folder.name), ignore_errors=True)
             bus = stack.enter_context(closing(MsgqBus(SUBSCRIBED, PUBLISHED)))
             car = MsgqCar(bus, stack.enter_context(DaemonProcess(arguments)))
@@ -192,7 +211,7 @@ def connected_car(
 
 
 @contextmanager
-def _openpilot_prefix(prefix: str) -> Iterator[None]:
+def openpilot_prefix(prefix: str) -> Iterator[None]:
     before = os.environ.get("OPENPILOT_PREFIX")
     os.environ["OPENPILOT_PREFIX"] = prefix
     try:

@@ -1,9 +1,10 @@
 """Start `selfdrive-e2e daemon` as a child process, and watch its log."""
 
+import os
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from selfdrive_e2e.errors import InputError
@@ -16,7 +17,9 @@ _DAEMON = (sys.executable, "-m", "selfdrive_e2e", "daemon")
 class DaemonProcess:
     """A context manager: ready on entry, stopped on exit. `program` is what the arguments are given to."""
 
-    def __init__(self, arguments: Sequence[str], program: Sequence[str] = _DAEMON) -> None:
+    def __init__(
+        self, arguments: Sequence[str], program: Sequence[str] = _DAEMON, variables: Mapping[str, str] | None = None
+    ) -> None:
         self.log: list[str] = []
         self._log_ended = False
         self._log_changed = threading.Condition()
@@ -25,6 +28,7 @@ class DaemonProcess:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
+            env={**os.environ, **(variables or {})},
             text=True,
             errors="replace",
         )

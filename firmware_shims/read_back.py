@@ -18,6 +18,7 @@ def prediction_from_events(model_event: EventReader, odometry_event: EventReader
         edges = np.stack([_columns(edge, "yz") for edge in model.roadEdges])
         outputs = {
             "plan_position": _columns(model.position, "xyz"),
+            "plan_velocity": _columns(model.velocity, "xyz"),
             "lane_lines": [_columns(line, "yz") for line in model.laneLines],
             "lane_line_probs": list(model.laneLineProbs),
             "road_edges": edges,

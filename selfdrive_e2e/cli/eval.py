@@ -12,10 +12,12 @@ from selfdrive_e2e.files import check_json_destination, write_json
 FORMAT_VERSION = 1
 MAX_WORKERS = 256
 _SUITES = {
-    "builtin": ("lane_center", "lane_change", "stress", "longitudinal"),
+    "builtin": ("lane_center", "lane_change", "stress", "longitudinal", "leads"),
     "metadrive": ("lane_center", "lane_change"),
 }
 _WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras that no comma device has
+_OPENPILOT_SUITES = (*_WIRE_SUITES, "longitudinal")
+_TRIALS = ("lane_departure", "faults")  # only openpilot can say how these went
 _CALIBRATION = "calibration"
 
 
@@ -24,9 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped one")
     add("--sim", choices=tuple(_SUITES), help="run the suites here (default: builtin, unless footage is given)")
     add("--set-up", action="store_true", help="with --sim metadrive: install it in an environment of its own, and stop")
-    add(
-        "--suite", choices=(*_SUITES["builtin"], _CALIBRATION), help="run only this one; calibration runs only if named"
-    )
+    add("--suite", choices=(*_SUITES["builtin"], _CALIBRATION, *_TRIALS),
+        help="run only this one; the last three run only if named, and the last two need --openpilot")  # fmt: skip
     add("--wire", action="store_true", help="drive through a daemon process, over VisionIPC and msgq")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
@@ -42,6 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-road", type=Path, metavar="PATH", help="check that this footage, and blank frames, show no lanes")
     add("--kitti", type=Path, metavar="DIR", help="report speed and yaw-rate error on a KITTI odometry sequence")
     add("--json", type=Path, metavar="FILE", help="also write the results here")
+    add = parser.add_argument_group("through openpilot").add_argument
+    add("--openpilot", type=Path, metavar="DIR", help="put this built checkout's processes between daemon and car")
+    add("--experimental", action="store_true", help="switch its Experimental Mode on")
+    add("--real-time", action="store_true", help="run them as separate processes at their real pace, not in lock step")
+    add("--openpilot-python", type=Path, metavar="PATH", help="the Python that runs it (default: DIR/.venv's, or ours)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -53,28 +59,63 @@ def run(args: argparse.Namespace) -> int:
         set_up()
         return 0
     from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive
+    from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
 
+    stack = find_stack(args)
     bundle = load_bundle(args.model)
     _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti, args.tokenizer))
     model = bundle.manifest.identity | {"precision": bundle.manifest.precision}
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": model}
     if args.highway or args.no_road or args.kitti:
         results["footage"] = check_footage(args, bundle)
-    if args.sim or args.suite or args.wire or args.limit or args.plots or args.video or "footage" not in results:
-        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": args.wire}
+    wire = args.wire or stack is not None
+    if args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
+        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
+        if stack:
+            results |= {"openpilot": stack.version, "experimental": stack.experimental, "real_time": stack.real_time}
         results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         if args.suite == _CALIBRATION:
-            results[_CALIBRATION] = calibrate(args, bundle)
+            results[_CALIBRATION] = calibrate(args, bundle, stack)
+        elif stack and args.suite in _TRIALS:
+            results[args.suite] = try_out(args, bundle, stack)
         else:
-            names = [args.suite] if args.suite else _WIRE_SUITES if args.wire else _SUITES[args.sim or "builtin"]
-            results |= drive(args, bundle, names)
+            results |= drive(args, bundle, _suite_names(args), stack)
     if args.json:
         write_json(args.json, results)
     return 0
 
 
+def _suite_names(args: argparse.Namespace) -> tuple[str, ...]:
+    if args.suite:
+        return (args.suite,)
+    available = _SUITES[args.sim or "builtin"]
+    usual = _OPENPILOT_SUITES if args.openpilot else _WIRE_SUITES if args.wire else available
+    return tuple(name for name in usual if name in available)
+
+
+def _check_openpilot_flags(args: argparse.Namespace) -> None:
+    if not args.openpilot:
+        if args.experimental or args.real_time or args.openpilot_python:
+            raise InputError("--experimental, --real-time and --openpilot-python need --openpilot DIR")
+        if args.suite in _TRIALS:
+            raise InputError(f"the {args.suite} suite needs --openpilot DIR")
+        return
+    if sys.platform != "linux":
+        raise InputError("--openpilot needs Linux")
+    if args.tokenizer or args.ray_address:
+        raise InputError("--openpilot starts daemons on this machine, so it takes no --tokenizer or --ray-address")
+    if args.pilot not in ("policy", "true-state") or (args.suite == "faults" and args.pilot != "policy"):
+        raise InputError("with --openpilot the pilot is the policy or, except in the faults suite, true-state")
+    if args.suite == "leads":
+        raise InputError("the leads suite stands in for openpilot: with --openpilot, run --suite longitudinal")
+    if args.suite in _TRIALS and (args.plots or args.video):
+        raise InputError(f"the {args.suite} suite takes no --plots or --video")
+    if args.real_time and (args.workers > 1 or args.video or args.sim == "metadrive"):
+        raise InputError("--real-time needs the machine to itself, so it takes no --workers, --video or MetaDrive")
+
+
 def _check_flags(args: argparse.Namespace) -> None:
+    _check_openpilot_flags(args)
     if args.set_up and args.sim != "metadrive":
         raise InputError("--set-up goes with --sim metadrive")
     if args.suite and args.sim == "metadrive" and args.suite not in _SUITES[args.sim]:

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.firmware_shims.stack.process import Stack
 from selfdrive_e2e.replay import Hints, open_footage
 from selfdrive_e2e.trainer.eval.calibration.drives import COLD_STARTS
 from selfdrive_e2e.trainer.eval.calibration.run import run_cold_starts
 from selfdrive_e2e.trainer.eval.calibration.scores import calibration_scores
 from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_suite
 from selfdrive_e2e.trainer.eval.kitti import motion_report
+from selfdrive_e2e.trainer.eval.longitudinal import WITHOUT_LIGHTS
+from selfdrive_e2e.trainer.eval.openpilot.cold_start import run_through_calibrationd
+from selfdrive_e2e.trainer.eval.openpilot.faults import FAULTS
+from selfdrive_e2e.trainer.eval.openpilot.lane_departure import LANE_DEPARTURE
+from selfdrive_e2e.trainer.eval.openpilot.trials import run_trials, trial_scores
 from selfdrive_e2e.trainer.eval.plots import write_plot
 from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
 from selfdrive_e2e.trainer.eval.scores import longitudinal_scores, stress_scores, suite_scores
@@ -34,34 +40,60 @@ def _simulator(name: str | None) -> OpenSimulator:
     return MetaDrive
 
 
-def drive(args: argparse.Namespace, bundle: Bundle, names: Sequence[str]) -> dict[str, Any]:
-    simulator = _simulator(args.sim)
+def find_stack(args: argparse.Namespace) -> Stack | None:
+    if args.openpilot is None:
+        return None
+    return Stack.find(args.openpilot, args.openpilot_python, experimental=args.experimental, real_time=args.real_time)
+
+
+def drive(args: argparse.Namespace, bundle: Bundle, names: Sequence[str], stack: Stack | None) -> dict[str, Any]:
+    simulator, wire = _simulator(args.sim), stack or args.wire
     if args.tokenizer:
         from selfdrive_e2e.trainer.eval.reconstructed import Reconstructed
 
         simulator = Reconstructed(simulator, args.tokenizer.absolute())
     if args.video:
         name, scenario = find_scenario(args.video, names)
-        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=args.wire)
+        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=wire)
         return {name: _summarise(args, bundle, name, [_announced(outcome)])}
     # One run for all suites, because a simulator may be slow to start.
-    suites = {name: spread(ALL_SUITES[name], args.limit) for name in names}
+    # Outside Experimental Mode openpilot does not stop for lights, and is not meant to.
+    whole = ALL_SUITES | ({"longitudinal": WITHOUT_LIGHTS} if stack and not stack.experimental else {})
+    suites = {name: spread(whole[name], args.limit) for name in names}
     scenarios = [scenario for suite in suites.values() for scenario in suite]
-    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots), "wire": args.wire}
+    options = {"simulator": simulator, "workers": args.workers, "finish": bool(args.plots), "wire": wire}
     options["ray_address"] = args.ray_address
     outcomes = [_announced(outcome) for outcome in run_suite(scenarios, bundle, args.pilot, args.seed, **options)]
-    return {
+    results = {
         name: _summarise(args, bundle, name, [outcome for outcome in outcomes if outcome.scenario in suite])
         for name, suite in suites.items()
     }
+    if stack and args.pilot == "policy" and "longitudinal" in results:
+        failed = [outcome.scenario for outcome in outcomes if outcome.pacing and not outcome.passed]
+        controls = run_suite(failed, bundle, "true-state", args.seed, workers=args.workers, wire=stack)
+        beyond = results["longitudinal"]["beyond_openpilot"] = [one.scenario.name for one in controls if not one.passed]
+        print(f"  given the truth, openpilot too fails {len(beyond)} of these {len(failed)}", *beyond, sep="\n    ")
+    return results
+
+
+def try_out(args: argparse.Namespace, bundle: Bundle, stack: Stack) -> dict[str, Any]:
+    trials, verdicts = spread(FAULTS if args.suite == "faults" else LANE_DEPARTURE, args.limit), []
+    for verdict in run_trials(trials, stack, bundle, args.pilot, args.seed, args.workers):
+        findings = "; ".join(filter(None, (verdict.fault, _figures(verdict.figures), ", ".join(verdict.alerts))))
+        print(f"{_verdict(verdict.passed)}  {verdict.name}: {findings}", flush=True)
+        verdicts.append(verdict)
+    scores = trial_scores(verdicts)
+    print(f"{args.suite}: {scores['passed']}/{scores['total']}")
+    return scores
 
 
 def _announced(outcome: Outcome) -> Outcome:
-    ending = f"ends {outcome.final_error_m:+.2f} m off" + ", on an invalid message" * outcome.disengaged
+    ending = f"ends {outcome.final_error_m:+.2f} m off" + ", disengaged" * outcome.disengaged
     if outcome.pacing:
         room_m = min(outcome.pacing.gaps_m.min(), outcome.pacing.stop_lines_m.min())
         ending += f", at {outcome.speeds_mps[-1]:.1f} m/s" + f", with {room_m:.1f} m to spare" * bool(0 < room_m < 1e9)
         ending += f": {outcome.pace_fault}" * bool(outcome.pace_fault)
+    ending += f"; openpilot's alerts: {', '.join(outcome.alerts)}" * bool(outcome.alerts)
     print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
     return outcome
 
@@ -73,14 +105,17 @@ def _summarise(args: argparse.Namespace, bundle: Bundle, name: str, outcomes: li
         return f"{scores['passed']}/{scores['total']}{seen}"
 
     scores = suite_scores(outcomes)
-    print(f"{name}: {tally(scores)}")
-    if name in ("stress", "longitudinal"):
+    incidents = f"; {scores['contacts']} with contact, {scores['alerts']} with a take-over alert"
+    print(f"{name}: {tally(scores)}{incidents * bool(args.openpilot)}")
+    if name in ("stress", "longitudinal", "leads"):
         extra = (
             stress_scores(outcomes, cameras_of(bundle), args.seed)
             if name == "stress"
             else longitudinal_scores(outcomes)
         )
         print(f"  {_figures(extra)}")
+        if "lead" in extra:
+            print(f"  lead: {_figures(extra['lead'])}")
         for condition, groups in extra["by_condition"].items():
             for value, group in groups.items():
                 print(f"  {condition:<12}{value:<14}{tally(group)}")
@@ -91,12 +126,18 @@ def _summarise(args: argparse.Namespace, bundle: Bundle, name: str, outcomes: li
     return scores
 
 
-def calibrate(args: argparse.Namespace, bundle: Bundle) -> dict[str, Any]:
+def calibrate(args: argparse.Namespace, bundle: Bundle, stack: Stack | None) -> dict[str, Any]:
     starts, outcomes = spread(COLD_STARTS, args.limit), []
-    for outcome in run_cold_starts(
-        starts, bundle, args.seed, workers=args.workers, wire=args.wire, ray_address=args.ray_address
-    ):
+    if stack:
+        runs = run_through_calibrationd(starts, stack, bundle, args.seed, args.workers)
+    else:
+        options = {"workers": args.workers, "wire": args.wire, "ray_address": args.ray_address}
+        runs = run_cold_starts(starts, bundle, args.seed, **options)
+    for outcome in runs:
         when = "and never calibrated" if outcome.seconds is None else f"after {outcome.seconds:.0f} s"
+        when += ", and openpilot did not engage" * (outcome.engaged is False) + "".join(
+            f", {a}" for a in outcome.alerts
+        )
         print(f"{_verdict(outcome.passed)}  {outcome.start.name}: {outcome.error_deg:.2f} deg off {when}", flush=True)
         outcomes.append(outcome)
     scores = calibration_scores(outcomes)

@@ -1,9 +1,9 @@
 """Drive scenarios in any simulator, in this process or in several."""
 
 import atexit
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Protocol
 
@@ -11,9 +11,12 @@ import numpy as np
 
 from selfdrive_e2e.action import wants_hard_braking
 from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.firmware_shims.stack.process import Stack
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.cluster.workers import in_workers
 from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
+from selfdrive_e2e.trainer.eval.leads import follow, true_lead
+from selfdrive_e2e.trainer.eval.openpilot.pilot import openpilot_pilot
 from selfdrive_e2e.trainer.eval.pilots import PILOTS, Pilot
 from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Pacing, Scenario
 from selfdrive_e2e.trainer.eval.wire import wire_pilot
@@ -55,6 +58,11 @@ class Outcome:
     position_errors_m: Floats  # the offset by the policy's own lane lines, minus the true one; NaN if it drew none
     disengaged: bool = False  # by an invalid message, at the last step
     pacing: Pacing | None = None
+    alert_steps: Mapping[str, int] = field(default_factory=dict)  # when each take-over alert first showed
+
+    @property
+    def alerts(self) -> list[str]:
+        return [name for name, step in self.alert_steps.items() if step < self.scored_steps]
 
     @property
     def pace_fault(self) -> str:
@@ -62,7 +70,8 @@ class Outcome:
 
     @property
     def passed(self) -> bool:
-        return not (self.disengaged or self.pace_fault) and self.scenario.passes(self.offsets_m, self.lane_widths_m)
+        failed = self.disengaged or self.pace_fault or self.alerts
+        return not failed and self.scenario.passes(self.offsets_m, self.lane_widths_m)
 
     @property
     def scored_steps(self) -> int:
@@ -88,14 +97,23 @@ def run_scenario(
         pilot.steer(world, step, 0)
         world.hold()
     truth, columns = world.truth(), np.empty((8, scenario.steps))
+    leads, alert_steps = np.full((2, scenario.steps, 3), np.nan), dict[str, int]()
     paced = world if isinstance(world, Paced) else None
     for step in range(scenario.steps):
         curvature = pilot.steer(world, WATCHING_STEPS + step, scenario.change_side * (step == IMPULSE_STEP))
         error_m = _position_error_m(pilot, truth, either_lane=bool(scenario.change_side))
         if watch:
             watch(WATCHING_STEPS + step)
+        alert_steps |= {name: step for name in pilot.alerts if name not in alert_steps}
         if paced:
-            paced.pace(*pilot.pace(world))
+            seen = pilot.leads(world)
+            leads[:, step] = [lead or (np.nan,) * 3 for lead in (true_lead(truth), next(iter(seen), None))]
+            if scenario.brakes_on_leads:
+                paced.pace(*follow(seen, truth.speed_mps))
+            elif pilot.has_cruise_control:
+                paced.accelerate(pilot.pace(world)[0])
+            else:
+                paced.pace(*pilot.pace(world))
         world.steer(curvature)
         truth = world.truth()
         lateral_mps2 = truth.curvature * truth.speed_mps**2
@@ -109,8 +127,11 @@ def run_scenario(
         if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break
     offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m = columns[:5, : step + 1]
-    outcome = Outcome(scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged)
-    return replace(outcome, pacing=Pacing(*columns[5:, : outcome.scored_steps])) if paced else outcome
+    outcome = Outcome(
+        scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged, alert_steps=alert_steps
+    )
+    scored = slice(outcome.scored_steps)
+    return replace(outcome, pacing=Pacing(*columns[5:, scored], *leads[:, scored])) if paced else outcome
 
 
 def _position_error_m(pilot: Pilot, truth: Truth, *, either_lane: bool) -> float:
@@ -133,10 +154,13 @@ def run_suite(
     simulator: OpenSimulator = BuiltIn,
     workers: int = 1,
     finish: bool = False,
-    wire: bool = False,
+    wire: bool | Stack = False,
     ray_address: str | None = None,
 ) -> Iterator[Outcome]:
-    """Outcomes come in order, and do not depend on the number of workers. With `wire`, a daemon is the pilot."""
+    """Outcomes come in order, and do not depend on the number of workers.
+
+    With `wire`, a daemon is the pilot. If `wire` names an openpilot, that stands between the daemon and the car.
+    """
     cameras, run = cameras_to_draw(bundle, wire), partial(_run, bundle, pilot, wire, finish)
     if ray_address or min(workers, len(scenarios)) > 1:
         yield from in_workers(partial(_work, simulator, cameras, seed, run), scenarios, workers, ray_address)
@@ -146,18 +170,23 @@ def run_suite(
             yield run(scenario, opened.start(scenario))
 
 
-def cameras_to_draw(bundle: Bundle, wire: bool) -> tuple[Camera, Camera]:
+def cameras_to_draw(bundle: Bundle, wire: bool | Stack) -> tuple[Camera, Camera]:
     return DeviceWindows(cameras_of(bundle)).to_draw if wire else cameras_of(bundle)
 
 
-def open_pilot(bundle: Bundle, pilot: str, scenario: Scenario, wire: bool) -> AbstractContextManager[Pilot]:
+def open_pilot(
+    bundle: Bundle, pilot: str, scenario: Scenario, world: World, wire: bool | Stack
+) -> AbstractContextManager[Pilot]:
+    if isinstance(wire, Stack):
+        windows = DeviceWindows(cameras_of(bundle)) if pilot == "policy" else None
+        return openpilot_pilot(wire, bundle, windows, scenario, world)
     if wire:
         return wire_pilot(bundle, DeviceWindows(cameras_of(bundle)), scenario)
     return nullcontext(PILOTS[pilot](bundle))
 
 
-def _run(bundle: Bundle, pilot: str, wire: bool, finish: bool, scenario: Scenario, world: World) -> Outcome:
-    with open_pilot(bundle, pilot, scenario, wire) as opened:
+def _run(bundle: Bundle, pilot: str, wire: bool | Stack, finish: bool, scenario: Scenario, world: World) -> Outcome:
+    with open_pilot(bundle, pilot, scenario, world, wire) as opened:
         return run_scenario(scenario, opened, world, finish=finish)
 
 

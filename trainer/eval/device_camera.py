@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.firmware_shims.cameras import cameras_for_size
-from selfdrive_e2e.frames import Frame, FramePair
+from selfdrive_e2e.frames import Frame, FramePair, Plane
 from selfdrive_e2e.geometry import Calibration, Camera, camera_from_model
 
 _DEVICE = cameras_for_size(1344, 760)  # the OS04C10: the smallest sensor that comes in pairs
@@ -67,7 +67,25 @@ class DeviceWindows:
         self.to_draw = self._narrow.camera, self._wide.camera
 
     def whole(self, drawn: FramePair) -> FramePair:
-        return FramePair(self._narrow.whole(drawn.narrow), drawn.wide and self._wide.whole(drawn.wide))
+        if drawn.wide is None:
+            return FramePair(_on_narrow_sensor(drawn.narrow))
+        return FramePair(self._narrow.whole(drawn.narrow), self._wide.whole(drawn.wide))
+
+
+def _on_narrow_sensor(drawn: Frame) -> Frame:
+    """A lone camera's picture, whatever its lens, as the narrow sensor would give it. Its edges are drawn out."""
+    sensor, lens = _DEVICE.narrow, drawn.camera
+    zoom = sensor.focal_px / lens.focal_px
+
+    def plane(source: Plane, levels: Plane, step: int) -> Plane:
+        centres = np.array([[sensor.cx, sensor.cy], [lens.cx, lens.cy]])
+        to, of = (centres + 0.5) / step - 0.5
+        sensor_from_lens = np.column_stack([zoom * np.eye(2), to - zoom * of])
+        size = sensor.width // step, sensor.height // step
+        return cv2.warpAffine(cv2.LUT(source, levels), sensor_from_lens, size, borderMode=cv2.BORDER_REPLICATE)
+
+    planes = plane(drawn.y, _VIDEO_LUMA, 1), plane(drawn.u, _VIDEO_CHROMA, 2), plane(drawn.v, _VIDEO_CHROMA, 2)
+    return Frame(*planes, sensor, drawn.frame_id, drawn.time_ns, full_range=False)
 
 
 def _span(low: float, high: float, limit: int) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """The longitudinal suite: six kinds of encounter, eight of each. docs/evaluation.md lists them and their rules."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -109,6 +109,12 @@ class Encounter(Scenario):
         return "fell behind" * bool(speeds_mps[-1] < 0.75 * self.other_mps)
 
 
+class LeadEncounter(Encounter):
+    """The same scene, in a car that ignores the pilot's acceleration, as openpilot's default mode does."""
+
+    brakes_on_leads = True
+
+
 def _eight(kind: str, speeds: list[int], others: list[int], gaps: list[float], braking: float = 0) -> list[Scenario]:
     return [
         Encounter(
@@ -128,3 +134,5 @@ LONGITUDINAL: list[Scenario] = [
     *_eight("red light", _LIGHTS, [0] * 8, [math.ceil(speed**2 / 4 + 20) for speed in _LIGHTS]),
     *_eight("free road", _FAST, [3, 15, 12, 20, 17, 25, 28, 27], [40] * 8),
 ]
+WITHOUT_LIGHTS: list[Scenario] = [one for one in LONGITUDINAL if isinstance(one, Encounter) and one.kind != "red light"]
+LEADS: list[Scenario] = [LeadEncounter(**asdict(one)) for one in WITHOUT_LIGHTS]

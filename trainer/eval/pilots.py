@@ -1,7 +1,7 @@
 """Who steers: a bundle, or one of the controls that show the suites can be failed and passed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from selfdrive_e2e.action import Action, limit_action
@@ -9,6 +9,7 @@ from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.prediction import LaneChangeDirection, Prediction
+from selfdrive_e2e.trainer.eval.leads import Lead, published_leads, true_lead
 from selfdrive_e2e.trainer.eval.world import World, time_ns
 from selfdrive_e2e.trainer.world.expert import following_accel
 from selfdrive_e2e.trainer.world.road import smoothstep
@@ -21,6 +22,8 @@ class Pilot:
     frames: FramePair | None = None
     prediction: Prediction | None = None
     disengaged = False  # as openpilot would be by now, which ends and fails the scenario
+    alerts: Sequence[str] = ()  # openpilot's take-over alerts in the last step, which fail it too
+    has_cruise_control = False
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         """The curvature to command. `change_side` is not zero for one step, to start a lane change."""
@@ -29,6 +32,10 @@ class Pilot:
     def pace(self, world: World) -> tuple[float, bool]:
         """After `steer`: the acceleration to command, and whether to hold the car still."""
         return (self.prediction.desired_accel, self.prediction.should_stop) if self.prediction else (0.0, False)
+
+    def leads(self, world: World) -> Sequence[Lead | None]:
+        """After `steer`: the leads that it publishes."""
+        return published_leads(self.prediction, world.truth().speed_mps) if self.prediction else ()
 
 
 class PolicyPilot(Pilot):
@@ -76,6 +83,9 @@ class TrueStatePilot(Pilot):
         truth = world.truth()
         ahead = (truth.gap_m, truth.lead_speed_mps), (truth.stop_line_m, 0.0)
         return min(following_accel(truth.speed_mps, gap_m, speed_mps, 1.2) for gap_m, speed_mps in ahead), False
+
+    def leads(self, world: World) -> Sequence[Lead | None]:
+        return [true_lead(world.truth())]
 
 
 PILOTS: dict[str, Callable[[Bundle], Pilot]] = {

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -32,6 +33,8 @@ class Pacing:
     gaps_m: Floats
     stop_lines_m: Floats
     hard_braking: Floats  # 1 while the policy wants more braking than openpilot can give
+    true_leads: Floats  # (steps, 3): distance from the camera, speed and acceleration; NaN without one
+    seen_leads: Floats  # the same of the pilot's first lead
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Scenario:
     offset_m: float
     speed_mps: float
     change_side: int = 0  # -1 left, +1 right
+    brakes_on_leads: ClassVar[bool] = False  # and not on the acceleration that the pilot asks for
 
     @property
     def name(self) -> str:

@@ -1,6 +1,6 @@
 """From outcomes to the figures that are reported. A figure with nothing to measure is None."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +10,7 @@ from selfdrive_e2e.action import HARD_BRAKE_STEPS
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.eval.closed_loop import Outcome
 from selfdrive_e2e.trainer.eval.expert import run_expert
+from selfdrive_e2e.trainer.eval.leads import lead_figures
 from selfdrive_e2e.trainer.eval.longitudinal import STOPPED_MPS, Encounter
 from selfdrive_e2e.trainer.eval.stress import StressScenario
 from selfdrive_e2e.trainer.world.road import Floats
@@ -23,6 +24,7 @@ def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         outcome.scenario.name: {
             "passed": outcome.passed,
             "disengaged": outcome.disengaged,
+            "alerts": outcome.alerts,
             "final_error_m": outcome.final_error_m,
             "seconds": round(outcome.scored_steps * STEP_S, 2),
             "rms_position_error_m": _position_error_m([outcome]),
@@ -30,7 +32,14 @@ def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         }
         for outcome in outcomes
     }
-    return _tally(outcomes) | {"scenarios": scenarios}
+    contacts = sum(_impact_mps(outcome) is not None for outcome in outcomes)
+    alerts = alert_figures([outcome.alerts for outcome in outcomes])
+    return _tally(outcomes) | {"contacts": contacts, **alerts, "scenarios": scenarios}
+
+
+def alert_figures(runs: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """From the names of each scenario's take-over alerts: how many scenarios had any, and how many had each."""
+    return {"alerts": sum(map(bool, runs)), "by_alert": dict(Counter(name for names in runs for name in names))}
 
 
 def stress_scores(outcomes: Sequence[Outcome], cameras: tuple[Camera, Camera], seed: int) -> dict[str, Any]:
@@ -80,13 +89,26 @@ def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     def least(runs: Iterable[Floats]) -> float | None:
         return found if np.isfinite(found := min(float(run.min()) for run in runs)) else None
 
+    impacts_mps = [impact for impact in map(_impact_mps, outcomes) if impact is not None]
+    leads = [(pacing.true_leads, pacing.seen_leads) for pacing in pacings]
     sustained = (np.convolve(pacing.hard_braking, np.ones(HARD_BRAKE_STEPS)).max() for pacing in pacings)
     return {
         "least_gap_m": least(pacing.gaps_m for pacing in pacings),
         "least_to_line_m": least(pacing.stop_lines_m for pacing in pacings),
         "rms_jerk_mps3": _rms(np.diff(run, 2)[HANDOVER_STEPS:] / STEP_S**2 for run in speeds),
         "hard_brake_warnings": sum(int(steps >= HARD_BRAKE_STEPS) for steps in sustained),
+        "contacts": len(impacts_mps),
+        "worst_impact_mps": max(impacts_mps, default=None),
+        "lead": lead_figures(*(np.concatenate(runs) for runs in zip(*leads, strict=True))),
     }
+
+
+def _impact_mps(outcome: Outcome) -> float | None:
+    """How fast the car was closing on what it hit, if it hit anything."""
+    if outcome.pacing is None or outcome.pacing.gaps_m.min() > 0:
+        return None
+    last = outcome.scored_steps - 1
+    return float(outcome.speeds_mps[last] - np.nan_to_num(outcome.pacing.true_leads[last, 1]))
 
 
 def _tally(outcomes: Sequence[Outcome]) -> dict[str, Any]:

@@ -7,7 +7,11 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.eval import longitudinal, scenarios, stress
 from selfdrive_e2e.trainer.eval.scenarios import Scenario
 
-ALL_SUITES = scenarios.SUITES | {"stress": stress.STRESS, "longitudinal": longitudinal.LONGITUDINAL}
+ALL_SUITES = scenarios.SUITES | {
+    "stress": stress.STRESS,
+    "longitudinal": longitudinal.LONGITUDINAL,
+    "leads": longitudinal.LEADS,
+}
 
 T = TypeVar("T")
 

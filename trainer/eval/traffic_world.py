@@ -33,24 +33,32 @@ class TrafficWorld:
     def truth(self) -> Truth:
         course, car, step = self._steered.course, self.car, self._step
         ahead = [
-            (float(other.rear_s[step]) - car.s - BONNET_M, float(other.speed_mps[step]))
+            (
+                float(other.rear_s[step]) - car.s - BONNET_M,
+                float(other.speed_mps[step]),
+                float(other.speed_mps[step] - other.speed_mps[max(step - 1, 0)]) / STEP_S,
+            )
             for other in course.traffic
             if abs(other.d[step] - car.d) < other.body.width / 2 + HALF_TRACK_M and other.s[step] > car.s
         ]
-        gap_m, lead_mps = min(ahead, default=(math.inf, 0.0))
+        gap_m, lead_mps, lead_mps2 = min(ahead, default=(math.inf, 0.0, 0.0))
         signal, line_m = course.signal, math.inf
         if signal and signal.lights[step] != Light.GREEN:
             line_m = signal.line_s - car.s - BONNET_M
-        return replace(self._steered.truth(), gap_m=gap_m, lead_speed_mps=lead_mps, stop_line_m=line_m)
+        truth = self._steered.truth()
+        return replace(truth, gap_m=gap_m, lead_speed_mps=lead_mps, lead_accel_mps2=lead_mps2, stop_line_m=line_m)
 
     def hold(self) -> None:
         self._steered.hold()
         self._step += 1
 
     def pace(self, accel_mps2: float, should_stop: bool) -> None:
+        wanted_mps2 = min(accel_mps2, _CRUISE_GAIN_PER_S * (self._set_speed_mps - self.car.speed_mps))
+        self.accelerate(min(wanted_mps2, -0.5) if should_stop else wanted_mps2)
+
+    def accelerate(self, accel_mps2: float) -> None:
         car = self.car
-        wanted_mps2 = min(accel_mps2, _CRUISE_GAIN_PER_S * (self._set_speed_mps - car.speed_mps), MAX_ACCEL)
-        self._commands.append(max(min(wanted_mps2, -0.5) if should_stop else wanted_mps2, MIN_ACCEL))
+        self._commands.append(min(max(accel_mps2, MIN_ACCEL), MAX_ACCEL))
         self._accel_mps2 += (self._commands.popleft() - self._accel_mps2) * -math.expm1(-STEP_S / _LAG_S)
         car.speed_mps = max(car.speed_mps + self._accel_mps2 * STEP_S, 0.0)
 

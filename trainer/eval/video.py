@@ -1,8 +1,10 @@
 """Film one scenario, with the policy's predictions drawn over what it saw."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.firmware_shims.stack.process import Stack
 from selfdrive_e2e.replay import VideoWriter, draw_overlay
 from selfdrive_e2e.trainer.eval.closed_loop import (
     BuiltIn,
@@ -24,16 +26,14 @@ def film_scenario(
     seed: int,
     simulator: OpenSimulator = BuiltIn,
     *,
-    wire: bool = False,
+    wire: bool | Stack = False,
 ) -> Outcome:
     """The same run as the one that is scored. While a control steers, the policy looks on."""
-    with (
-        simulator(cameras_to_draw(bundle, wire), seed) as opened,
-        open_pilot(bundle, pilot, scenario, wire) as steering,
-        VideoWriter(path) as video,
-    ):
+    with ExitStack() as stack:
+        world = stack.enter_context(simulator(cameras_to_draw(bundle, wire), seed)).start(scenario)
+        steering = stack.enter_context(open_pilot(bundle, pilot, scenario, world, wire))
+        video = stack.enter_context(VideoWriter(path))
         looking = steering if pilot == "policy" else PolicyPilot(bundle)
-        world = opened.start(scenario)
 
         def watch(step: int) -> None:
             if looking is not steering:

@@ -20,6 +20,13 @@ _NUDGE_TORQUE = 150.0
 _STDOUT = 1
 
 
+def blinker_and_nudge(change_side: int, step: int) -> tuple[int, float]:
+    """How a driver asks for a scenario's lane change: the blinker's side, and the torque, positive to the left."""
+    since_impulse_s = (step - WATCHING_STEPS - IMPULSE_STEP) * STEP_S
+    signal, nudge = (change_side * (start <= since_impulse_s < end) for start, end in (_BLINKER_S, _NUDGE_S))
+    return signal, -nudge * _NUDGE_TORQUE
+
+
 class WirePilot(Pilot):
     """Sends only what a car would. The world must film with `windows.to_draw`."""
 
@@ -28,15 +35,14 @@ class WirePilot(Pilot):
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         """`change_side` comes too late to be of use: the blinker is on a second before it."""
-        since_impulse_s, engaged = (step - WATCHING_STEPS - IMPULSE_STEP) * STEP_S, step >= WATCHING_STEPS
-        signal, nudge = (self._side * (start <= since_impulse_s < end) for start, end in (_BLINKER_S, _NUDGE_S))
+        (signal, torque), engaged = blinker_and_nudge(self._side, step), step >= WATCHING_STEPS
         vehicle = replace(
             world.vehicle(),
             lateral_active=engaged,
             left_blinker=signal < 0,
             right_blinker=signal > 0,
-            steering_pressed=bool(nudge),
-            steering_torque=-nudge * _NUDGE_TORQUE,
+            steering_pressed=bool(torque),
+            steering_torque=torque,
         )
         self.frames = world.film(step)
         reply = self._car.step(self._windows.whole(self.frames), vehicle)
@@ -54,11 +60,18 @@ def wire_pilot(bundle: Bundle, windows: DeviceWindows, scenario: Scenario) -> It
 
 @contextmanager
 def wired_car(bundle: Bundle) -> Iterator[CarSide]:
-    """A daemon for one scenario, so that none depends on the one before. Meanwhile, nothing reaches standard output."""
+    """A daemon for one scenario, so that none depends on the one before."""
+    with muted_stdout(), connected_car(bundle.path, "msgq") as car:
+        yield car
+
+
+@contextmanager
+def muted_stdout() -> Iterator[None]:
+    """VisionIPC's C++ server announces each start and stop there."""
     sys.stdout.flush()
     with ExitStack() as stack:
         stack.callback(os.close, stdout := os.dup(_STDOUT))
         stack.callback(os.dup2, stdout, _STDOUT)
-        with open(os.devnull, "wb") as nowhere:  # VisionIPC's C++ server announces each start and stop there
+        with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), _STDOUT)
-        yield stack.enter_context(connected_car(bundle.path, "msgq"))
+        yield

@@ -22,6 +22,7 @@ class Truth:
     gap_m: float = math.inf  # from the bumper to the nearest vehicle in its way
     lead_speed_mps: float = 0.0
     stop_line_m: float = math.inf  # from the bumper, while the light is not green
+    lead_accel_mps2: float = 0.0
 
 
 class World(Protocol):
@@ -46,7 +47,10 @@ class Paced(Protocol):
     """A world in which the pilot sets the speed too."""
 
     def pace(self, accel_mps2: float, should_stop: bool) -> None:
-        """Called before each `steer`."""
+        """Called before each `steer`. A blind cruise control keeps the car under its set speed."""
+
+    def accelerate(self, accel_mps2: float) -> None:
+        """In place of `pace`, for a pilot that is its own cruise control."""
 
 
 def time_ns(step: int) -> int:

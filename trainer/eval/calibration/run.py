@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -48,6 +47,8 @@ class ColdOutcome:
     gates: list[dict[str, bool]] = field(default_factory=list)
     errors: list[Floats] = field(default_factory=list)
     stds: list[Floats] = field(default_factory=list)
+    engaged: bool | None = None  # whether openpilot could then be engaged; None if it was not there
+    alerts: list[str] = field(default_factory=list)
 
     @property
     def error_deg(self) -> float:
@@ -57,7 +58,27 @@ class ColdOutcome:
 
     @property
     def passed(self) -> bool:
-        return self.seconds is not None and self.error_deg <= MAX_ERROR_DEG
+        refused = self.engaged is False or bool(self.alerts)
+        return self.seconds is not None and self.error_deg <= MAX_ERROR_DEG and not refused
+
+    def record(self, reply: Reply, drive: ColdDrive, step: int, live: Calibration, frame_gap_s: float) -> None:
+        """Compare a step's odometry with the truth, in the axes of the calibration that the model was given."""
+        before, odometry = step - round(frame_gap_s / STEP_S), reply.odometry
+        if before < 0 or not reply.event("cameraOdometry").valid:
+            return
+        values, stds = (
+            np.array(
+                [value for name in ("trans", "rot", "wideFromDeviceEuler") for value in getattr(odometry, name + kind)]
+                + [getattr(odometry, "roadTransformTrans" + kind)[2]]
+            )
+            for kind in ("", "Std")
+        )
+        rig = drive.rig
+        self.gates.append(gates(odometry, drive.shown_speed_mps(step)))
+        self.errors.append(
+            values - np.hstack([*drive.motion(before, step, live), rig.wide_from_device_rad, rig.height_m])
+        )
+        self.stds.append(stds)
 
 
 def run_cold_starts(
@@ -76,7 +97,6 @@ def run_cold_start(start: ColdStart, bundle: Bundle, step_policy: Step, seed: in
     """Drive until the calibrator is satisfied, or for `steps`."""
     drive, calibrator = start.build(seed, steps), Calibrator(strict=start.strict)
     outcome = ColdOutcome(start, Calibration(drive.rig.misalignment_rad, height_m=drive.rig.height_m))
-    gap_steps = round(bundle.manifest.frame_gap_s / STEP_S)
     live, windows = calibrator.calibration, DeviceWindows(cameras_of(bundle))
     for step in range(steps):
         if step % _STEPS_A_CALIBRATION == 0 and calibrator.calibration != live:
@@ -84,10 +104,9 @@ def run_cold_start(start: ColdStart, bundle: Bundle, step_policy: Step, seed: in
             windows = DeviceWindows(cameras_of(bundle), live)
         speed_mps, left_hand_traffic = drive.shown_speed_mps(step), drive.scene.road.left_hand_traffic
         vehicle = VehicleState(speed_mps, live, left_hand_traffic=left_hand_traffic, lateral_active=False)
-        event = step_policy(windows.whole(drive.film(windows.to_draw, step)), vehicle).event("cameraOdometry")
-        if event.valid and step >= gap_steps:
-            _record(outcome, event.cameraOdometry, speed_mps, _true_values(drive, step - gap_steps, step, live))
-        calibrator.update(event.cameraOdometry, speed_mps)
+        reply = step_policy(windows.whole(drive.film(windows.to_draw, step)), vehicle)
+        outcome.record(reply, drive, step, live, bundle.manifest.frame_gap_s)
+        calibrator.update(reply.odometry, speed_mps)
         if calibrator.status == "calibrated":
             outcome.seconds = round((step + 1) * STEP_S, 2)
             break
@@ -115,20 +134,3 @@ def open_policy(bundle: Bundle, wire: bool) -> Iterator[Step]:
 def _run(bundle: Bundle, seed: int, wire: bool, start: ColdStart) -> ColdOutcome:
     with open_policy(bundle, wire) as step_policy:
         return run_cold_start(start, bundle, step_policy, seed, MAX_STEPS)
-
-
-def _true_values(drive: ColdDrive, before: int, step: int, live: Calibration) -> Floats:
-    return np.concatenate([*drive.motion(before, step, live), drive.rig.wide_from_device_rad, [drive.rig.height_m]])
-
-
-def _record(outcome: ColdOutcome, odometry: Any, speed_mps: float, truth: Floats) -> None:
-    values, stds = (
-        np.array(
-            [value for name in ("trans", "rot", "wideFromDeviceEuler") for value in getattr(odometry, name + kind)]
-            + [getattr(odometry, "roadTransformTrans" + kind)[2]]
-        )
-        for kind in ("", "Std")
-    )
-    outcome.gates.append(gates(odometry, speed_mps))
-    outcome.errors.append(values - truth)
-    outcome.stds.append(stds)

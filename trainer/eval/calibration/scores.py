@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from selfdrive_e2e.trainer.eval.calibration.run import QUANTITIES, ColdOutcome
+from selfdrive_e2e.trainer.eval.scores import alert_figures
 
 
 def calibration_scores(outcomes: Sequence[ColdOutcome]) -> dict[str, Any]:
@@ -21,11 +22,15 @@ def calibration_scores(outcomes: Sequence[ColdOutcome]) -> dict[str, Any]:
             "error_deg": outcome.error_deg,
             "height_error_m": outcome.found.height_m - outcome.truth.height_m,
             "seconds": outcome.seconds,
+            "engaged": outcome.engaged,
+            "alerts": outcome.alerts,
             "gates": _gates([outcome]),
         }
         for outcome in outcomes
     }
     return _tally(outcomes) | {
+        "contacts": 0,  # a person drives, and nothing slower is ever ahead
+        **alert_figures([outcome.alerts for outcome in outcomes]),
         "by_rules": by_rules,
         "gates": _gates(outcomes),
         "deviations": _deviations(outcomes),

@@ -12,6 +12,7 @@ from pathlib import Path
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.releases import (
     DEFAULT_RELEASE,
+    RELEASES,
     SHRINKING_BRIDGE,
     UNIFORM_RING_BYTES,
     VERSION_PATTERN,
@@ -139,12 +140,13 @@ def _services(services: ServiceList, schema: SchemaMatch) -> tuple[dict[str, str
             member = "driverMonitoringStateV2"
         ordinal = ordinal_of(member)
         name, match = schema.names.get(ordinal, ""), schema.members.get(member)
-        if service in services.ring_sizes and ordinals.get(service, ordinal) != ordinal:
-            faults[service] = f"{service} has ordinal {ordinals[service]}, not {ordinal}"
+        known_names = {release.wire_name(service) for release in RELEASES.values()}
+        if moved := sorted(n for n in known_names if n in services.ring_sizes and ordinals.get(n, ordinal) != ordinal):
+            faults[service] = f"{moved[0]} has ordinal {ordinals[moved[0]]}, not {ordinal}"
         elif match is None or name not in services.ring_sizes:
             if service != "liveDelay":
                 faults[service] = f"it has no service {service}, under any name"
-        elif service == "liveDelay" and name not in ("liveDelay", "lateralDelay") and (match.conflicts or match.absent):
+        elif service == "liveDelay" and name not in known_names and (match.conflicts or match.absent):
             continue  # a fork from before lagd has used the ordinal for something else
         elif service == "liveDelay" and match.absent:
             faults[service] = f"{name}.lateralDelay is missing"

@@ -177,8 +177,9 @@ def _warn_before_control(args: argparse.Namespace, bundle: "Bundle | None", chec
     """With a companion, the device has no bundle to look at, and the companion no checkout."""
     from selfdrive_e2e.firmware_shims.launcher.cautions import cautions
 
-    for caution in cautions(bundle and bundle.manifest, checkout) if args.control else ():
-        print(f"Warning: {caution}", file=sys.stderr)
+    if args.control:
+        for caution in cautions(bundle.manifest if bundle else None, checkout):
+            print(f"Warning: {caution}", file=sys.stderr)
 
 
 def _repeated(args: argparse.Namespace, *groups: Callable[[argparse.ArgumentParser], None]) -> list[str]:

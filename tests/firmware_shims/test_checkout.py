@@ -68,6 +68,7 @@ def test_a_fork_that_took_the_ordinal_of_the_steering_delay_does_without_it(tmp_
         ([(SERVICES, "'liveCalibration'", "'other'")], "no service liveCalibration, under any name"),
         ([(LOG, "carState @22", "carState @24"), (LOG, "skip24 @24", "skip24 @22")], "carState has ordinal 24, not 22"),
         ([(LOG, "leftBlinker @7", "leftBlinker @8"), (LOG, "rightBlinker @8", "rightBlinker @7")], "Blinker has moved"),
+        ([(LOG, "skip145 @", "lateralDelay @"), (SERVICES, "'liveDelay'", "'lateralDelay'")], "ordinal 145, not 146"),
         ([(LOG, "vEgo @0 :Float32", "vEgo @0 :Int32")], "carState.vEgo is int32, not float32"),
         ([(LOG, "vEgo @0", "vEgoDEPRECATED @0")], "carState.vEgo is deprecated"),
         ([(LOG, "a @9 :List(Float32)", "a @9 :List(Float64)")], "modelV2.leadsV3.a is list of float64"),

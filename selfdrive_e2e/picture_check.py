@@ -12,7 +12,7 @@ FROZEN_REPEATS = 2  # a driver or an encoder may duplicate one picture to keep i
 # Luma, at full range.
 MAX_BLACK_MEAN = 32.0
 MAX_BLACK_CONTRAST = 1.5  # the deviation between parts of the picture, less what noise explains
-MAX_DARK_PATTERN = 20.0  # a test pattern that is no brighter than this counts as black
+MAX_DARK_PATTERN = 18.0  # a test pattern that is no brighter counts as black, which is 16 at video levels
 
 _GLANCE_SIDE = 16
 _DIM_LEVELS = bytes(range(80))

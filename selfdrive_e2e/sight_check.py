@@ -49,15 +49,19 @@ class Sight:
 class Patience:
     """Counts up for each bad step and down for each good one, so that flicker adds up.
 
-    It runs out at `steps`, and stays so until the count is back at zero.
+    It runs out at `steps`, and stays so until the count is back at zero, or half as many steps in a row are good.
     """
 
     def __init__(self, steps: int) -> None:
-        self._count, self.run_out = 0, False
+        self.run_out = False
+        self._count = self._good_steps = 0
         self._steps = max(steps, 1)
 
     def update(self, bad: bool) -> None:
         self._count = min(self._count + 1, self._steps) if bad else max(self._count - 1, 0)
+        self._good_steps = 0 if bad else self._good_steps + 1
+        if 2 * self._good_steps >= self._steps:
+            self._count = 0
         self.run_out = self._count > 0 if self.run_out else self._count == self._steps
 
 

@@ -101,7 +101,7 @@ def guarded_run(make_bundle, levels, speeds_mps):
 
 def test_without_a_road_the_curve_is_held_at_once_and_invalid_after_a_second(make_bundle):
     *predictions, last = guarded_run(make_bundle, [200] * 8 + [60] * 30 + [200] * 25, [20.0] * 63)
-    assert [p.frame_id for p in predictions[4:] if not p.valid] == list(range(27, 57))
+    assert [p.frame_id for p in predictions[4:] if not p.valid] == list(range(27, 47))
     assert predictions[27].reason == "the model sees no road"
     assert {(p.desired_curvature, p.desired_accel) for p in predictions[8:38]} == {
         (predictions[7].desired_curvature, 0)

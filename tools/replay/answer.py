@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from selfdrive_e2e.prediction import Prediction
 from selfdrive_e2e.replay.footage import Step
+from selfdrive_e2e.transport import Report
 
 MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise
 
@@ -11,8 +12,12 @@ MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise
 @dataclass(frozen=True, eq=False)
 class Answer:
     step: Step
-    prediction: Prediction
+    report: Report
     latency_ms: float
+
+    @property
+    def prediction(self) -> Prediction:
+        return self.report.prediction
 
     @property
     def seen_speed_mps(self) -> float | None:

@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -32,6 +32,7 @@ from selfdrive_e2e.replay.report.timeline import step_json
 from selfdrive_e2e.replay.table import COLUMNS, Totals, make_row
 from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay.video_writer import VideoWriter
+from selfdrive_e2e.supervisor import Supervisor
 
 SUMMARY_VERSION = 1
 _READ_AHEAD_STEPS = 4
@@ -92,14 +93,18 @@ class _Contestant:
     """One bundle, and its table of predictions."""
 
     def __init__(self, bundle: Bundle, table: TextIO) -> None:
-        self._driver, self._table = Driver(bundle), csv.DictWriter(table, COLUMNS, lineterminator="\n")
+        self._supervisor = Supervisor(Driver(bundle), recording=True)
+        self._last_picture: tuple[int | None, int] | None = None
+        self._table = csv.DictWriter(table, COLUMNS, lineterminator="\n")
         self._table.writeheader()
 
     def answer(self, step: Step) -> Answer:
+        last, self._last_picture = self._last_picture, (step.segment, step.source_frame)
         start_ns = time.perf_counter_ns()
-        prediction = self._driver.step(step.frames, step.vehicle)
-        answer = Answer(step, prediction, (time.perf_counter_ns() - start_ns) / 1e6)
-        self._table.writerow(make_row(step, prediction))
+        report = self._supervisor.step(step.frames, step.vehicle, held_picture=self._last_picture == last)
+        latency_ms = (time.perf_counter_ns() - start_ns) / 1e6
+        answer = Answer(step, replace(report, execution_time_s=0.0), latency_ms)  # so that the log is reproducible
+        self._table.writerow(make_row(step, report.prediction))
         return answer
 
 
@@ -133,9 +138,7 @@ def _drive(
             moments.add(answer, other)
             if other:
                 comparison.add(answer, other)
-            # Motion is mis-scaled when a dropped frame left the two pictures the wrong time apart.
-            evenly_spaced = abs(prediction.frame_gap_s / bundles[0].manifest.frame_gap_s - 1) < 0.1
-            events = messages.build(prediction, prediction.time_ns + STEP_NS, odometry_valid=evenly_spaced)
+            events = messages.build_report(answer.report, prediction.time_ns + STEP_NS)
             log.write(b"".join(events.values()))
             if overlay is not None:
                 overlay.write(np.hstack([_overlay(each, height_m) for each in answers]))

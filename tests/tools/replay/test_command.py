@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import av
+import numpy as np
 import pytest
 import zstandard
 
@@ -91,6 +92,34 @@ def test_all_outputs_tell_the_same_story(replay, clip, tmp_path, capsys):
 def test_a_broken_model_gives_invalid_rows_with_empty_cells(make_bundle, clip, tmp_path):
     write_replay(open_footage(clip), load_bundle(make_bundle(lane_lines=float("nan"))), tmp_path / "out")
     assert {(row["valid"], row["left_lane_y"]) for row in rows_in(tmp_path / "out")} == {("0", "")}
+
+
+def textures(count, repeats=1):
+    blocks = np.random.default_rng(0).integers(40, 200, (count, 32, 48, 1), np.uint8)
+    return list(blocks.repeat(repeats, 0).repeat(2, 1).repeat(2, 2).repeat(3, 3))
+
+
+@pytest.mark.parametrize(
+    ("pictures", "fps", "fault"),
+    [
+        (textures(50), 25, ""),
+        (textures(20), 10, ""),
+        (textures(10, repeats=6), 30, ""),
+        (textures(2), 0.5, ""),
+        (textures(1, repeats=40), 20, "is frozen"),
+        ([picture * 0 for picture in textures(40)], 20, "is black"),
+        ([*textures(10), *(picture * 0 + 230 for picture in textures(30))], 20, "is blind"),
+    ],
+    ids=["25 fps", "10 fps", "duplicates", "stills", "frozen", "black", "white"],
+)
+def test_validity_is_judged_as_the_daemon_judges_it(replay, tmp_path, pictures, fps, fault):
+    clip, out = write_video(tmp_path / "clip.mp4", pictures, fps=fps), tmp_path / "out"
+    assert replay(clip, out, "--speed-mps=27", "--pitch-deg=0", "--yaw-deg=0", "--no-video") == 0
+    rows = rows_in(out)
+    if fault:
+        assert {(row["valid"], fault in row["reason"]) for row in rows[30:]} == {("0", True)}
+    else:
+        assert {(row["valid"], row["confidence"]) for row in rows[4:]} == {("1", "green")}
 
 
 def test_the_policy_starts_afresh_after_a_missing_segment(replay, tmp_path):

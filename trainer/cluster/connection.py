@@ -6,13 +6,14 @@ import os
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from unittest.mock import patch
+from contextlib import ExitStack, contextmanager
+from unittest.mock import Mock, patch
 
 from selfdrive_e2e.errors import InputError
 
 _OBJECT_STORE_BYTES = 256 << 20  # it holds only weights and a few batches of rollouts
 _CONNECT_TIMEOUT_S = 10.0
+SUPPORTED_RAY = "ray>=2.61,<2.62"  # as in pyproject.toml: the releases in which the private names below were checked
 
 
 @contextmanager
@@ -58,12 +59,22 @@ def _is_on_loopback(address: str) -> bool:
 def _start_local(cpus: int) -> None:
     import ray
 
+    def unsupported(cause: object) -> RuntimeError:
+        return RuntimeError(
+            f'Ray {ray.__version__} cannot be kept off the network ({cause}). Run: pip install "{SUPPORTED_RAY}"'
+        )
+
     # Even with the dashboard and usage reports off, Ray's API server asks the cloud providers' metadata addresses
     # where it is running. Nothing here needs that server, and Ray has no option to leave it out.
-    with (
-        patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
-        patch("ray._private.services.start_api_server", return_value=("", None)),
-    ):
+    with ExitStack() as patches:
+        for name, replacement in (
+            ("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+            ("ray._private.services.start_api_server", no_api_server := Mock(return_value=("", None))),
+        ):
+            try:
+                patches.enter_context(patch(name, replacement))
+            except (AttributeError, ImportError):
+                raise unsupported(f"it has no {name}") from None
         ray.init(
             "local",
             num_cpus=cpus,
@@ -72,3 +83,6 @@ def _start_local(cpus: int) -> None:
             object_store_memory=_OBJECT_STORE_BYTES,
             logging_level=logging.ERROR,
         )
+    if not no_api_server.called:
+        ray.shutdown()
+        raise unsupported("it starts its API server in another way")

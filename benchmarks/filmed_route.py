@@ -84,7 +84,8 @@ def _write_hevc(path: Path, pictures: Iterator[Array]) -> None:
         for number, i420 in enumerate(pictures):
             frame = av.VideoFrame.from_ndarray(i420, "yuv420p")
             if number == 0:
-                stream.width, stream.height, stream.codec_context.color_range = frame.width, frame.height, 2
+                codec = stream.codec_context
+                codec.width, codec.height, codec.color_range = frame.width, frame.height, 2
             frame.pts = number
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))

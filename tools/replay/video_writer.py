@@ -35,7 +35,8 @@ class VideoWriter:
 
     def write(self, image: Bgr) -> None:
         stream = self._stream = self._stream or self._add_stream(image)
-        planes = cv2.cvtColor(_fitted(image, stream.width, stream.height), cv2.COLOR_BGR2YUV_I420)
+        codec = stream.codec_context
+        planes = cv2.cvtColor(_fitted(image, codec.width, codec.height), cv2.COLOR_BGR2YUV_I420)
         frame = av.VideoFrame.from_ndarray(np.asarray(planes, np.uint8), format="yuv420p")
         frame.pts = self._count
         self._count += 1
@@ -60,9 +61,9 @@ class VideoWriter:
         options = {"preset": "veryfast", "crf": "21", "g": str(2 * self._rate_hz)}
         stream = self._container.add_stream("libx264", rate=self._rate_hz, options=options)
         assert isinstance(stream, VideoStream)
-        stream.height, stream.width = (side - side % 2 for side in image.shape[:2])  # 4:2:0 needs even sides.
-        stream.pix_fmt = "yuv420p"
         codec = stream.codec_context
+        codec.height, codec.width = (side - side % 2 for side in image.shape[:2])  # 4:2:0 needs even sides.
+        codec.pix_fmt = "yuv420p"
         codec.colorspace, codec.color_range = _SMPTE170M, _LIMITED_RANGE
         codec.color_primaries = codec.color_trc = _BT709
         return stream

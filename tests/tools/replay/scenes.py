@@ -89,8 +89,8 @@ def write_video(path, images, *, fps=20, times_ms=None, codec="libx264", pix_fmt
             "libx265": {"x265-params": "log-level=none:bframes=0:keyint=5:qp=8:pools=none", "preset": "ultrafast"},
         }
         stream = container.add_stream(codec, rate=Fraction(fps), options=settings.get(codec, {}))
-        stream.height, stream.width = images[0].shape[:2]
-        stream.pix_fmt = pix_fmt
+        stream.codec_context.height, stream.codec_context.width = images[0].shape[:2]
+        stream.codec_context.pix_fmt = pix_fmt
         if times_ms is not None:
             stream.codec_context.time_base = Fraction(1, 1000)
         if prepare:

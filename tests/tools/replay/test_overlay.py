@@ -75,7 +75,8 @@ def test_video_is_what_browsers_play_and_keeps_its_colours(tmp_path):
     assert data.index(b"moov") < data.index(b"mdat")
     with av.open(str(tmp_path / "a.mp4")) as container:
         stream = container.streams.video[0]
-        assert (stream.codec.name, stream.format.name, stream.average_rate) == ("h264", "yuv420p", 20)
+        codec = stream.codec_context
+        assert (codec.name, codec.format.name, stream.average_rate) == ("h264", "yuv420p", 20)
         centres = [frame.to_ndarray(format="bgr24")[32, 48].tolist() for frame in container.decode(stream)]
     assert centres == [pytest.approx([30, 200, 60], abs=5)] * 3
 

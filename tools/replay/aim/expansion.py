@@ -124,7 +124,7 @@ def _refine(state: Points, start: Points, end: Points, noise: float) -> Points:
         nudged = [_flow_about_focus(state + d, start, end)[0] for d in nudge * np.eye(5)]
         jacobian = (np.stack(nudged, axis=1) - error[:, None]) / nudge
         root_weight = 1 / np.hypot(1, error / noise)
-        step = np.linalg.lstsq(jacobian * root_weight[:, None], -error * root_weight)[0]
+        step = np.linalg.lstsq(jacobian * root_weight[:, None], -error * root_weight, rcond=None)[0]
         state = state + step
         if np.abs(step).max() < 2e-5:
             break

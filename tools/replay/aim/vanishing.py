@@ -46,7 +46,7 @@ def find_vanishing_point(picture: NDArray[np.uint8], camera: Camera) -> Points |
     for _ in range(8):
         miss = tolerance_rad * (np.linalg.norm(middles - point, axis=1) + 1e-3)
         root_weight = np.sqrt(agreement(point[None])[0] * lengths) / miss
-        point = np.linalg.lstsq(lines[:, :2] * root_weight[:, None], -lines[:, 2] * root_weight)[0]
+        point = np.linalg.lstsq(lines[:, :2] * root_weight[:, None], -lines[:, 2] * root_weight, rcond=None)[0]
 
     agreed = agreement(point[None])[0] * lengths
     if min(agreed[on_left].sum(), agreed[~on_left].sum()) < MIN_SUPPORT_EACH_SIDE:

@@ -1,6 +1,5 @@
 import os
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -14,14 +13,6 @@ settings.load_profile("seeded")
 
 # Started last, one of these would keep a worker busy long after the other had finished.
 SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
-# These run last, and a machine too slow to reach them by CI's deadline leaves them out.
-LAST_FILES = (
-    "test_other_teachers.py",
-    "test_finetune.py",
-    "test_ranks.py",
-    "test_two_nodes.py",
-    "test_kept_model.py",
-)
 
 
 def pytest_configure():
@@ -37,12 +28,7 @@ def pytest_xdist_auto_num_workers(config):
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: (item.path.name not in SLOWEST_FILES, item.path.name in LAST_FILES))
-
-
-def pytest_runtest_setup(item):
-    if item.path.name in LAST_FILES and time.time() > float(os.environ.get("SELFDRIVE_E2E_DEADLINE", "inf")):
-        pytest.skip("NOT RUN: this machine is too slow to fit it in CI's 15 minutes; plain `pytest` runs it")
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
 
 
 @pytest.fixture(scope="module", autouse=True)

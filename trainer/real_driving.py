@@ -67,9 +67,11 @@ def total_s(records: Iterable[Taught]) -> float:
 def _ids(drive: Drive) -> tuple[str, ...]:
     """A fingerprint changes with every setting of an import, and these do not.
 
-    The speeds know a recording under another name. Its route and place know it with another log or motion table.
+    Its motion knows a recording under another name. Its route and place know it with another log or motion table.
     """
-    marks = [np.rint(drive.arrays["speed_mps"] * 100.0).astype("<i8").tobytes()]
+    rotations = drive.arrays["world_from_camera"][:, :3, :3]
+    turns = np.linalg.norm(np.diff(rotations, axis=0), axis=(1, 2))  # the same however the camera is taken to be aimed
+    marks = [np.rint(np.r_[drive.arrays["speed_mps"] * 100.0, turns * 1e4]).astype("<i8").tobytes()]
     if (route := drive.provenance.get("route")) is not None:
         marks.append(json.dumps([route, *drive.path.resolve().parts[-2:]]).encode())
     return tuple(hashlib.sha256(mark).hexdigest()[:12] for mark in marks)

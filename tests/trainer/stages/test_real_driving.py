@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.geometry import rotation_from_euler
 from selfdrive_e2e.trainer import real_driving
 from selfdrive_e2e.trainer.checkpoint import read_info
 from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
@@ -178,6 +179,21 @@ def test_rollouts_count_as_the_real_frames_that_they_reproject(filmed, tmp_path,
 def test_a_higher_frame_rate_gives_no_more_seconds(tmp_path, rate_hz):
     drive = make_drive(tmp_path / "drive", clips=1, clip_frames=round(10 * rate_hz) + 1, rate_hz=rate_hz)
     assert total_s([taught_by(drive, np.arange(round(0.2 * rate_hz), len(drive)))]) == 10.0
+
+
+def test_drives_at_one_speed_are_told_apart_by_their_turns_whatever_the_cameras_aim(tmp_path):
+    def record(name, yaw_rate_rps, pitch_rad):
+        poses = np.tile(np.eye(4), (FRAMES, 1, 1))
+        for frame, pose in enumerate(poses):
+            pose[:3, :3] = rotation_from_euler((0, 0, 0.2 * frame * yaw_rate_rps)) @ rotation_from_euler(
+                (0, pitch_rad, 0)
+            )
+        drive = real_drive(tmp_path / name, route=name, speed_mps=np.full(FRAMES, 25.0), world_from_camera=poses)
+        return taught_by(drive, np.arange(1, FRAMES))
+
+    first = record("first", 0.02, 0.0)
+    assert total_s([first, record("aimed lower", 0.02, 0.05)]) == WHOLE_S
+    assert total_s([first, record("another road", 0.03, 0.0)]) == 2 * WHOLE_S
 
 
 records = st.builds(

@@ -92,7 +92,7 @@ class _Car:
         self._period_s = 1 / rate_hz
         self._vehicle = VehicleState(min(LENGTH_M / FRAMES * rate_hz, MAX_SPEED_MPS), Calibration())
         self._frame_id = 0
-        self._due_s = time.perf_counter()
+        self._due_s = time.perf_counter() - self._period_s
         self._start_s: tuple[float, float] | None = None
 
     def receive(self, timeout_s: float) -> Capture:
@@ -100,8 +100,8 @@ class _Car:
         self.bus.waiting = vehicle_events(self._vehicle, self.now_ns())
         frames = self._road.frames(self._frame_id, self.now_ns())
         capture = Capture(*(Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide) if frame))
-        self._due_s = max(self._due_s + self._period_s, now_s := time.perf_counter())
-        time.sleep(self._due_s - now_s)
+        self._due_s = max(self._due_s + self._period_s, time.perf_counter() - self._period_s)  # never a backlog
+        time.sleep(max(self._due_s - time.perf_counter(), 0.0))
         self._start_s = time.perf_counter(), time.thread_time()
         return capture
 

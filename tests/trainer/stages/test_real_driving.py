@@ -185,9 +185,7 @@ def test_drives_at_one_speed_are_told_apart_by_their_turns_whatever_the_cameras_
     def record(name, yaw_rate_rps, pitch_rad):
         poses = np.tile(np.eye(4), (FRAMES, 1, 1))
         for frame, pose in enumerate(poses):
-            pose[:3, :3] = rotation_from_euler((0, 0, 0.2 * frame * yaw_rate_rps)) @ rotation_from_euler(
-                (0, pitch_rad, 0)
-            )
+            pose[:3, :3] = rotation_from_euler((0, pitch_rad, 0.2 * frame * yaw_rate_rps))
         drive = real_drive(tmp_path / name, route=name, speed_mps=np.full(FRAMES, 25.0), world_from_camera=poses)
         return taught_by(drive, np.arange(1, FRAMES))
 

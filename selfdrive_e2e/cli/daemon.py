@@ -16,6 +16,7 @@ from selfdrive_e2e.cli.shadow import default_record_folder
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims import device
 from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE, Release, find_release
+from selfdrive_e2e.firmware_shims.scheduling import MAX_CORE, give_way, run_in_real_time
 
 if TYPE_CHECKING:
     from selfdrive_e2e.bundle import Bundle
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 RELEASE_HELP = "the openpilot at the other end: a release's number, or what `launcher release` prints there"
 
 _MIN_TIMEOUT_S, _MAX_TIMEOUT_S = 0.06, 3600.0
-_MAX_CORE = 4095
 
 _log = logging.getLogger(__name__)
 
@@ -101,7 +101,6 @@ def run(args: argparse.Namespace) -> int:
     from selfdrive_e2e.driver import Driver
     from selfdrive_e2e.firmware_shims.daemon_process import READY
     from selfdrive_e2e.firmware_shims.ring_pages import page_in_rings
-    from selfdrive_e2e.firmware_shims.scheduling import give_way, run_in_real_time
     from selfdrive_e2e.loop import run_loop
 
     # All that can be refused comes before the bus: opening a msgq publisher displaces the process that had it.
@@ -147,8 +146,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("--openpilot needs --transport msgq; on ZMQ, give --release")
     if sys.platform != "linux" and (args.transport == "msgq" or args.realtime is not None):
         raise InputError("--transport msgq and --realtime need Linux")
-    if args.realtime is not None and not 0 <= args.realtime <= _MAX_CORE:
-        raise InputError(f"--realtime takes a core's number, from 0 to {_MAX_CORE}")
+    if args.realtime is not None and not 0 <= args.realtime <= MAX_CORE:
+        raise InputError(f"--realtime takes a core's number, from 0 to {MAX_CORE}")
     if args.shadow and args.bind:
         raise InputError("--shadow publishes nothing, so it takes no --bind")
     if args.shadow and args.webcam:

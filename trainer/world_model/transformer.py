@@ -3,15 +3,19 @@
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 from selfdrive_e2e.trainer.hardware import mixed_precision
 
 KeysAndValues = tuple[Tensor, Tensor]  # of one layer, each (B, heads, tokens, size)
 _FREQUENCIES = 16
+# The large sizes' activations would fill an 80 GB GPU, so their blocks are run again in the backward pass.
+_RECOMPUTE_FROM_LAYERS = 12
 
 
 class Sinusoids(nn.Module):
@@ -71,6 +75,7 @@ class CausalTransformer(nn.Module):
     def __init__(self, width: int, layers: int, heads: int) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(Block(width, heads) for _ in range(layers))
+        self.recomputes = layers >= _RECOMPUTE_FROM_LAYERS
 
     def forward(
         self, x: Tensor, condition: Tensor, cache: Sequence[KeysAndValues] = (), sees: Tensor | None = None
@@ -78,9 +83,11 @@ class CausalTransformer(nn.Module):
         """The frames of `x` follow those in `cache`. Without one, `sees` (frames, frames) may replace the order."""
         tokens = x.shape[2]
         mask = _mask(x, cache) if sees is None else sees.repeat_interleave(tokens, 0).repeat_interleave(tokens, 1)
+        recompute = self.recomputes and torch.is_grad_enabled()
         with _mixed_precision(x):
             for layer, block in enumerate(self.blocks):
-                x, _ = block(x, condition, mask, cache[layer] if cache else None)
+                run = partial(checkpoint, block, use_reentrant=False) if recompute else block
+                x, _ = run(x, condition, mask, cache[layer] if cache else None)
         return x
 
     def cache(self, x: Tensor, condition: Tensor) -> list[KeysAndValues]:

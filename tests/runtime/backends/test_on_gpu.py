@@ -1,5 +1,7 @@
 """The GPU back ends on a real GPU. Run this file on a target before trusting it."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -48,6 +50,13 @@ def test_the_replayed_graph_reads_each_new_input(opened):
         backend.run()
         results.append(backend.outputs.copy()["features"])
     assert np.abs(results[2] - results[0]).max() < 0.01 * np.abs(results[1] - results[0]).max()
+
+
+def test_it_can_be_run_from_another_thread(opened):
+    _, bundle, _, backend = opened
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(bundle.reference.check, backend).result().passed
+    assert bundle.reference.check(backend).passed
 
 
 def test_a_second_start_builds_nothing_and_still_agrees(opened, caplog):

@@ -118,7 +118,6 @@ class MessageBuilder:
         *,
         end_of_frame_ns: int | None = None,
         frame_age: int = 0,
-        odometry_valid: bool = True,
         frame_drop_percent: float = 0.0,
         execution_time_s: float = 0.0,
         carried_leads: Outputs | None = None,
@@ -148,11 +147,7 @@ class MessageBuilder:
             "meta.laneChangeDirection": prediction.lane_change_direction,
             "meta.hardBrakePredicted": self._hard_brake(prediction),
         }
-        odometry = scalars | {"valid": prediction.valid and odometry_valid}
-        return {
-            service: template.fill(odometry if service == "cameraOdometry" else scalars, values)
-            for service, template in templates.items()
-        }
+        return {service: template.fill(scalars, values) for service, template in templates.items()}
 
     def build_report(self, report: Report, log_time_ns: int, frame_age: int = 0) -> dict[str, bytes]:
         return self.build(
@@ -160,7 +155,6 @@ class MessageBuilder:
             log_time_ns,
             end_of_frame_ns=report.end_of_frame_ns,
             frame_age=frame_age,
-            odometry_valid=report.odometry_valid,
             frame_drop_percent=report.frame_drop_percent,
             execution_time_s=report.execution_time_s,
             carried_leads=report.carried_leads,

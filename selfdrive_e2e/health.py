@@ -117,5 +117,4 @@ class Health:
                 self._log.dropped(frame_id, f"frames were dropped{slow or f': {stream.dropped} missing'}")
 
     def _report(self, prediction: Prediction, carried_leads: Outputs | None, step_s: float) -> Report:
-        drop_percent = self._stream.drop_percent
-        return Report(prediction, self._end_of_frame_ns, prediction.valid, drop_percent, step_s, carried_leads)
+        return Report(prediction, self._end_of_frame_ns, self._stream.drop_percent, step_s, carried_leads)

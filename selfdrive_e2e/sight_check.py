@@ -2,7 +2,7 @@
 
 It looks at the model's own frame, which is small and still in the cache, as a coarse grid of cells. Sensor noise is new
 in every pixel and every frame, and a scene is not, which tells them apart at any gain.
-docs/faults.md has the reasons for the numbers.
+docs/faults.md has the rules, and their false alarms.
 """
 
 import math

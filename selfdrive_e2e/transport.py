@@ -45,7 +45,6 @@ class Report:
 
     prediction: Prediction
     end_of_frame_ns: int
-    odometry_valid: bool
     frame_drop_percent: float
     execution_time_s: float
     carried_leads: Outputs | None = None  # to publish if the prediction has no outputs

@@ -97,8 +97,12 @@ def test_odometry_holds_motion_and_deviations_that_locationd_accepts(build):
     assert (odometry.frameId, odometry.timestampEof) == (41, prediction.time_ns)
 
 
-def test_the_odometry_alone_can_be_invalid(build):
-    assert [event.valid for event in build(random_prediction(), odometry_valid=False)] == [True, True, False]
+def test_carried_leads_go_out_in_a_message_that_has_no_plan(build):
+    leads = random_prediction().outputs
+    model = build(random_prediction(valid=False, outputs={}), carried_leads=leads)[0].modelV2
+    np.testing.assert_array_equal([columns(lead, *"xyva") for lead in model.leadsV3], leads["leads"])
+    assert [lead.prob for lead in model.leadsV3] == leads["lead_probs"].tolist()
+    assert len(model.velocity.x) == 0  # so radard takes the car's own speed
 
 
 def test_unlearned_fields_allow_the_throttle_and_keep_driver_monitoring_strict(build):

@@ -38,7 +38,7 @@ def stock(frame_id, curvature=0.0, valid=True, time_ns=None, **fields):
 
 def report(frame_id):
     prediction = replace(random_prediction(), frame_id=frame_id, desired_curvature=frame_id / 1000)
-    return Report(prediction, frame_id * PERIOD_NS, True, 0.0, 0.005)
+    return Report(prediction, frame_id * PERIOD_NS, 0.0, 0.005)
 
 
 def test_answers_pair_by_frame_whichever_comes_first():

@@ -99,7 +99,8 @@ class _Car:
         self._frame_id += 1
         self.bus.waiting = vehicle_events(self._vehicle, self.now_ns())
         frames = self._road.frames(self._frame_id, self.now_ns())
-        capture = Capture(Exposure(frames.narrow, self.now_ns()), frames.wide and Exposure(frames.wide, self.now_ns()))
+        wide = Exposure(frames.wide, self.now_ns()) if frames.wide else None
+        capture = Capture(Exposure(frames.narrow, self.now_ns()), wide)
         self._due_s = max(self._due_s + self._period_s, time.perf_counter() - self._period_s)  # never a backlog
         time.sleep(max(self._due_s - time.perf_counter(), 0.0))
         self._start_s = time.perf_counter(), time.thread_time()

@@ -155,10 +155,11 @@ class _Grid:
 
     def half_details(self, packed: NDArray[np.uint8]) -> Floats:
         """(2, cells): from a chessboard's black pixels and from its white ones. They share all but their noise."""
-        means = self._down @ np.add(packed[:2], packed[3:1:-1], dtype=np.float32) @ self._across
+        halves: Floats = np.add(packed[:2], packed[3:1:-1], dtype=np.float32)
+        means = self._down @ halves @ self._across
         inner = slice(_REACH, -_REACH)
-        details: Floats = self._high_down @ means[:, :, inner] + means[:, inner] @ self._high_across
-        return details.reshape(2, -1)
+        details = self._high_down @ means[:, :, inner] + means[:, inner] @ self._high_across
+        return details.reshape(2, -1).astype(np.float32, copy=False)
 
     def cells_on(self, sensor: Camera, device_from_calib: Rotation) -> NDArray[np.intp]:
         """Those that the sensor covers. The rest of a model frame is black, and that edge is no detail."""

@@ -40,8 +40,8 @@ class Supervisor:
 
     def step(self, frames: FramePair, vehicle: VehicleState, *, held_picture: bool = False) -> Report:
         """`held_picture` says that the caller shows the last picture again, as its source is slower than the policy."""
-        narrow, wide = (frame and Exposure(frame, frame.time_ns) for frame in (frames.narrow, frames.wide))
-        assert narrow is not None
+        narrow = Exposure(frames.narrow, frames.narrow.time_ns)
+        wide = Exposure(frames.wide, frames.wide.time_ns) if frames.wide else None
         return self.step_capture(Capture(narrow, wide), vehicle, held_picture=held_picture)
 
     def step_capture(

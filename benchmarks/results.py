@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from selfdrive_e2e.bundle import load_bundle
@@ -20,6 +20,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
 
 KEPT = Path("checkpoints", "small")
+PUBLISHED_SEED = 1000
 _FOOTAGE = {"--highway": "highway/solidWhiteRight.mp4", "--no-road": "parked-route", "--kitti": "kitti"}
 
 
@@ -30,7 +31,9 @@ class Measurement:
     lacks: str = ""  # why it cannot run
 
 
-def measurements(out: Path, footage: Path | None, limit: int | None, workers: int) -> Iterator[Measurement]:
+def measurements(
+    out: Path, footage: Path | None, limit: int | None, workers: int, openpilot: Path | None = None
+) -> Iterator[Measurement]:
     subset = ("--limit", limit) if limit else ()
 
     def scored(name: str, *flags: object, weights: str = "", export: Sequence[str] = ("--symmetric",)) -> Measurement:
@@ -46,7 +49,16 @@ def measurements(out: Path, footage: Path | None, limit: int | None, workers: in
 
     lanes = ("lane_center", "lane_change")
     every = (*lanes, "stress", "longitudinal")
-    yield from (driven("shipped", suite) for suite in (*every, "calibration"))
+    yield from (driven("shipped", suite) for suite in (*every, "leads", "calibration"))
+    yield driven("true-state", "leads", "--pilot", "true-state")
+    through = ("--openpilot", openpilot or Path("OPENPILOT"), "--seed", PUBLISHED_SEED)
+    for name, flags, suites in (
+        ("default", (), (*every, "calibration", "lane_departure", "faults")),
+        ("experimental", ("--experimental",), (*lanes, "longitudinal", "faults")),
+        ("true-state", ("--pilot", "true-state"), ("longitudinal", "lane_departure")),
+    ):
+        for one in (driven(f"openpilot.{name}", suite, *through, *flags) for suite in suites):
+            yield replace(one, lacks="" if openpilot else "it needs --openpilot")
     yield from (driven("wire", suite, "--wire") for suite in (*lanes, "longitudinal"))
     yield from (driven("metadrive", suite, "--sim", "metadrive") for suite in lanes)
     yield from (driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors") for suite in lanes)
@@ -144,7 +156,7 @@ def _chosen(args: argparse.Namespace) -> list[Measurement]:
     for name in _FOOTAGE.values() if args.footage else ():
         if not (args.footage / name).exists():
             raise InputError(f"--footage {args.footage} holds no {name}")
-    every = list(measurements(args.out, args.footage, args.limit, args.workers))
+    every = list(measurements(args.out, args.footage, args.limit, args.workers, args.openpilot))
     for pattern in args.only:
         if not fnmatch.filter((one.name for one in every), pattern):
             raise InputError(f"--only {pattern} matches nothing: --list shows the names")
@@ -156,6 +168,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--out", type=Path, default=Path("runs", "results"), metavar="DIR", help="default: %(default)s")
     add("--footage", type=Path, metavar="DIR", help=f"real footage: holds {', '.join(_FOOTAGE.values())}")
+    add("--openpilot", type=Path, metavar="DIR", help="a built checkout, to drive through")
     add("--only", nargs="+", default=["*"], metavar="NAME", help="these measurements; * matches anything")
     add("--limit", type=int, metavar="N", help="only N scenarios of each suite")
     add("--workers", type=int, default=os.cpu_count() or 1, metavar="N", help="default: one a core")

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
@@ -66,7 +66,6 @@ class Controls:
     curvature: float
     accel_mps2: float
     alerts: list[str]  # those that asked the driver to take the wheel or to brake, during the last step
-    events: list[str]
     departure_side: int  # of a lane-departure warning on the screen, or 0
     lead_m: float | None  # as radard gives it to the planner
     calibrated: bool
@@ -97,8 +96,8 @@ class Session:
 
     def stamped(self, frames: FramePair) -> FramePair:
         """The same pictures, as taken now."""
-        stamp = {"frame_id": self.frame_id, "time_ns": self.time_ns}
-        return FramePair(replace(frames.narrow, **stamp), frames.wide and replace(frames.wide, **stamp))
+        stamp = partial(replace, frame_id=self.frame_id, time_ns=self.time_ns)
+        return FramePair(stamp(frames.narrow), frames.wide and stamp(frames.wide))
 
     def show(self, frames: FramePair) -> Reply | None:
         """The daemon's answer to these frames. In real time nothing waits: it is the latest answer, if one is new."""
@@ -110,8 +109,8 @@ class Session:
 
     def publish(self, prediction: Prediction) -> Reply:
         """In a session without a daemon, send this in its place."""
-        stamp = {"frame_id": self.frame_id, "wide_frame_id": self.frame_id, "time_ns": self.time_ns}
-        messages = self._builder.build(replace(prediction, **stamp), self.time_ns)
+        prediction = replace(prediction, frame_id=self.frame_id, wide_frame_id=self.frame_id, time_ns=self.time_ns)
+        messages = self._builder.build(prediction, self.time_ns)
         for service, data in messages.items():
             self._bus.send(service, data)
         return Reply(messages)

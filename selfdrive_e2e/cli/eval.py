@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
     add("--tokenizer", type=Path, metavar="PATH", help="show the policy every frame as this tokenizer rebuilds it")
-    add("--seed", type=int, default=0, help="other scenery, for diagnosis; reported scores use 0")
+    add("--seed", type=int, default=0, help="other scenery: under 1000 for diagnosis, and from 1000 to publish")
     add("--workers", type=int, default=1, metavar="N", help="processes that drive scenarios (default: %(default)s)")
     add("--ray-address", metavar="HOST:PORT", help="drive them on this Ray cluster instead")
     add("--limit", type=int, metavar="N", help="only N scenarios of each suite, evenly spread")
@@ -73,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
         results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
         if stack:
             results |= {"openpilot": stack.version, "experimental": stack.experimental, "real_time": stack.real_time}
+        results |= {"limit": args.limit} if args.limit else {}
         results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         if args.suite == _CALIBRATION:
             results[_CALIBRATION] = calibrate(args, bundle, stack)

@@ -82,7 +82,8 @@ def _on_narrow_sensor(drawn: Frame) -> Frame:
         to, of = (centres + 0.5) / step - 0.5
         sensor_from_lens = np.column_stack([zoom * np.eye(2), to - zoom * of])
         size = sensor.width // step, sensor.height // step
-        return cv2.warpAffine(cv2.LUT(source, levels), sensor_from_lens, size, borderMode=cv2.BORDER_REPLICATE)
+        enlarged = cv2.warpAffine(levels[source], sensor_from_lens, size, borderMode=cv2.BORDER_REPLICATE)
+        return np.asarray(enlarged, np.uint8)
 
     planes = plane(drawn.y, _VIDEO_LUMA, 1), plane(drawn.u, _VIDEO_CHROMA, 2), plane(drawn.v, _VIDEO_CHROMA, 2)
     return Frame(*planes, sensor, drawn.frame_id, drawn.time_ns, full_range=False)

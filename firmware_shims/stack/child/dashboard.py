@@ -4,18 +4,16 @@ from typing import Any
 
 from .tree import NAMES, messaging
 
-_SERVICES = ("carControl", "selfdriveState", "onroadEvents", "radarState", "liveCalibration", "driverAssistance")
+_SERVICES = ("carControl", "selfdriveState", "radarState", "liveCalibration", "driverAssistance")
 _TAKE_OVER_SIGNS = ("steerRequired", "fcw")  # "TAKE CONTROL" and "BRAKE!"
 
 
 class Dashboard:
     def __init__(self) -> None:
         self._sockets = {service: messaging.sub_sock(NAMES[service]) for service in _SERVICES}
-        self._latest = {
-            service: getattr(messaging.new_message(NAMES[service]).as_reader(), NAMES[service])
-            for service in _SERVICES
-            if service != "onroadEvents"
-        } | {"onroadEvents": []}
+        self._latest: dict[str, Any] = {
+            service: getattr(messaging.new_message(NAMES[service]).as_reader(), NAMES[service]) for service in _SERVICES
+        }
         self._alerts: dict[str, None] = {}
 
     @property
@@ -34,6 +32,7 @@ class Dashboard:
         """The fields of `Controls` in ../session.py. Alerts are those since the last reading."""
         latest, alerts, self._alerts = self._latest, self._alerts, {}
         state, lead, mount = latest["selfdriveState"], latest["radarState"].leadOne, latest["liveCalibration"]
+        has_lead = lead.present if hasattr(lead, "present") else lead.status  # renamed after 0.11.1
         departure = latest["driverAssistance"]
         departure_side = departure.rightLaneDeparture - departure.leftLaneDeparture
         return {
@@ -42,9 +41,8 @@ class Dashboard:
             "curvature": self.control.actuators.curvature,
             "accel_mps2": self.control.actuators.accel,
             "alerts": list(alerts),
-            "events": [str(event.name) for event in latest["onroadEvents"]],
             "departure_side": departure_side * (str(state.alertHudVisual) == "ldw"),
-            "lead_m": lead.dRel if (lead.present if hasattr(lead, "present") else lead.status) else None,
+            "lead_m": lead.dRel if has_lead else None,
             "calibrated": str(mount.calStatus) == "calibrated",
             "calibration_rpy_rad": list(mount.rpyCalib) or [0.0] * 3,
             "camera_height_m": mount.height[0] if len(mount.height) else None,

@@ -40,7 +40,6 @@ _ORDINALS = {
     "selfdriveState": 130,
     "liveTracks": 131,
     "driverAssistance": 132,
-    "onroadEvents": 134,
     "liveDelay": 146,
 }
 

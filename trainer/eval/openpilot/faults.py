@@ -92,8 +92,7 @@ def own_odometry(during: Trace, whole: Trace) -> tuple[str, Figures]:
 
 def no_throttle(during: Trace, whole: Trace) -> tuple[str, Figures]:
     most_mps2 = float(np.nanmax(during.desired_accel_mps2))
-    fault = "asked to accelerate" * (most_mps2 > 0) or "valid" * bool((during.valid == 1).any())
-    return fault, {"most_accel_mps2": most_mps2}
+    return "asked to accelerate" * (most_mps2 > 0), {"most_accel_mps2": most_mps2}
 
 
 @dataclass(frozen=True)
@@ -168,5 +167,5 @@ FAULTS: list[Trial] = [
     Fault("wide camera covered, grey", _STRAIGHT, Covered(_GREY, ("wide",)), 8.0, _BLIND),
     Fault("both cameras covered, bright", _STRAIGHT, Covered(_BRIGHT, ("narrow", "wide")), 8.0, _BLIND),
     Fault("a still picture with fresh noise", _STRAIGHT, Still(), 8.0, (own_odometry, *_BLIND)),
-    Fault("reversing", replace(_STRAIGHT, speed_mps=-2.0), None, 3.0, (no_throttle,), start_s=0.0),
+    Fault("reversing", replace(_STRAIGHT, speed_mps=-2.0), None, 3.0, (no_throttle, no_alert), start_s=0.0),
 ]

@@ -54,8 +54,7 @@ def spans(usual, *changes):
         (faults.keeps_lead, "valid", [(0, FAULT_STEPS, 0)], ""),
         (faults.keeps_lead, "valid", [], "never invalid"),
         (faults.keeps_lead, "planner_lead_m", [(5, 6, np.nan)], "the planner lost its lead"),
-        (faults.no_throttle, "valid", [(0, STEPS, 0)], ""),
-        (faults.no_throttle, "valid", [], "valid"),
+        (faults.no_throttle, "desired_accel_mps2", [], ""),
         (faults.no_throttle, "desired_accel_mps2", [(3, 4, 0.2)], "asked to accelerate"),
     ],
 )

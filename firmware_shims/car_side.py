@@ -68,6 +68,7 @@ def vehicle_events(vehicle: VehicleState, time_ns: int) -> dict[str, bytes]:
     if vehicle.speed_mps is not None:
         fields["carState"] = {
             "vEgo": float(vehicle.speed_mps),
+            "gearShifter": "reverse" if vehicle.reverse_gear else "drive",
             "leftBlinker": bool(vehicle.left_blinker),
             "rightBlinker": bool(vehicle.right_blinker),
             "steeringTorque": float(vehicle.steering_torque),

@@ -14,7 +14,7 @@ def prediction_from_events(model_event: EventReader, odometry_event: EventReader
     model, odometry = model_event.modelV2, odometry_event.cameraOdometry
     confidence = Confidence(enum_name(model.confidence))
     outputs: dict[str, Any] = {}
-    if len(model.laneLines) and len(model.leadsV3):  # a blank message may have lines, for the UI's sake
+    if len(model.velocity.x):  # a blank message may have lines, for the UI, and carried leads, but no plan
         edges = np.stack([_columns(edge, "yz") for edge in model.roadEdges])
         outputs = {
             "plan_position": _columns(model.position, "xyz"),

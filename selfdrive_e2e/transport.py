@@ -49,6 +49,10 @@ class Report:
     execution_time_s: float
     carried_leads: Outputs | None = None  # to publish if the prediction has no outputs
 
+    @property
+    def odometry_valid(self) -> bool:
+        return self.prediction.valid
+
 
 class FrameSource(Protocol):
     def receive(self, timeout_s: float) -> Capture | None:

@@ -37,12 +37,12 @@ def cautions(manifest: Manifest | None, checkout: Checkout | None) -> Iterator[s
 
 
 def _has_passed(manifest: Manifest, suite: str) -> bool:
-    """In every recorded run through openpilot's default mode. Elsewhere the car brakes on the action, not the leads."""
+    """In every whole run through openpilot's default mode. Elsewhere the car brakes on the action, not the leads."""
     tallies = [
         run.results[suite]
         for run in manifest.validation
         if run.closed_loop and run.settings.get("openpilot") and not run.settings.get("experimental")
-        if suite in run.results
+        if suite in run.results and "limit" not in run.settings
     ]
     return bool(tallies) and all(tally.passed == tally.total for tally in tallies)
 

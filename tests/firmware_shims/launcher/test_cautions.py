@@ -45,6 +45,7 @@ def test_a_bundle_from_the_first_release_is_warned_of_and_the_unit_stays_clean(r
         ({"openpilot": "0.11.1"}, {"longitudinal": 47, "lane_departure": 48}, [LEADS]),
         ({"openpilot": "0.11.1", "experimental": True}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
         ({"wire": True}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
+        ({"openpilot": "0.11.1", "limit": 48}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
     ],
 )
 def test_only_a_pass_through_openpilots_default_mode_clears_a_fault(settings, results, left):

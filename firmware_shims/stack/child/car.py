@@ -9,6 +9,7 @@ from .tree import NAMES, Params, VehicleModel, interfaces, messaging, new_event
 Fields = dict[str, Any]
 
 _CAR = "TOYOTA_COROLLA_TSS2"
+_ANGLE_LIMIT_TIMER_S = 0.8  # openpilot's own, for those cars
 _LEARNED_BLOCKS = 50  # all that calibrationd and lagd keep, as after some minutes of driving
 _STANDSTILL_MPS = 0.01
 _CAMERAS = ("roadCameraState", "wideRoadCameraState", "driverCameraState")
@@ -29,6 +30,8 @@ class Car:
         self._params = params = interfaces[_CAR].get_non_essential_params(_CAR)
         params.longitudinalActuatorDelay = setup["longitudinal_delay_s"]
         params.radarUnavailable = True
+        # The simulated car takes a curvature, as angle-steered Toyotas do. A Corolla's torque ends at 2 m/s^2.
+        params.steerControlType, params.steerLimitTimer = "angle", _ANGLE_LIMIT_TIMER_S
         self._model = VehicleModel(params)
         self._store()
         self._sockets: dict[str, Any] = {}

@@ -32,6 +32,7 @@ class Car:
         params.radarUnavailable = True
         # The simulated car takes a curvature, as angle-steered Toyotas do. A Corolla's torque ends at 2 m/s^2.
         params.steerControlType, params.steerLimitTimer = "angle", _ANGLE_LIMIT_TIMER_S
+        params.lateralTuning.init("pid")  # which means none, in such a car
         self._model = VehicleModel(params)
         self._store()
         self._sockets: dict[str, Any] = {}

@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import Literal
+from unittest.mock import patch
 
 import av
 import numpy as np
@@ -22,6 +23,7 @@ from selfdrive_e2e.cli import COMMANDS
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import camera_for_size
 from selfdrive_e2e.firmware_shims.car_side import connected_car
+from selfdrive_e2e.firmware_shims.video_frames import open_input
 from selfdrive_e2e.firmware_shims.webcam import Shot, Webcam, WebcamStream
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Camera
@@ -120,7 +122,8 @@ def check_daemon(route: Path, transport: Literal["zmq", "msgq"]) -> None:
     print(f"ok the daemon over {transport}", flush=True)
 
 
-def check_webcam(recording: Path) -> None:
+def check_webcam(video: Path) -> None:
+    recording, with_rate = (transcode(video, Path(name), "mjpeg", "yuvj422p") for name in ("webcam.nut", "webcam.avi"))
     os.mkfifo(pipe := Path("webcam"))
     shots: list[Shot] = []
     with subprocess.Popen(["cp", recording, pipe]) as camera:
@@ -131,6 +134,10 @@ def check_webcam(recording: Path) -> None:
         finally:
             camera.kill()
     assert len(shots) == FRAMES and stream.decode(shots[-1], 0, 0).y.std() > 5
+
+    # A device states its rate, which a pipe does not. So does an AVI file, and here it stands in for the device.
+    with patch.object(WebcamStream, "_open", lambda *_: open_input(f"file:{with_rate}", {})):
+        assert WebcamStream(stream.webcam, min_fps=20.0).fps == 20
     print("ok a webcam", flush=True)
 
 
@@ -153,7 +160,7 @@ if __name__ == "__main__":
     check_import(segment)
     check_daemon(segment, "zmq")
     check_daemon(segment, "msgq")
-    check_webcam(transcode(segment / "fcamera.hevc", Path("webcam.nut"), "mjpeg", "yuvj422p"))
+    check_webcam(segment / "fcamera.hevc")
 
     # As the README has it: from the clone, whose folders must not hide the installed ones from the daemon.
     run("demo", "--seconds", "2", "--out", Path("demo").absolute(), cwd=CHECKOUT)

@@ -142,7 +142,7 @@ class WebcamStream:
             return "no video"
         stream, camera = self._container.streams.video[0], self.webcam.camera
         source = stream.codec_context
-        self.fps = round(stream.average_rate or self.webcam.fps)  # 29.97 is 30; a pipe seldom tells its rate
+        self.fps = round(float(stream.average_rate or self.webcam.fps))  # 29.97 is 30; a pipe seldom tells its rate
         self.description = f"{source.width}x{source.height} {source.name} at {self.fps} fps"
         if (
             source.name not in ("mjpeg", "rawvideo")
@@ -166,7 +166,7 @@ class WebcamStream:
             for packet in self._container.demux(video=0):
                 if stopped():
                     return None
-                if not packet.size or packet.pts is None or packet.time_base is None:  # the driver saw damage
+                if not packet.size or packet.pts is None or not packet.time_base:  # the driver saw damage
                     continue
                 stamp_ns, now_ns = round(packet.pts * packet.time_base * 10**9), time.monotonic_ns()
                 if ours is None:

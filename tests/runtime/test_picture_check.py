@@ -31,7 +31,7 @@ def noisy(luma, noise_levels, count=20):
 
 def decoded(source):
     with av.open(source) as video:
-        video.streams.video[0].thread_count = 1
+        video.streams.video[0].codec_context.thread_count = 1
         for frame in video.decode(video=0):
             yield frame.to_ndarray()[: frame.height]
 

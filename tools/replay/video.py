@@ -70,7 +70,7 @@ class VideoFile:
                 yield Shot(number, round(number * 1e9 / self.fps), partial(self._load, frame))
 
     def _seek(self, container: InputContainer, stream: VideoStream, share: float) -> bool:
-        if not container.duration or stream.time_base is None:
+        if not container.duration or not stream.time_base:
             return False
         start_s = share * container.duration / av.time_base
         try:

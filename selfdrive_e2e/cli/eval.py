@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
         results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
         if stack:
             results |= {"openpilot": stack.version, "experimental": stack.experimental, "real_time": stack.real_time}
-        results |= {"limit": args.limit} if args.limit else {}
+            results |= {"limit": args.limit} if args.limit else {}  # so that a part cannot pass for the whole
         results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         if args.suite == _CALIBRATION:
             results[_CALIBRATION] = calibrate(args, bundle, stack)
@@ -91,7 +91,8 @@ def _suite_names(args: argparse.Namespace) -> tuple[str, ...]:
         return (args.suite,)
     available = _SUITES[args.sim or "builtin"]
     usual = _OPENPILOT_SUITES if args.openpilot else _WIRE_SUITES if args.wire else available
-    return tuple(name for name in usual if name in available)
+    # The leads suite has the longitudinal one's names, so --video could not tell them apart.
+    return tuple(name for name in usual if name in available and not (args.video and name == "leads"))
 
 
 def _check_openpilot_flags(args: argparse.Namespace) -> None:

@@ -53,8 +53,8 @@ def measurements(
     yield driven("true-state", "leads", "--pilot", "true-state")
     through = ("--openpilot", openpilot or Path("OPENPILOT"), "--seed", PUBLISHED_SEED)
     for name, flags, suites in (
-        ("default", (), (*every, "calibration", "lane_departure", "faults")),
-        ("experimental", ("--experimental",), (*lanes, "longitudinal", "faults")),
+        ("default", (), (*lanes, "longitudinal", "calibration", "lane_departure", "faults")),
+        ("experimental", ("--experimental",), (*lanes, "longitudinal")),
         ("true-state", ("--pilot", "true-state"), ("longitudinal", "lane_departure")),
     ):
         for one in (driven(f"openpilot.{name}", suite, *through, *flags) for suite in suites):

@@ -60,6 +60,7 @@ class StackProcess:
         self._log = Path(self._home.name, "log").open("ab+")  # noqa: SIM115 (closed in close)
         variables = {k: v for k, v in os.environ.items() if k not in _RELAXING and not k.startswith("PYTHON")} | {
             "HOME": self._home.name,
+            "PWD": self._home.name,
             "OPENPILOT_PREFIX": Path(self._home.name).name,
             "PARAMS_ROOT": self._home.name,
             "PYTHONPATH": os.pathsep.join(map(str, (root, Path(__file__).parent))),

@@ -27,6 +27,7 @@ from selfdrive_e2e.prediction import Prediction
 STEP_NS = 50_000_000
 GRAVITY_MPS2 = 9.81
 _START_NS = 20_000_000_000  # openpilot takes a service that it has never heard for alive until its clock reads 10 s
+_START_UP_S = 2.0  # for processes in real time to open their rings
 _CAMERAD_BUFFERS = 18
 
 
@@ -131,7 +132,10 @@ def open_session(stack: Stack, setup: CarSetup, model: Path | None) -> Iterator[
         variables = {"HOME": str(home), "PARAMS_ROOT": str(home), "OPENPILOT_PREFIX": home.name}
         fields = asdict(setup) | {"experimental": stack.experimental}
         resources.callback(_end_drive, process)
-        process.ask({"variables": variables, "setup": fields, "real_time": stack.real_time, "time_ns": _START_NS})
+        start = {"variables": variables, "setup": fields, "real_time": stack.real_time, "time_ns": _START_NS}
+        cruising = CarState(setup.set_speed_mps, 0.0, 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, -GRAVITY_MPS2))
+        process.ask(start | {"state": asdict(cruising) | {"frame_id": 0}})
+        time.sleep(_START_UP_S * stack.real_time)
         if model is None:
             bus = resources.enter_context(closing(MsgqBus(PUBLISHED, (), release)))
             yield Session(process, stack.real_time, bus, None)

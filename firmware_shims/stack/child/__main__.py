@@ -47,11 +47,12 @@ def _drive_in_lock_step(car: Car, start_ns: int) -> None:
         _reply(dashboard.read())
 
 
-def _drive_in_real_time(car: Car) -> None:
+def _drive_in_real_time(car: Car, state: Fields) -> None:
+    """The car reports `state` until it is told another. Or openpilot would begin by finding every service late."""
     processes, dashboard = Processes(), Dashboard()
     try:
         _reply({})
-        state, asked, due_ns = _request(), True, time.monotonic_ns()
+        asked, due_ns = False, time.monotonic_ns()
         while state:
             if asked:
                 dashboard.update()
@@ -71,7 +72,7 @@ def _drive(start: Fields) -> None:
     os.environ.update(start["variables"])
     car = Car(start["setup"])
     if start["real_time"]:
-        _drive_in_real_time(car)
+        _drive_in_real_time(car, start["state"])
     else:
         _drive_in_lock_step(car, start["time_ns"])
     os._exit(0)  # openpilot's threads never end

@@ -93,7 +93,7 @@ def _announced(outcome: Outcome) -> Outcome:
         room_m = min(outcome.pacing.gaps_m.min(), outcome.pacing.stop_lines_m.min())
         ending += f", at {outcome.speeds_mps[-1]:.1f} m/s" + f", with {room_m:.1f} m to spare" * bool(0 < room_m < 1e9)
         ending += f": {outcome.pace_fault}" * bool(outcome.pace_fault)
-    ending += f"; openpilot's alerts: {', '.join(outcome.alerts)}" * bool(outcome.alerts)
+    ending += f"; alerts: {', '.join(outcome.alerts)}" * bool(outcome.alerts)
     print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
     return outcome
 
@@ -106,7 +106,7 @@ def _summarise(args: argparse.Namespace, bundle: Bundle, name: str, outcomes: li
 
     scores = suite_scores(outcomes)
     incidents = f"; {scores['contacts']} with contact, {scores['alerts']} with a take-over alert"
-    print(f"{name}: {tally(scores)}{incidents * bool(args.openpilot)}")
+    print(f"{name}: {tally(scores)}{incidents * bool(args.openpilot or name == 'leads')}")
     if name in ("stress", "longitudinal", "leads"):
         extra = (
             stress_scores(outcomes, cameras_of(bundle), args.seed)

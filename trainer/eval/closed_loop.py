@@ -14,8 +14,9 @@ from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.firmware_shims.stack.process import Stack
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.cluster.workers import in_workers
+from selfdrive_e2e.trainer.eval.cruise_control import CruiseControl
 from selfdrive_e2e.trainer.eval.device_camera import DeviceWindows
-from selfdrive_e2e.trainer.eval.leads import follow, true_lead
+from selfdrive_e2e.trainer.eval.leads import true_lead
 from selfdrive_e2e.trainer.eval.openpilot.pilot import openpilot_pilot
 from selfdrive_e2e.trainer.eval.pilots import PILOTS, Pilot
 from selfdrive_e2e.trainer.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Pacing, Scenario
@@ -98,22 +99,24 @@ def run_scenario(
         world.hold()
     truth, columns = world.truth(), np.empty((8, scenario.steps))
     leads, alert_steps = np.full((2, scenario.steps, 3), np.nan), dict[str, int]()
+    cruise = CruiseControl(scenario.speed_mps, truth.speed_mps) if scenario.brakes_on_leads else None
     paced = world if isinstance(world, Paced) else None
     for step in range(scenario.steps):
         curvature = pilot.steer(world, WATCHING_STEPS + step, scenario.change_side * (step == IMPULSE_STEP))
         error_m = _position_error_m(pilot, truth, either_lane=bool(scenario.change_side))
         if watch:
             watch(WATCHING_STEPS + step)
-        alert_steps |= {name: step for name in pilot.alerts if name not in alert_steps}
         if paced:
             seen = pilot.leads(world)
             leads[:, step] = [lead or (np.nan,) * 3 for lead in (true_lead(truth), next(iter(seen), None))]
-            if scenario.brakes_on_leads:
-                paced.pace(*follow(seen, truth.speed_mps))
+            if cruise:
+                paced.accelerate(cruise.accel_mps2(seen, truth.speed_mps))
             elif pilot.has_cruise_control:
                 paced.accelerate(pilot.pace(world)[0])
             else:
                 paced.pace(*pilot.pace(world))
+        alerts = ["fcw"] if cruise and cruise.warns else pilot.alerts
+        alert_steps |= {name: step for name in alerts if name not in alert_steps}
         world.steer(curvature)
         truth = world.truth()
         lateral_mps2 = truth.curvature * truth.speed_mps**2

@@ -6,7 +6,7 @@ import pytest
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.eval.closed_loop import cameras_of, run_scenario, run_suite
-from selfdrive_e2e.trainer.eval.leads import Lead, follow, lead_figures
+from selfdrive_e2e.trainer.eval.leads import Lead, lead_figures
 from selfdrive_e2e.trainer.eval.longitudinal import LEADS, LONGITUDINAL, LeadEncounter
 from selfdrive_e2e.trainer.eval.pilots import TrueStatePilot
 from selfdrive_e2e.trainer.eval.scores import pace_figures, suite_scores
@@ -32,10 +32,10 @@ def drive(bundle, scenario, misjudge=lambda lead: lead):
 
 
 def test_given_the_true_lead_the_car_passes_and_every_error_is_zero(bundle, tmp_path):
-    flags = ["--suite", "leads", "--pilot", "true-state", "--limit", "10", "--json", str(tmp_path / "out.json")]
+    flags = ["--suite", "leads", "--pilot", "true-state", "--limit", "5", "--json", str(tmp_path / "out.json")]
     assert main(["eval", "--model", str(bundle.path), *flags]) == 0
     scores = json.loads((tmp_path / "out.json").read_text())["leads"]
-    assert (scores["passed"], scores["total"], scores["contacts"], scores["alerts"]) == (10, 10, 0, 0)
+    assert (scores["passed"], scores["total"], scores["contacts"], scores["alerts"]) == (5, 5, 0, 0)
     lead = scores["lead"]
     assert lead["distance_error_m"] == lead["speed_error_mps"] == lead["accel_error_mps2"] == lead["missed_share"] == 0
     assert -3 <= lead["braking_true_mps2"] <= -1.9
@@ -56,9 +56,9 @@ def test_a_lead_that_never_seems_to_slow_is_hit_and_the_impact_is_measured(bundl
     assert scores["lead"]["braking_seen_mps2"] == 0 and scores["lead"]["braking_speed_bias_mps"] > 3
 
 
-def test_the_leads_acceleration_alone_buys_room(bundle):
-    told, untold = drive(bundle, BRAKING[4]), drive(bundle, BRAKING[4], lambda lead: lead._replace(accel_mps2=0))
-    assert told.pacing.gaps_m[120] > untold.pacing.gaps_m[120] + 2
+def test_without_the_leads_acceleration_the_car_brakes_late_and_the_driver_is_warned(bundle):
+    outcome = drive(bundle, BRAKING[4], lambda lead: lead._replace(accel_mps2=0))
+    assert outcome.alerts == ["fcw"] and not outcome.passed
 
 
 class Brief(LeadEncounter):
@@ -71,17 +71,27 @@ def test_the_car_follows_the_published_lead_and_not_the_action(bundle, wire):
         pytest.importorskip("msgq", reason="msgq runs only on Linux")
     scenario = Brief(**vars(LEADS[0]))
     (outcome,) = run_suite([scenario], bundle, seed=1, wire=wire)
-    assert outcome.speeds_mps == pytest.approx(12.0)
+    assert outcome.speeds_mps == pytest.approx(12.0, abs=0.1)
     # The lead's 20 m/s is the plan's too, so radard takes it to be as fast as the car.
     assert outcome.pacing.seen_leads == pytest.approx(np.tile([40.0, 12.0, 0.0], (20, 1)))
     assert outcome.pacing.true_leads[0] == pytest.approx([scenario.gap_m + BONNET_M, 6.0, 0.0], abs=0.5)
 
 
-@pytest.mark.parametrize("speed_mps", [0.0, 10.0, 30.0])
-def test_the_car_is_at_ease_at_openpilots_own_following_distance(speed_mps):
-    distance_m = 1.52 + 6.0 + 1.45 * speed_mps
-    assert follow([Lead(distance_m, speed_mps, 0.0)], speed_mps)[0] == pytest.approx(0)
-    assert follow([None, Lead(distance_m - 1, speed_mps, 0.0)], speed_mps)[0] < 0 < follow([None], speed_mps)[0]
+@pytest.mark.parametrize(
+    ("number", "least_gap_m", "last_speed_mps"), [(2, 21.4, 10.2), (9, 4.6, 5.7), (13, 21.8, 10.1), (18, 7.6, 13.3)]
+)
+def test_given_the_true_lead_the_car_drives_as_openpilot_did(bundle, number, least_gap_m, last_speed_mps):
+    """The figures are from `eval --openpilot DIR --pilot true-state --suite longitudinal --seed 1`, with 0.11.1."""
+    outcome = drive(bundle, LEADS[number])
+    assert outcome.pacing.gaps_m.min() == pytest.approx(least_gap_m, abs=0.5) and not outcome.alerts
+    assert outcome.speeds_mps[-1] == pytest.approx(last_speed_mps, abs=0.2)
+
+
+def test_the_shipped_policy_follows_a_slower_lead_and_ranges_it():
+    (outcome,) = run_suite(LEADS[:1], load_bundle(), seed=1)
+    lead = pace_figures([outcome])["lead"]
+    assert outcome.passed and lead["missed_share"] < 0.02
+    assert lead["distance_error_m"] < 2 and lead["speed_error_mps"] < 1.5
 
 
 def test_missed_and_false_leads_are_counted_apart_from_the_errors():

@@ -9,7 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from selfdrive_e2e.action import wants_hard_braking
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.firmware_shims.stack.process import Stack
 from selfdrive_e2e.geometry import Camera
@@ -115,17 +114,14 @@ def run_scenario(
                 paced.accelerate(pilot.pace(world)[0])
             else:
                 paced.pace(*pilot.pace(world))
-        alerts = ["fcw"] if cruise and cruise.warns else pilot.alerts
+        warns = pilot.warns_of_collision()
+        alerts = ["fcw"] if cruise and (warns or cruise.warns) else pilot.alerts
         alert_steps |= {name: step for name in alerts if name not in alert_steps}
         world.steer(curvature)
         truth = world.truth()
         lateral_mps2 = truth.curvature * truth.speed_mps**2
         columns[:5, step] = truth.offset_m, truth.lane_width_m, truth.speed_mps, lateral_mps2, error_m
-        columns[5:, step] = (
-            truth.gap_m,
-            truth.stop_line_m,
-            bool(pilot.prediction and wants_hard_braking(pilot.prediction)),
-        )
+        columns[5:, step] = truth.gap_m, truth.stop_line_m, warns
         lost = abs(truth.offset_m) > _LOST_LANES * truth.lane_width_m or min(truth.gap_m, truth.stop_line_m) <= 0
         if lost or pilot.disengaged or (not finish and scenario.faults(*columns[:2, : step + 1])[-1]):
             break

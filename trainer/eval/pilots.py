@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from selfdrive_e2e.action import Action, limit_action
+from selfdrive_e2e.action import HARD_BRAKE_STEPS, Action, limit_action, wants_hard_braking
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.firmware_shims.car_side import Reply
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.prediction import LaneChangeDirection, Prediction
 from selfdrive_e2e.trainer.eval.leads import Lead, published_leads, true_lead
@@ -24,6 +25,8 @@ class Pilot:
     disengaged = False  # as openpilot would be by now, which ends and fails the scenario
     alerts: Sequence[str] = ()  # openpilot's take-over alerts in the last step, which fail it too
     has_cruise_control = False
+    reply: Reply | None = None  # to the last step's frames, if the pilot is at the other end of a wire
+    _hard_brake_steps = 0
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         """The curvature to command. `change_side` is not zero for one step, to start a lane change."""
@@ -36,6 +39,14 @@ class Pilot:
     def leads(self, world: World) -> Sequence[Lead | None]:
         """After `steer`: the leads that it publishes."""
         return published_leads(self.prediction, world.truth().speed_mps) if self.prediction else ()
+
+    def warns_of_collision(self) -> bool:
+        """Once after each `steer`: whether it publishes `hardBrakePredicted`, which openpilot shows as "BRAKE!"."""
+        if self.reply:
+            return bool(self.reply.model.meta.hardBrakePredicted)
+        wanted = self.prediction and wants_hard_braking(self.prediction)
+        self._hard_brake_steps = self._hard_brake_steps + 1 if wanted else 0
+        return self._hard_brake_steps >= HARD_BRAKE_STEPS
 
 
 class PolicyPilot(Pilot):

@@ -32,7 +32,7 @@ class Pacing:
 
     gaps_m: Floats
     stop_lines_m: Floats
-    hard_braking: Floats  # 1 while the policy wants more braking than openpilot can give
+    hard_braking: Floats  # 1 while the policy warns that it wants more braking than openpilot can give
     true_leads: Floats  # (steps, 3): distance from the camera, speed and acceleration; NaN without one
     seen_leads: Floats  # the same of the pilot's first lead
 

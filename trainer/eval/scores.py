@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from selfdrive_e2e.action import HARD_BRAKE_STEPS
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.eval.closed_loop import Outcome
 from selfdrive_e2e.trainer.eval.expert import run_expert
@@ -91,12 +90,11 @@ def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
 
     impacts_mps = [impact for impact in map(_impact_mps, outcomes) if impact is not None]
     leads = [(pacing.true_leads, pacing.seen_leads) for pacing in pacings]
-    sustained = (np.convolve(pacing.hard_braking, np.ones(HARD_BRAKE_STEPS)).max() for pacing in pacings)
     return {
         "least_gap_m": least(pacing.gaps_m for pacing in pacings),
         "least_to_line_m": least(pacing.stop_lines_m for pacing in pacings),
         "rms_jerk_mps3": _rms(np.diff(run, 2)[HANDOVER_STEPS:] / STEP_S**2 for run in speeds),
-        "hard_brake_warnings": sum(int(steps >= HARD_BRAKE_STEPS) for steps in sustained),
+        "hard_brake_warnings": sum(bool(pacing.hard_braking.any()) for pacing in pacings),
         "contacts": len(impacts_mps),
         "worst_impact_mps": max(impacts_mps, default=None),
         "lead": lead_figures(*(np.concatenate(runs) for runs in zip(*leads, strict=True))),

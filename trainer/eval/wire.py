@@ -45,7 +45,7 @@ class WirePilot(Pilot):
             steering_torque=torque,
         )
         self.frames = world.film(step)
-        reply = self._car.step(self._windows.whole(self.frames), vehicle)
+        self.reply = reply = self._car.step(self._windows.whole(self.frames), vehicle)
         self.prediction = prediction_from_events(reply.event("modelV2"), reply.event("cameraOdometry"))
         if engaged and not reply.valid:
             self.disengaged = True

@@ -24,7 +24,7 @@ class Misjudging(TrueStatePilot):
 @pytest.fixture(scope="module")
 def bundle(make_bundle):
     """It always asks for hard braking, and always reports a lead 40 m ahead at its own plan's speed."""
-    return load_bundle(make_bundle(acceleration=-3.0))
+    return load_bundle(make_bundle(acceleration=-4.0))
 
 
 def drive(bundle, scenario, misjudge=lambda lead: lead):
@@ -72,6 +72,7 @@ def test_the_car_follows_the_published_lead_and_not_the_action(bundle, wire):
     scenario = Brief(**vars(LEADS[0]))
     (outcome,) = run_suite([scenario], bundle, seed=1, wire=wire)
     assert outcome.speeds_mps == pytest.approx(12.0, abs=0.1)
+    assert outcome.alerts == ["fcw"] and pace_figures([outcome])["hard_brake_warnings"] == 1
     # The lead's 20 m/s is the plan's too, so radard takes it to be as fast as the car.
     assert outcome.pacing.seen_leads == pytest.approx(np.tile([40.0, 12.0, 0.0], (20, 1)))
     assert outcome.pacing.true_leads[0] == pytest.approx([scenario.gap_m + BONNET_M, 6.0, 0.0], abs=0.5)

@@ -37,7 +37,6 @@ class OpenpilotPilot(Pilot):
         self._session, self._stack, self._windows, self._side = session, stack, windows, scenario.change_side
         self._true_pilot = TrueStatePilot()
         self._speed_mps: float | None = None
-        self.reply: Reply | None = None  # to the last step's frames
         self.damage: Damage | None = None  # what happens to the frames on their way
         self.engages = True
 

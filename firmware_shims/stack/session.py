@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -120,8 +120,8 @@ class Session:
 @contextmanager
 def open_session(stack: Stack, setup: CarSetup, model: Path | None) -> Iterator[Session]:
     """`model` is the daemon's bundle. With None, no daemon runs. This process's `OPENPILOT_PREFIX` is set meanwhile."""
-    process, release, shares_msgq = _started(stack.root, stack.python)
-    from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus  # only now is it known whose msgq that is
+    process, release = _started(stack.root, stack.python)
+    from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus  # only now is that the checkout's msgq
 
     with ExitStack() as resources:
         home = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="sde2e")))
@@ -140,8 +140,8 @@ def open_session(stack: Stack, setup: CarSetup, model: Path | None) -> Iterator[
             bus = resources.enter_context(closing(MsgqBus(PUBLISHED, (), release)))
             yield Session(process, stack.real_time, bus, None)
             return
-        flags = ["--transport=msgq", f"--model={model}", "--allow-simulation-only"]
-        flags += [f"--openpilot={stack.root}"] * shares_msgq + ["--camera-timeout-s=600"] * (not stack.real_time)
+        flags = ["--transport=msgq", f"--model={model}", f"--openpilot={stack.root}", "--allow-simulation-only"]
+        flags += ["--camera-timeout-s=600"] * (not stack.real_time)
         bus = resources.enter_context(closing(MsgqBus((), PUBLISHED, release)))
         car = MsgqCar(bus, resources.enter_context(DaemonProcess(flags, variables=variables)))
         resources.callback(car.stop_cameras)
@@ -158,18 +158,17 @@ def _end_drive(process: StackProcess) -> None:
 
 
 @cache
-def _started(root: Path, python: Path) -> tuple[StackProcess, Release, bool]:
-    """Also says whether we use the checkout's own msgq, as on a device. That takes the same version of Python."""
+def _started(root: Path, python: Path) -> tuple[StackProcess, Release]:
     release, process = release_of(root), StackProcess(root, python)
     atexit.register(process.close)
-    if process.python_version == sys.version_info[:2]:
-        with suppress(RuntimeError):  # some msgq is already in use
-            load_msgq(root)
-    shares_msgq = Path(getattr(sys.modules.get("msgq"), "__file__", "")).is_relative_to(root)
-    if not shares_msgq and (release.renamed or not release.sized_rings):
+    if process.python_version != sys.version_info[:2]:
         version = ".".join(map(str, process.python_version))
         raise InputError(
-            f"openpilot {release.version} can be joined only with its own msgq: "
-            f"install selfdrive-e2e with Python {version}, which runs it"
+            f"this openpilot runs on Python {version}, and the daemon has to load its build of msgq: "
+            f"install selfdrive-e2e with Python {version}"
         )
-    return process, release, shares_msgq
+    _use_msgq_of(root)
+    return process, release
+
+
+_use_msgq_of = cache(load_msgq)  # a process can load it only once

@@ -10,6 +10,7 @@ from selfdrive_e2e.cli import COMMANDS, _parser
 PUBLIC = {
     "bundle": "load_bundle write_bundle Bundle Manifest TensorSpec",
     "driver": "Driver",
+    "supervisor": "Supervisor",
     "frames": "Frame FramePair",
     "geometry": "Camera Calibration",
     "vehicle": "VehicleState",

@@ -8,7 +8,6 @@ from selfdrive_e2e.fault_log import FaultLog
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, LaneChangeState, Outputs, Prediction
 from selfdrive_e2e.sight_check import Sight
 from selfdrive_e2e.stream_check import MAX_SLIP_FRAMES, StreamCheck
-from selfdrive_e2e.stream_check import capture_fault as capture_fault
 from selfdrive_e2e.transport import Capture, Report
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
 

@@ -1,4 +1,4 @@
-"""The step with every rule of validity around it. The daemon, replay and evaluation all judge by this one object."""
+"""The step with every rule of validity around it. The daemon and replay both judge by this one object."""
 
 import time
 from dataclasses import replace

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.checkout import release_of
+from selfdrive_e2e.firmware_shims.checkout import Checkout, release_of
 from selfdrive_e2e.firmware_shims.releases import DEFAULT_RELEASE
 
 _SILENCE_S = 300.0  # importing openpilot takes a few seconds of one core
@@ -27,9 +27,8 @@ _RELAXING = ("SIMULATION", "REPLAY", "TESTING_CLOSET", "ZMQ", "CEREAL_FAKE", "DE
 class Stack:
     """Which openpilot to run, and how."""
 
-    root: Path
+    checkout: Checkout
     python: Path
-    version: str
     experimental: bool = False
     real_time: bool = False
 
@@ -48,7 +47,7 @@ class Stack:
         python = (python or (own if own.exists() else Path(sys.executable))).absolute()  # a venv is not its link's end
         if not (python.is_file() and os.access(python, os.X_OK)):
             raise InputError(f"{python} is not a program: give the Python that runs openpilot")
-        return cls(root, python, release.version, experimental, real_time)
+        return cls(release, python, experimental, real_time)
 
 
 class StackProcess:

@@ -13,11 +13,10 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.car_side import MsgqCar, Reply, openpilot_prefix
-from selfdrive_e2e.firmware_shims.checkout import load_msgq, release_of
+from selfdrive_e2e.firmware_shims.checkout import load_msgq
 from selfdrive_e2e.firmware_shims.daemon_process import DaemonProcess
 from selfdrive_e2e.firmware_shims.link import Bus
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
-from selfdrive_e2e.firmware_shims.releases import Release
 from selfdrive_e2e.firmware_shims.services import PUBLISHED
 from selfdrive_e2e.firmware_shims.stack.process import Stack, StackProcess
 from selfdrive_e2e.frames import FramePair
@@ -120,7 +119,7 @@ class Session:
 @contextmanager
 def open_session(stack: Stack, setup: CarSetup, model: Path | None) -> Iterator[Session]:
     """`model` is the daemon's bundle. With None, no daemon runs. This process's `OPENPILOT_PREFIX` is set meanwhile."""
-    process, release = _started(stack.root, stack.python)
+    process, release = _started(stack.checkout.root, stack.python), stack.checkout
     from selfdrive_e2e.firmware_shims.msgq_transport import MsgqBus  # only now is that the checkout's msgq
 
     with ExitStack() as resources:
@@ -140,7 +139,7 @@ def open_session(stack: Stack, setup: CarSetup, model: Path | None) -> Iterator[
             bus = resources.enter_context(closing(MsgqBus(PUBLISHED, (), release)))
             yield Session(process, stack.real_time, bus, None)
             return
-        flags = ["--transport=msgq", f"--model={model}", f"--openpilot={stack.root}", "--allow-simulation-only"]
+        flags = ["--transport=msgq", f"--model={model}", f"--openpilot={release.root}", "--allow-simulation-only"]
         flags += ["--camera-timeout-s=600"] * (not stack.real_time)
         bus = resources.enter_context(closing(MsgqBus((), PUBLISHED, release)))
         car = MsgqCar(bus, resources.enter_context(DaemonProcess(flags, variables=variables)))
@@ -158,8 +157,8 @@ def _end_drive(process: StackProcess) -> None:
 
 
 @cache
-def _started(root: Path, python: Path) -> tuple[StackProcess, Release]:
-    release, process = release_of(root), StackProcess(root, python)
+def _started(root: Path, python: Path) -> StackProcess:
+    process = StackProcess(root, python)
     atexit.register(process.close)
     if process.python_version != sys.version_info[:2]:
         version = ".".join(map(str, process.python_version))
@@ -168,7 +167,7 @@ def _started(root: Path, python: Path) -> tuple[StackProcess, Release]:
             f"install selfdrive-e2e with Python {version}"
         )
     _use_msgq_of(root)
-    return process, release
+    return process
 
 
 _use_msgq_of = cache(load_msgq)  # a process can load it only once

@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> int:
     if args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
         results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
         if stack:
-            results |= {"openpilot": stack.version, "experimental": stack.experimental, "real_time": stack.real_time}
+            results["openpilot"] = stack.checkout.version
+            results |= {"experimental": stack.experimental, "real_time": stack.real_time}
             results |= {"limit": args.limit} if args.limit else {}  # so that a part cannot pass for the whole
         results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         if args.suite == _CALIBRATION:

@@ -101,7 +101,7 @@ def _figures(wall_s: list[float]) -> str:
 
 def check_cameras(source: "FrameSource", rate_hz: float) -> str:
     """Captures must come, at the model's rate by their own timestamps, and most must be ones that the daemon takes."""
-    from selfdrive_e2e.health import capture_fault
+    from selfdrive_e2e.stream_check import capture_fault
 
     times_ns: list[int] = []
     faults: list[str] = []

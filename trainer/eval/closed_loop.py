@@ -56,7 +56,7 @@ class Outcome:
     speeds_mps: Floats
     lateral_mps2: Floats
     position_errors_m: Floats  # the offset by the policy's own lane lines, minus the true one; NaN if it drew none
-    disengaged: bool = False  # by an invalid message, at the last step
+    disengaged: bool = False  # at the last step: openpilot let go, or without it, a message was invalid
     pacing: Pacing | None = None
     alert_steps: Mapping[str, int] = field(default_factory=dict)  # when each take-over alert first showed
 

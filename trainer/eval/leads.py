@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from selfdrive_e2e.carried_leads import MIN_LEAD_PROB
 from selfdrive_e2e.prediction import Prediction
 from selfdrive_e2e.trainer.eval.world import Truth
 from selfdrive_e2e.trainer.world.expert import BONNET_M
@@ -12,7 +13,6 @@ from selfdrive_e2e.trainer.world.road import Floats
 
 MAX_SCORED_M = 100.0
 BRAKING_MPS2 = -1.0
-_MIN_PROB = 0.5  # radard's
 
 
 class Lead(NamedTuple):
@@ -33,7 +33,7 @@ def published_leads(prediction: Prediction, speed_mps: float) -> list[Lead | Non
         return []
     bias_mps = speed_mps - outputs["plan_velocity"].item(0)
     return [
-        Lead(x, v + bias_mps, a) if prob > _MIN_PROB else None
+        Lead(x, v + bias_mps, a) if prob > MIN_LEAD_PROB else None
         for prob, (x, _, v, a) in zip(outputs["lead_probs"][:2], outputs["leads"][:2, 0].tolist(), strict=True)
     ]
 

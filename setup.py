@@ -16,7 +16,13 @@ FOLDERS = {
     "selfdrive_e2e.csrc": "csrc",
     "selfdrive_e2e.export": "export",
     "selfdrive_e2e.firmware_shims": "firmware_shims",
+    "selfdrive_e2e.drives": "tools/drives",
+    "selfdrive_e2e.eval": "tools/eval",
+    "selfdrive_e2e.jobs": "tools/jobs",
+    "selfdrive_e2e.recipes": "tools/recipes",
+    "selfdrive_e2e.recordings": "tools/recordings",
     "selfdrive_e2e.replay": "tools/replay",
+    "selfdrive_e2e.roadgen": "tools/roadgen",
     "selfdrive_e2e.trainer": "trainer",
 }
 
@@ -56,6 +62,7 @@ setup(
     package_data={
         "": ["*.capnp", "*/*.capnp", "*.pyi"],
         "selfdrive_e2e": ["py.typed", "models/*.bundle"],
+        "selfdrive_e2e.recipes": ["*.toml"],
         "selfdrive_e2e.replay.report": ["*.html", "*.css", "*.js"],
     },
     include_package_data=False,

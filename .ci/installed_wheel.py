@@ -20,6 +20,7 @@ import numpy as np
 
 from selfdrive_e2e.benchmarks.filmed_route import write_route
 from selfdrive_e2e.cli import COMMANDS
+from selfdrive_e2e.drives.drive import find_drives, open_drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import camera_for_size
 from selfdrive_e2e.firmware_shims.car_side import connected_car
@@ -28,9 +29,8 @@ from selfdrive_e2e.firmware_shims.webcam import Shot, Webcam, WebcamStream
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.preprocess import simd_path
+from selfdrive_e2e.recordings.picture import Picture
 from selfdrive_e2e.replay import open_footage
-from selfdrive_e2e.replay.picture import Picture
-from selfdrive_e2e.trainer.data.drive import find_drives, open_drive
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 COMMAND = Path(sys.executable).with_name("selfdrive-e2e")

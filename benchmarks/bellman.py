@@ -11,9 +11,9 @@ from torch.nn import functional as F
 from selfdrive_e2e.benchmarks.race import one_core, race
 from selfdrive_e2e.csrc.bellman import backup
 from selfdrive_e2e.trainer.hardware import keep_freed_memory
-from selfdrive_e2e.trainer.rails.ego import EgoModel
-from selfdrive_e2e.trainer.rails.grids import PAPER
-from selfdrive_e2e.trainer.rails.induction import Induction
+from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
+from selfdrive_e2e.trainer.teachers.rails.grids import PAPER
+from selfdrive_e2e.trainer.teachers.rails.induction import Induction
 
 TARGET = 10.0
 

@@ -14,16 +14,16 @@ import cv2
 import numpy as np
 import zstandard
 
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.firmware_shims.cameras import camera_for_size
 from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.world.dice import Dice
-from selfdrive_e2e.trainer.world.episode import Episode, random_episode
-from selfdrive_e2e.trainer.world.labels import Labeller
-from selfdrive_e2e.trainer.world.rig import Sensor
-from selfdrive_e2e.trainer.world.scene import Moment
-from selfdrive_e2e.trainer.world.traffic import STEP_S
+from selfdrive_e2e.roadgen.episode import Episode, random_episode
+from selfdrive_e2e.roadgen.labels import Labeller
+from selfdrive_e2e.roadgen.rig import Sensor
+from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.scene import Moment
+from selfdrive_e2e.roadgen.traffic import STEP_S
 
 CALIBRATION_RPY = (0.0, 0.03, -0.02)
 START_NS, STEP_NS = 500 * 10**9, 50_000_000
@@ -34,10 +34,10 @@ def write_route(
     folder: Path, seed: int, segments: int = 2, frames: int = 200, width: int = 482, *, other_look: bool = True
 ) -> Episode:
     """Segments of `frames` each, with at least one lane change. The logged model's outputs are the truth."""
-    episode = random_episode(Dice(f"route {seed}"), segments * frames, lane_change=True)
+    episode = random_episode(SceneRng(f"route {seed}"), segments * frames, lane_change=True)
     labeller = Labeller(episode)
     for number in range(segments):
-        segment, steps = folder / f"{seed:08x}--0123456789--{number}", episode.filmed[number * frames :][:frames]
+        segment, steps = folder / f"{seed:08x}--0123456789--{number}", episode.rendered[number * frames :][:frames]
         segment.mkdir(parents=True, exist_ok=True)
         events = (event for step in steps for event in _events(episode, labeller, step, number, step - steps[0]))
         (segment / "rlog.zst").write_bytes(zstandard.compress(b"".join(events)))
@@ -64,7 +64,7 @@ def _picture(episode: Episode, step: int, camera: Camera, wide: bool) -> Array:
     moment = Moment(episode.trip.s[step], episode.trip.speed_mps[step], vehicles=vehicles, frame=step)
     pose = _world_from_device(episode, step)
     drawn = replace(camera, width=-(-camera.width // 4) * 4, height=-(-camera.height // 4) * 4)
-    i420 = episode.scene.film(drawn, Sensor(), episode.rig.world_from_wide(pose) if wide else pose, moment).i420
+    i420 = episode.scene.render(drawn, Sensor(), episode.rig.world_from_wide(pose) if wide else pose, moment).i420
     chroma = i420[drawn.height :].reshape(2, drawn.height // 2, -1)[:, : camera.height // 2, : camera.width // 2]
     return np.r_[i420[: camera.height, : camera.width].ravel(), chroma.ravel()].reshape(-1, camera.width)
 
@@ -92,7 +92,7 @@ def _write_hevc(path: Path, pictures: Iterator[Array]) -> None:
 
 
 def _events(episode: Episode, labeller: Labeller, step: int, segment: int, place: int) -> Iterator[bytes]:
-    frame_id, trip, rig, labels = step - episode.filmed.start, episode.trip, episode.rig, labeller.labels(step)
+    frame_id, trip, rig, labels = step - episode.rendered.start, episode.trip, episode.rig, labeller.labels(step)
     time_ns, side = START_NS + frame_id * STEP_NS, int(labels["impulse_side"])
     before, now, after = (_world_from_device(episode, step + offset) for offset in (-1, 0, 1))
     velocity = (after[:3, 3] - before[:3, 3]) @ now[:3, :3] / (2 * STEP_S)

@@ -9,9 +9,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.generate import Recipe, film_clip, stacked
-from selfdrive_e2e.trainer.importing.depth import estimate_depth
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.importing.depth import estimate_depth
+from selfdrive_e2e.roadgen.generate import DriveSpec, render_clip, stacked
 from selfdrive_e2e.trainer.presets import SMALL
 
 SHIFT_M = 1.0
@@ -22,7 +22,9 @@ def parallax_errors_px(clips: int, first_clip: int = 0) -> dict[str, float]:
     """How far a pixel lands from its place in a view 1 m aside: the mean over both cameras, by method and region."""
     cameras, errors = (SMALL.narrow, SMALL.wide), defaultdict[str, list[Array]](list)
     for clip in range(first_clip, first_clip + clips):
-        truth = stacked(list(film_clip(Recipe(cameras, _SEED, 1, _FRAMES, depth=True, lane_changes=True), 0, clip)))
+        truth = stacked(
+            list(render_clip(DriveSpec(cameras, _SEED, 1, _FRAMES, depth=True, lane_changes=True), 0, clip))
+        )
         height_m = float(truth["camera_height_m"][0])
         for method in ("stereo", "road"):
             found = estimate_depth(truth, cameras, height_m, road_only=method == "road")

@@ -15,8 +15,8 @@ from pathlib import Path
 import zstandard
 
 from selfdrive_e2e.firmware_shims.schema import decode_event
-from selfdrive_e2e.replay.log_file import read_messages
-from selfdrive_e2e.replay.segments import Segment, find_segments
+from selfdrive_e2e.recordings.log_file import read_messages
+from selfdrive_e2e.recordings.segments import Segment, find_segments
 
 COPIES = 10
 _MINUTE_NS, _MINUTE_FRAMES = 60 * 10**9, 1200

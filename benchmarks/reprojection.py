@@ -15,13 +15,13 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.benchmarks.reprojection_opencv import OpenCvReprojector
+from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Drive, Surface, open_drive, write_drive
+from selfdrive_e2e.drives.reprojection import DepthErrors, ReprojectiveSimulator
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
-from selfdrive_e2e.trainer.data.drive import SURFACE_STRIDE_PX, Array, Drive, Surface, open_drive, write_drive
-from selfdrive_e2e.trainer.sim.reprojection import DepthErrors, ReprojectiveSimulator
-from selfdrive_e2e.trainer.world.dice import Dice
-from selfdrive_e2e.trainer.world.episode import random_episode
-from selfdrive_e2e.trainer.world.scene import Moment, Shot
-from selfdrive_e2e.trainer.world.traffic import STEP_S
+from selfdrive_e2e.roadgen.episode import random_episode
+from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.scene import Moment, Shot
+from selfdrive_e2e.roadgen.traffic import STEP_S
 
 Offset = tuple[float, float, float]
 
@@ -53,17 +53,17 @@ class Take:
         return self.drive.arrays["world_from_camera"][-1] @ move
 
 
-def film(folder: Path, number: int) -> Take:
+def render(folder: Path, number: int) -> Take:
     """A random scene, with its random rig but no sensor noise or compression, which no method could predict."""
-    episode = random_episode(Dice(f"reprojection {number}"), _FRAMES * _FRAME_STEPS)
-    scene, rig, trip, steps = episode.scene, episode.rig, episode.trip, episode.filmed[::_FRAME_STEPS]
+    episode = random_episode(SceneRng(f"reprojection {number}"), _FRAMES * _FRAME_STEPS)
+    scene, rig, trip, steps = episode.scene, episode.rig, episode.trip, episode.rendered[::_FRAME_STEPS]
     sensors = [replace(sensor, noise=0.0, quantiser=0.0) for sensor in (rig.narrow, rig.wide)]
 
     def shoot(pose: Array, step: int = steps[-1]) -> list[Shot]:
         vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
         moment = Moment(trip.s[step], trip.speed_mps[step], None, vehicles, None, step)
         views = zip(SMALL, sensors, (pose, rig.world_from_wide(pose)), strict=True)
-        return [scene.film(camera, sensor, at, moment) for camera, sensor, at in views]
+        return [scene.render(camera, sensor, at, moment) for camera, sensor, at in views]
 
     shots = [shoot(episode.world_from_camera[step], step) for step in steps]
     arrays: dict[str, Array] = {
@@ -141,13 +141,13 @@ def measure_rates(takes: list[Take], offset: Offset, turns: int = 3) -> dict[str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenes", type=int, default=40, help="how many random scenes to film (default: 40)")
+    parser.add_argument("--scenes", type=int, default=40, help="how many random scenes to render (default: 40)")
     scenes = parser.parse_args().scenes
     if not 1 <= scenes <= 100:
         parser.error("--scenes must be from 1 to 100")
     cv2.setNumThreads(1)
     with tempfile.TemporaryDirectory() as folder:
-        takes = [film(Path(folder), number) for number in range(scenes)]
+        takes = [render(Path(folder), number) for number in range(scenes)]
         print("| Ahead m | Sideways m | Yaw deg | Unmoved | Exact depth | Degraded | OpenCV | Bias mm |")
         print("|---" * 8 + "|")
         for offset in OFFSETS:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.geometry import VIEW_FROM_DEVICE, rotation_from_euler
-from selfdrive_e2e.trainer.data.drive import Array, Drive
 
 _HOLE = -1.0
 _CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))

@@ -19,7 +19,7 @@ from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
 
-KEPT = Path("checkpoints", "small")
+RELEASED = Path("checkpoints", "small")
 PUBLISHED_SEED = 1000
 _FOOTAGE = {"--highway": "highway/solidWhiteRight.mp4", "--no-road": "parked-route", "--kitti": "kitti"}
 
@@ -39,7 +39,7 @@ def measurements(
     def scored(name: str, *flags: object, weights: str = "", export: Sequence[str] = ("--symmetric",)) -> Measurement:
         """Of the shipped bundle, or of an export of other `weights`."""
         bundle = out / f"{name.partition('.')[0]}.bundle"
-        first = (("", "export", KEPT / f"{weights}.safetensors", *export, "--out", bundle),) if weights else ()
+        first = (("", "export", RELEASED / f"{weights}.safetensors", *export, "--out", bundle),) if weights else ()
         model = ("--model", bundle) if weights else ()
         return Measurement(name, (*first, ("", "eval", *model, *flags, "--json", out / f"{name}.json")))
 
@@ -61,7 +61,7 @@ def measurements(
             yield replace(one, lacks="" if openpilot else "it needs --openpilot")
     yield from (driven("wire", suite, "--wire") for suite in (*lanes, "longitudinal"))
     yield from (driven("metadrive", suite, "--sim", "metadrive") for suite in lanes)
-    yield from (driven("tokenizer", suite, "--tokenizer", KEPT / "tokenizer.safetensors") for suite in lanes)
+    yield from (driven("tokenizer", suite, "--tokenizer", RELEASED / "tokenizer.safetensors") for suite in lanes)
     for pilot in ("true-state", "straight", "frozen"):
         yield from (driven(pilot, suite, "--pilot", pilot) for suite in (*lanes, "longitudinal"))
     for weights in ("off-policy", "steering-policy", "dreamt-policy"):
@@ -77,7 +77,7 @@ def measurements(
     segment = next(iter(sorted((footage / _FOOTAGE["--no-road"]).glob("*--0"))), None) if footage else None
     yield Measurement("replay", (("benchmarks.replay_speed", segment or "SEGMENT"),), no_footage)
 
-    candidates = (KEPT / f"{name}.safetensors" for name in ("steering-policy", "off-policy", "dreamt-policy"))
+    candidates = (RELEASED / f"{name}.safetensors" for name in ("steering-policy", "off-policy", "dreamt-policy"))
     choose = ("--choose", *candidates, "--euler-steps", 3, "--limit", limit or 48)
     for name, words in (
         ("dreams", ("dream", "--score", *subset)),
@@ -85,7 +85,7 @@ def measurements(
         ("speed", ("bench",)),
     ):
         yield Measurement(name, (("", *words, "--json", out / f"{name}.json"),))
-    yield Measurement("shortcut", (("benchmarks.shortcut", KEPT / "steering-policy.safetensors"),))
+    yield Measurement("shortcut", (("benchmarks.shortcut", RELEASED / "steering-policy.safetensors"),))
     for name in ("bellman", "reprojection", "imported_depth", "faults", "soak"):
         yield Measurement(name, ((f"benchmarks.{name}",),))
 
@@ -102,7 +102,7 @@ def _heading(measurement: Measurement, weights: str) -> str:
 
 def _weights_checksum() -> str:
     digest = hashlib.sha256(load_bundle().model)
-    for path in sorted(KEPT.glob("*.safetensors")):
+    for path in sorted(RELEASED.glob("*.safetensors")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
@@ -151,8 +151,8 @@ def regenerate(chosen: Sequence[Measurement], out: Path) -> list[str]:
 def _chosen(args: argparse.Namespace) -> list[Measurement]:
     if (args.limit is not None and args.limit < 1) or args.workers < 1:
         raise InputError("--limit and --workers must be at least 1")
-    if not KEPT.is_dir():
-        raise InputError(f"there is no {KEPT} here: run this in a clone")
+    if not RELEASED.is_dir():
+        raise InputError(f"there is no {RELEASED} here: run this in a clone")
     for name in _FOOTAGE.values() if args.footage else ():
         if not (args.footage / name).exists():
             raise InputError(f"--footage {args.footage} holds no {name}")

@@ -15,18 +15,18 @@ import numpy as np
 import torch
 from torch import nn
 
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import load_extractor
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.roadgen.episode import random_episode
+from selfdrive_e2e.roadgen.generate import RATE_HZ, DriveSpec, render_episode, stacked
+from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.trainer.data.augmentation import no_augmentations
 from selfdrive_e2e.trainer.data.frame_pairs import pack_pairs
-from selfdrive_e2e.trainer.data.generate import RATE_HZ, Recipe, film_episode, stacked
-from selfdrive_e2e.trainer.data.looks import plain_looks
 from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.extractor import Extractor
-from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.trainer.world.dice import Dice
-from selfdrive_e2e.trainer.world.episode import random_episode
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor
 
 MAX_OFFSET_M = 1.5
 CAPACITIES = {"none": 1e6, "700 bits": 700.0, "100 bits": 100.0}
@@ -36,21 +36,19 @@ _FRAMES, _FOLDS = 3, 5
 def reprojected_features(extractor: Extractor, scenes: int) -> tuple[Array, Array, Array]:
     """For each scene: the features, the offset, and, as a control, the camera's true place in its lane."""
     cameras, encode = (extractor.config.narrow, extractor.config.wide), frozen_encoder(extractor, torch.device("cpu"))
-    recipe, rng = Recipe(cameras, 0, 1, _FRAMES, depth=True), np.random.default_rng(0)
+    spec, rng = DriveSpec(cameras, 0, 1, _FRAMES, depth=True), np.random.default_rng(0)
     features, offsets_m, places_m = [], [], []
     for number in range(scenes):
-        episode = random_episode(Dice(f"shortcut {number}"), 4 * _FRAMES)
+        episode = random_episode(SceneRng(f"shortcut {number}"), 4 * _FRAMES)
         if not episode.has_road:
             continue
         camera_from_recorder = np.eye(4)
         camera_from_recorder[1, 3] = -(offset_m := rng.uniform(-MAX_OFFSET_M, MAX_OFFSET_M))
         recorded = replace(episode, world_from_camera=episode.world_from_camera @ camera_from_recorder)
-        arrays = stacked(list(film_episode(recorded, recipe, 0)))
-        views = ReprojectiveSimulator(Drive(Path(), cameras, RATE_HZ, _FRAMES, recipe.provenance(0), arrays)).episode(
-            rng
-        )
-        past, now = (views.render(frame, episode.world_from_camera[episode.filmed[4 * frame]]) for frame in (1, 2))
-        features.append(encode(pack_pairs([(now[0], past[0], now[1], past[1])], plain_looks(1, cameras)))[0])
+        arrays = stacked(list(render_episode(recorded, spec, 0)))
+        views = ReprojectiveSimulator(Drive(Path(), cameras, RATE_HZ, _FRAMES, spec.provenance(0), arrays)).episode(rng)
+        past, now = (views.render(frame, episode.world_from_camera[episode.rendered[4 * frame]]) for frame in (1, 2))
+        features.append(encode(pack_pairs([(now[0], past[0], now[1], past[1])], no_augmentations(1, cameras)))[0])
         offsets_m.append(offset_m)
         places_m.append(offset_m - arrays["lane_lines"][-1, 1:3, 0, 0].mean())
     return np.array(features), np.array(offsets_m), np.nan_to_num(places_m)

@@ -3,6 +3,8 @@
 import time
 
 from selfdrive_e2e.benchmarks.frame_pool import cameras
+from selfdrive_e2e.eval.device_camera import SensorWindow
+from selfdrive_e2e.eval.scenarios import Scenario
 from selfdrive_e2e.firmware_shims.car_side import vehicle_events
 from selfdrive_e2e.firmware_shims.link import Bus
 from selfdrive_e2e.firmware_shims.schema import encode_event
@@ -10,8 +12,6 @@ from selfdrive_e2e.firmware_shims.vision_ipc import VisionIpcSender
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.manifest import Manifest
-from selfdrive_e2e.trainer.eval.device_camera import SensorWindow
-from selfdrive_e2e.trainer.eval.scenarios import Scenario
 from selfdrive_e2e.vehicle import VehicleState
 
 _SPEED_MPS = 25.0
@@ -29,15 +29,15 @@ class Feeder:
         narrow, wide = (SensorWindow(*pair, Calibration()) for pair in zip(cameras(), models, strict=True))
         world = Scenario(0.0, 0.0, _SPEED_MPS).build((narrow.camera, wide.camera), seed=1)
 
-        def film(step: int) -> tuple[Frame, Frame]:
-            drawn = world.film(step)
+        def render(step: int) -> tuple[Frame, Frame]:
+            drawn = world.render(step)
             world.hold()
             assert drawn.wide
             return narrow.whole(drawn.narrow), wide.whole(drawn.wide)
 
-        self._sender = VisionIpcSender(FramePair(*film(0)), _BUFFERS)
+        self._sender = VisionIpcSender(FramePair(*render(0)), _BUFFERS)
         self._clip = [
-            [self._sender.pack(frame, wide=bool(index)).copy() for index, frame in enumerate(film(step))]
+            [self._sender.pack(frame, wide=bool(index)).copy() for index, frame in enumerate(render(step))]
             for step in range(1, _CLIP_FRAMES + 1)
         ]
         self.sent_ns: list[int] = []  # by frame ID: just before the second camera's frame was copied in

@@ -1,6 +1,6 @@
 # cython: language_level=3
 # distutils: language = c++
-"""Bindings of the road-scene renderer. `trainer.world` builds the tables that it draws."""
+"""Bindings of the road-scene renderer. `roadgen` builds the tables that it draws."""
 
 from libc.stdint cimport uint8_t
 

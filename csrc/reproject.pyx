@@ -1,6 +1,6 @@
 # cython: language_level=3
 # distutils: language = c++
-"""Bindings of the reprojection kernel. `trainer.sim.reprojection` is the simulator built on it."""
+"""Bindings of the reprojection kernel. `drives.reprojection` is the simulator built on it."""
 
 from libc.math cimport isfinite
 from libc.stdint cimport uint8_t, uint16_t

@@ -14,6 +14,7 @@ from pydantic import JsonValue
 
 from selfdrive_e2e import __version__
 from selfdrive_e2e.bundle import Bundle, write_bundle
+from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import CLIP_FRAMES, Clip, Stretch, generated, recorded
 from selfdrive_e2e.export.differences import LIMIT_SHARES, Differences, drive
@@ -26,11 +27,12 @@ from selfdrive_e2e.export.provenance import describe
 from selfdrive_e2e.export.samples import SAMPLES, make_reference
 from selfdrive_e2e.export.validation import check_destination, read_results, with_results
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S, Manifest
-from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
-from selfdrive_e2e.trainer.models.config import STEP_S, PolicyConfig
+from selfdrive_e2e.trainer.checkpoint import load_policy
+from selfdrive_e2e.trainer.data.real_driving import total_s
+from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
-from selfdrive_e2e.trainer.real_driving import total_s
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
 DEFAULT_SMOOTHING_S = 0.25
 PARITY_CLIPS = 24
@@ -164,8 +166,8 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
     manifest = Manifest(
         narrow_camera=config.narrow,
         wide_camera=config.wide,
-        frame_gap_s=STEP_S,
-        history_spacing_s=STEP_S,
+        frame_gap_s=GAP_S,
+        history_spacing_s=GAP_S,
         steering_smoothing_s=smoothing_s,
         steering_filter_order=2,
         inputs=input_specs(config),

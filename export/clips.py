@@ -7,13 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import Array, Drive, find_drives, open_drive
+from selfdrive_e2e.drives.frames import GAP_S, Pictures, earlier_frames
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive, find_drives, open_drive
-from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
-from selfdrive_e2e.trainer.data.generate import Recipe, film_clip, stacked
+from selfdrive_e2e.roadgen.generate import DriveSpec, render_clip, stacked
+from selfdrive_e2e.trainer.data.augmentation import no_augmentations, random_augmentations
+from selfdrive_e2e.trainer.data.context import HISTORY_STEPS
+from selfdrive_e2e.trainer.data.frame_pairs import pack_pairs
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
-from selfdrive_e2e.trainer.data.looks import plain_looks, random_looks
-from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, STEP_S, PolicyConfig
+from selfdrive_e2e.trainer.models.config import PolicyConfig
 
 CLIP_FRAMES = HISTORY_STEPS + 2  # the first has no past, and the last two have a full history
 MAX_DRIVES = 32  # that are opened, evenly spread
@@ -37,13 +39,13 @@ class Stretch:
         """As recorded; or with `rng`, through one of the random cameras that training sees through."""
         cameras, arrays = (config.narrow, config.wide), self.drive.arrays
         pictures, present = Pictures(self.drive, cameras), list(self.frames[1:])
-        looks = plain_looks(1, cameras) if rng is None else random_looks(rng, 1, cameras)
+        augmentations = no_augmentations(1, cameras) if rng is None else random_augmentations(rng, 1, cameras)
         pairs = [pictures.pair(now, past) for now, past in zip(present, self.frames, strict=False)]
         side, age_s = (
             arrays[name][present] if name in arrays else np.full(len(present), np.nan)
             for name in ("impulse_side", "impulse_age_s")
         )
-        inputs = pack_pairs(pairs, looks.repeat(len(pairs), axis=0)) | {
+        inputs = pack_pairs(pairs, augmentations.repeat(len(pairs), axis=0)) | {
             "lane_change_impulses": impulse_inputs(side, age_s),
             "speed_mps": arrays["speed_mps"][present, None].clip(min=0).astype(np.float32),
             "left_hand_traffic": arrays["left_hand_traffic"][present, None].astype(np.float32),
@@ -62,17 +64,17 @@ def recorded(folders: Sequence[Path], count: int) -> list[Stretch]:
     drives = map(open_drive, spread(list(paths.values()), MAX_DRIVES))
     stretches = [stretch for drive in drives for stretch in _cut(drive)]
     if not stretches:
-        raise InputError(f"no clip under {folders[0]} holds {CLIP_FRAMES} frames {STEP_S} s apart")
+        raise InputError(f"no clip under {folders[0]} holds {CLIP_FRAMES} frames {GAP_S} s apart")
     return spread(stretches, count)
 
 
 def generated(config: PolicyConfig, numbers: range, frames: int = CLIP_FRAMES) -> list[Stretch]:
     """Film one stretch for each number, in memory. A number always gives the same one."""
-    recipe = Recipe((config.narrow, config.wide), _GENERATOR_SEED, clips=1, clip_frames=frames, depth=False)
+    spec = DriveSpec((config.narrow, config.wide), _GENERATOR_SEED, clips=1, clip_frames=frames, depth=False)
     stretches = []
     for number in numbers:
-        arrays = stacked(list(film_clip(recipe, number, 0)))
-        drive = Drive(Path(), recipe.cameras, 1 / STEP_S, frames, recipe.provenance(number), arrays)
+        arrays = stacked(list(render_clip(spec, number, 0)))
+        drive = Drive(Path(), spec.cameras, 1 / GAP_S, frames, spec.provenance(number), arrays)
         stretches.append(Stretch(drive, range(frames)))
     return stretches
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import JsonValue
 
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import Clip, Model, Tensors, play
 from selfdrive_e2e.export.parity import magnitude
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.manifest import Manifest
-from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 
 LIMIT_SHARES = {"fp32": 0.01, "fp16": 0.1, "int8": 1.0}  # of the limits below

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import NodeProto
 
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.export.clips import Clip
 from selfdrive_e2e.export.editing import Rewrite, attribute
 from selfdrive_e2e.export.ranges import Range, observe
-from selfdrive_e2e.trainer.data.drive import Array
 
 # Without VNNI, x86 adds two products of a uint8 and a weight in 16 bits, and saturates: 2 * 255 * 64 just fits.
 MAX_WEIGHT = 64

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from selfdrive_e2e.manifest import TensorSpec
-from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, IMPULSE_SLOTS, PolicyConfig
+from selfdrive_e2e.trainer.data.context import HISTORY_STEPS, IMPULSE_SLOTS
+from selfdrive_e2e.trainer.models.config import PolicyConfig
 
 Arrays = dict[str, NDArray[np.uint8] | NDArray[np.float32]]
 

@@ -7,8 +7,8 @@ from typing import Any
 from pydantic import JsonValue
 
 from selfdrive_e2e.bundle import MAX_MANIFEST_BYTES
-from selfdrive_e2e.trainer.ancestry import PARTS
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo
+from selfdrive_e2e.trainer.storage.ancestry import PARTS
+from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo
 
 MAX_RECORD_BYTES = MAX_MANIFEST_BYTES * 3 // 4  # as indented there; the rest is for scores
 

@@ -7,9 +7,9 @@ import numpy as np
 import onnx
 import onnxruntime
 
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import Clip, Tensors, batched, play
-from selfdrive_e2e.trainer.data.drive import Array
 
 
 @dataclass(frozen=True)

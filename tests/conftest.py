@@ -57,7 +57,7 @@ def make_bundle(tmp_path_factory):
 @pytest.fixture(scope="session")
 def dinov2():
     from selfdrive_e2e.errors import InputError
-    from selfdrive_e2e.trainer.pretrained import DINOV2, load_dinov2
+    from selfdrive_e2e.trainer.data.pretrained import DINOV2, load_dinov2
 
     try:
         load_dinov2(DINOV2, 1)

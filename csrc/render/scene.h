@@ -1,6 +1,6 @@
 // What the renderer draws. Things are placed in road coordinates: s along the reference line, d to its right and h above
 // the surface, in metres. The world's z points down. Colours are display-referred, 0 to 1.
-// Table rows are plain floats, in the order of their twins in trainer/world/elements.py.
+// Table rows are plain floats, in the order of their twins in tools/roadgen/elements.py.
 #pragma once
 
 #include <vector>

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _generate(args: argparse.Namespace) -> int:
-    from selfdrive_e2e.trainer.data.generate import Recipe, generate_drives
+    from selfdrive_e2e.roadgen.generate import DriveSpec, generate_drives
     from selfdrive_e2e.trainer.presets import preset
 
     for flag, most in {"drives": 100_000, "clips": 100_000, "clip_frames": 3000}.items():
@@ -66,10 +66,10 @@ def _generate(args: argparse.Namespace) -> int:
     config = preset(args.preset)
     cameras = config.narrow, config.wide
     switches = not args.no_depth, args.lane_changes, args.non_expert, args.traffic, args.encounter
-    recipe = Recipe(cameras, args.seed, args.clips, args.clip_frames, *switches)
+    spec = DriveSpec(cameras, args.seed, args.clips, args.clip_frames, *switches)
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()
-    for done, path in enumerate(generate_drives(args.out, recipe, args.drives, args.workers, args.ray_address), 1):
+    for done, path in enumerate(generate_drives(args.out, spec, args.drives, args.workers, args.ray_address), 1):
         left_s = (time.monotonic() - start_s) / done * (args.drives - done)
         print(f"{done}/{args.drives} {path}, about {left_s:.0f} s left", flush=True)
     return 0

@@ -39,10 +39,10 @@ def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
 def run_import(args: argparse.Namespace) -> int:
     from dataclasses import replace
 
+    from selfdrive_e2e.drives.importing.discovery import find_sources
+    from selfdrive_e2e.drives.importing.job import Options, import_source, load_depth_model
+    from selfdrive_e2e.jobs.workers import in_workers
     from selfdrive_e2e.replay.terminal import printable
-    from selfdrive_e2e.trainer.cluster.workers import in_workers
-    from selfdrive_e2e.trainer.importing.discovery import find_sources
-    from selfdrive_e2e.trainer.importing.job import Options, import_source, load_depth_model
     from selfdrive_e2e.trainer.presets import preset
 
     config, hints = preset(args.preset), footage_options.hints(args)
@@ -76,9 +76,9 @@ def run_import(args: argparse.Namespace) -> int:
 
 
 def run_inspect(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.drives.drive import find_drives, open_drive
+    from selfdrive_e2e.replay.drive_inspection import label_shares, write_inspection
     from selfdrive_e2e.replay.terminal import printable
-    from selfdrive_e2e.trainer.data.drive import find_drives, open_drive
-    from selfdrive_e2e.trainer.importing.inspection import label_shares, write_inspection
 
     paths = find_drives(args.path)
     if not paths:

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     from rich.progress import track
 
     from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.trainer.eval.demo import run_demo
+    from selfdrive_e2e.eval.demo import run_demo
 
     if not 1 <= args.seconds <= _MAX_SECONDS:
         raise InputError(f"--seconds must be from 1 to {_MAX_SECONDS}, not {args.seconds}")

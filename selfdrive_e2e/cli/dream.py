@@ -6,9 +6,9 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from selfdrive_e2e.cli.kept import kept_checkpoint
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
+from selfdrive_e2e.trainer.storage.released import released_checkpoint
 
 if TYPE_CHECKING:
     from selfdrive_e2e.trainer.world_model.dream import Sampling
@@ -70,13 +70,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """A score is a result and not an error, so the exit status is 0 whatever it is."""
     _check_flags(args)
+    from selfdrive_e2e.trainer.engine.run import usable_device
     from selfdrive_e2e.trainer.hardware import keep_freed_memory
-    from selfdrive_e2e.trainer.stages.run import usable_device
     from selfdrive_e2e.trainer.world_model.dream import Sampling
     from selfdrive_e2e.trainer.world_model.storage import load_world_model
 
     keep_freed_memory()
-    model = load_world_model(args.model or kept_checkpoint("world-model", "--model")).to(usable_device(args.device))
+    model = load_world_model(args.model or released_checkpoint("world-model", "--model")).to(usable_device(args.device))
     sampling = Sampling(args.euler_steps, args.guidance, args.temperature, detail=args.detail)
     if args.choose:
         _choose(args, model, sampling)
@@ -106,26 +106,26 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 
 def _film(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
-    from selfdrive_e2e.trainer.data.drive import open_drive
-    from selfdrive_e2e.trainer.eval.dreams.video import film_dream
+    from selfdrive_e2e.drives.drive import open_drive
+    from selfdrive_e2e.trainer.world_model.evaluation.video import render_dream
 
     drive = open_drive(args.drive)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     path = {name: getattr(args, name) for name in ("start_s", "seconds", "offset_m", "seed")}
-    film_dream(args.out, model, drive, clip_number=args.clip, by_plan=args.steer == "plan", sampling=sampling, **path)
+    render_dream(args.out, model, drive, clip_number=args.clip, by_plan=args.steer == "plan", sampling=sampling, **path)
     print(f"wrote {args.out}")
 
 
 def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
     from dataclasses import asdict
 
-    from selfdrive_e2e.trainer.checkpoint import load_extractor
     from selfdrive_e2e.trainer.data.selection import open_all
-    from selfdrive_e2e.trainer.eval.dreams.distance import Dinov2Distance, Distance, Lpips
-    from selfdrive_e2e.trainer.eval.dreams.pose_net import PoseNet
-    from selfdrive_e2e.trainer.eval.dreams.score import generated_test_drives, scores
+    from selfdrive_e2e.trainer.storage.checkpoint import load_extractor
+    from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Distance, Lpips
+    from selfdrive_e2e.trainer.world_model.evaluation.pose_net import PoseNet
+    from selfdrive_e2e.trainer.world_model.evaluation.score import generated_test_drives, scores
 
-    pose_net = PoseNet(load_extractor(args.pose_net or kept_checkpoint("extractor", "--pose-net")))
+    pose_net = PoseNet(load_extractor(args.pose_net or released_checkpoint("extractor", "--pose-net")))
     drives = list(open_all([args.drive]).values()) if args.drive else []
     distance: Distance | None = None
     if "quality" in args.only:
@@ -150,15 +150,16 @@ def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") 
 def _choose(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") -> None:
     from dataclasses import asdict
 
-    from selfdrive_e2e.trainer.checkpoint import load_policy, load_stage
+    from selfdrive_e2e.trainer.checkpoint import load_policy
     from selfdrive_e2e.trainer.data.selection import open_all
-    from selfdrive_e2e.trainer.eval.dreams.choice import Judges, choice_scores, generated_choice_drives
-    from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
-    from selfdrive_e2e.trainer.judge.reward import Backbone, RewardHead
+    from selfdrive_e2e.trainer.methods.video2reward.choice import Judges, choice_scores, generated_choice_drives
+    from selfdrive_e2e.trainer.methods.video2reward.inverse_dynamics import InverseDynamics
+    from selfdrive_e2e.trainer.methods.video2reward.reward import Backbone, RewardHead
+    from selfdrive_e2e.trainer.storage.checkpoint import load_stage
 
     policies = {f"{number} {path.stem}": load_policy(path) for number, path in enumerate(args.choose, 1)}
-    reward = load_stage(args.reward or kept_checkpoint("reward", "--reward"), "reward", RewardHead)
-    reader = args.inverse_dynamics or kept_checkpoint("inverse-dynamics", "--inverse-dynamics")
+    reward = load_stage(args.reward or released_checkpoint("reward", "--reward"), "reward", RewardHead)
+    reader = args.inverse_dynamics or released_checkpoint("inverse-dynamics", "--inverse-dynamics")
     judges = Judges(Backbone(args.dinov2), reward, load_stage(reader, "inverse-dynamics", InverseDynamics))
     with tempfile.TemporaryDirectory() as folder:
         print(f"dreaming up to {args.limit} scenes, {len(policies) + 3} times each", flush=True)

@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     """A score is a result and not an error, so the exit status is 0 whatever it is."""
     _check_flags(args)
     if args.set_up:
-        from selfdrive_e2e.trainer.eval.metadrive.environment import set_up
+        from selfdrive_e2e.eval.metadrive.environment import set_up
 
         set_up()
         return 0

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 from typing import Any
 
 from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.eval.calibration.drives import COLD_STARTS
+from selfdrive_e2e.eval.calibration.run import run_cold_starts
+from selfdrive_e2e.eval.calibration.scores import calibration_scores
+from selfdrive_e2e.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_suite
+from selfdrive_e2e.eval.kitti import motion_report
+from selfdrive_e2e.eval.longitudinal import WITHOUT_LIGHTS
+from selfdrive_e2e.eval.openpilot.cold_start import run_through_calibrationd
+from selfdrive_e2e.eval.openpilot.faults import FAULTS
+from selfdrive_e2e.eval.openpilot.lane_departure import LANE_DEPARTURE
+from selfdrive_e2e.eval.openpilot.trials import run_trials, trial_scores
+from selfdrive_e2e.eval.plots import write_plot
+from selfdrive_e2e.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
+from selfdrive_e2e.eval.scores import longitudinal_scores, stress_scores, suite_scores
+from selfdrive_e2e.eval.suites import ALL_SUITES, find_scenario, spread
+from selfdrive_e2e.eval.video import render_scenario
 from selfdrive_e2e.firmware_shims.stack.process import Stack
-from selfdrive_e2e.replay import Hints, open_footage
-from selfdrive_e2e.trainer.eval.calibration.drives import COLD_STARTS
-from selfdrive_e2e.trainer.eval.calibration.run import run_cold_starts
-from selfdrive_e2e.trainer.eval.calibration.scores import calibration_scores
-from selfdrive_e2e.trainer.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_suite
-from selfdrive_e2e.trainer.eval.kitti import motion_report
-from selfdrive_e2e.trainer.eval.longitudinal import WITHOUT_LIGHTS
-from selfdrive_e2e.trainer.eval.openpilot.cold_start import run_through_calibrationd
-from selfdrive_e2e.trainer.eval.openpilot.faults import FAULTS
-from selfdrive_e2e.trainer.eval.openpilot.lane_departure import LANE_DEPARTURE
-from selfdrive_e2e.trainer.eval.openpilot.trials import run_trials, trial_scores
-from selfdrive_e2e.trainer.eval.plots import write_plot
-from selfdrive_e2e.trainer.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
-from selfdrive_e2e.trainer.eval.scores import longitudinal_scores, stress_scores, suite_scores
-from selfdrive_e2e.trainer.eval.suites import ALL_SUITES, find_scenario, spread
-from selfdrive_e2e.trainer.eval.video import film_scenario
+from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.reader import open_footage
 
 
 def _verdict(passed: bool) -> str:
@@ -35,7 +36,7 @@ def _figures(values: dict[str, Any]) -> str:
 def _simulator(name: str | None) -> OpenSimulator:
     if name != "metadrive":
         return BuiltIn
-    from selfdrive_e2e.trainer.eval.metadrive.simulator import MetaDrive
+    from selfdrive_e2e.eval.metadrive.simulator import MetaDrive
 
     return MetaDrive
 
@@ -49,12 +50,12 @@ def find_stack(args: argparse.Namespace) -> Stack | None:
 def drive(args: argparse.Namespace, bundle: Bundle, names: Sequence[str], stack: Stack | None) -> dict[str, Any]:
     simulator, wire = _simulator(args.sim), stack or args.wire
     if args.tokenizer:
-        from selfdrive_e2e.trainer.eval.reconstructed import Reconstructed
+        from selfdrive_e2e.trainer.world_model.evaluation.reconstructed import Reconstructed
 
         simulator = Reconstructed(simulator, args.tokenizer.absolute())
     if args.video:
         name, scenario = find_scenario(args.video, names)
-        outcome = film_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=wire)
+        outcome = render_scenario(args.out, scenario, bundle, args.pilot, args.seed, simulator, wire=wire)
         return {name: _summarise(args, bundle, name, [_announced(outcome)])}
     # One run for all suites, because a simulator may be slow to start.
     # Outside Experimental Mode openpilot does not stop for lights, and is not meant to.

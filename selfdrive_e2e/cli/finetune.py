@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from selfdrive_e2e.cli.data import ENCOUNTERS
 from selfdrive_e2e.cli.extras import require
-from selfdrive_e2e.cli.kept import kept_checkpoint
 from selfdrive_e2e.cli.train_all import MAX_EFFORT, run_commands
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import write_json
+from selfdrive_e2e.trainer.storage.released import released_checkpoint
 
 if TYPE_CHECKING:
     from selfdrive_e2e.trainer.data.selection import Selection
@@ -43,13 +43,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     require("torch", "ray", "onnxscript")
-    from selfdrive_e2e.trainer.checkpoint import load_policy, read_info
+    from selfdrive_e2e.trainer.checkpoint import load_policy
     from selfdrive_e2e.trainer.data.selection import POSED, select_drives
+    from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
     if not 0 < args.effort <= MAX_EFFORT or args.seed < 0 or not 0 <= args.imported_share <= 0.9:
         raise InputError(f"--effort is above 0 and to {MAX_EFFORT:g}, --imported-share 0 to 0.9, and --seed 0 or more")
-    args.init = args.init or kept_checkpoint("policy", "--init")
-    args.teacher = args.teacher or kept_checkpoint("planner", "--teacher")
+    args.init = args.init or released_checkpoint("policy", "--init")
+    args.teacher = args.teacher or released_checkpoint("planner", "--teacher")
     read_info(args.teacher)
     config, out, start_s = load_policy(args.init).config, args.out.absolute(), time.monotonic()
     drives = select_drives(args.data, args.val)

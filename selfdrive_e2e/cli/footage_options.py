@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from selfdrive_e2e.replay.footage import Hints
+    from selfdrive_e2e.recordings.footage import Hints
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def hints(args: argparse.Namespace) -> "Hints":
-    from selfdrive_e2e.replay.footage import Hints
+    from selfdrive_e2e.recordings.footage import Hints
 
     return Hints(
         *(args.focal_px, args.pitch_deg, args.yaw_deg, args.height_m, args.speed_mps, args.fps),

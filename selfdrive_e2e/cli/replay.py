@@ -10,7 +10,7 @@ from selfdrive_e2e.cli import footage_options
 from selfdrive_e2e.errors import InputError
 
 if TYPE_CHECKING:
-    from selfdrive_e2e.trainer.judge.track import RewardTrack
+    from selfdrive_e2e.trainer.methods.video2reward.track import RewardTrack
 
 DIFFERENT = 3  # the exit status past --tolerance: 1 is an error, and 2 a bad flag
 
@@ -61,7 +61,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _write(args: argparse.Namespace) -> int:
     from selfdrive_e2e.bundle import load_bundle
-    from selfdrive_e2e.replay import open_footage, write_replay
+    from selfdrive_e2e.recordings.reader import open_footage
+    from selfdrive_e2e.replay import write_replay
     from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2
     from selfdrive_e2e.replay.out_folder import check_out_folder
     from selfdrive_e2e.replay.terminal import Terminal
@@ -89,10 +90,10 @@ def _write(args: argparse.Namespace) -> int:
 
 
 def _reward_track(args: argparse.Namespace) -> "RewardTrack":
-    from selfdrive_e2e.trainer.checkpoint import load_stage, read_info
-    from selfdrive_e2e.trainer.judge.reward import Backbone, RewardHead
-    from selfdrive_e2e.trainer.judge.track import RewardTrack
-    from selfdrive_e2e.trainer.pretrained import DINOV2
+    from selfdrive_e2e.trainer.data.pretrained import DINOV2
+    from selfdrive_e2e.trainer.methods.video2reward.reward import Backbone, RewardHead
+    from selfdrive_e2e.trainer.methods.video2reward.track import RewardTrack
+    from selfdrive_e2e.trainer.storage.checkpoint import load_stage, read_info
 
     head = load_stage(args.reward, "reward", RewardHead)
     return RewardTrack(head, Backbone(args.dinov2 or DINOV2), read_info(args.reward).config.wide)
@@ -101,7 +102,7 @@ def _reward_track(args: argparse.Namespace) -> "RewardTrack":
 def _publish(args: argparse.Namespace) -> int:
     from selfdrive_e2e.firmware_shims.playback import check_transport
     from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
-    from selfdrive_e2e.replay import open_footage
+    from selfdrive_e2e.recordings.reader import open_footage
     from selfdrive_e2e.replay.publish import publish
     from selfdrive_e2e.replay.terminal import Terminal
 

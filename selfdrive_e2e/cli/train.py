@@ -127,11 +127,12 @@ def run(args: argparse.Namespace) -> int:
     if args.stage in ("all", "finetune"):
         return (train_all if args.stage == "all" else finetune).run(args)
 
+    from selfdrive_e2e.trainer.engine import ranks
+    from selfdrive_e2e.trainer.engine.device import default_device, explaining_full_gpu
+    from selfdrive_e2e.trainer.engine.run import Settings
     from selfdrive_e2e.trainer.hardware import prepare_to_train
-    from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world, ranks
-    from selfdrive_e2e.trainer.stages.device import default_device, explaining_full_gpu
+    from selfdrive_e2e.trainer.stages import launch, launch_judge, launch_latent, launch_world
     from selfdrive_e2e.trainer.stages.request import Request
-    from selfdrive_e2e.trainer.stages.run import Settings
 
     prepare_to_train(min(args.threads or 1, _MAX_THREADS) if args.threads or args.stage == "policy" else None)
     actors = getattr(args, "actors", None) or max((os.cpu_count() or 1) - 1, 1)

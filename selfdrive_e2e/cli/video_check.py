@@ -12,7 +12,7 @@ from selfdrive_e2e.firmware_shims.hevc_encoder import HevcEncoder
 from selfdrive_e2e.firmware_shims.hevc_stream import HevcStream, read_packet
 from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.frames import Frame, Plane
-from selfdrive_e2e.replay.video import VideoFile
+from selfdrive_e2e.recordings.video import VideoFile
 
 SIZE = (1344, 760)  # a camera's stream must have a known sensor's size
 MAX_MEAN_ERROR = 2.0  # in levels of luma

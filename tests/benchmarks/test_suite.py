@@ -29,9 +29,9 @@ def exported(tmp_path_factory):
     """A bundle, the checkpoint it came from, and a checkpoint with other weights."""
     torch = pytest.importorskip("torch")
     from selfdrive_e2e.export.bundling import export_policy
-    from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, write_checkpoint
     from selfdrive_e2e.trainer.models.policy import Policy
     from selfdrive_e2e.trainer.presets import preset
+    from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, write_checkpoint
 
     folder, config = tmp_path_factory.mktemp("exported"), preset("tiny")
     torch.manual_seed(0)

@@ -15,11 +15,11 @@ from selfdrive_e2e.csrc.bellman import backup
 from selfdrive_e2e.csrc.render import Renderer
 from selfdrive_e2e.csrc.reproject import Recording, reproject
 from selfdrive_e2e.csrc.warp import warp_packed
+from selfdrive_e2e.drives.reprojection import DepthErrors
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
-from selfdrive_e2e.trainer.data.generate import Recipe, film_clip, stacked
-from selfdrive_e2e.trainer.data.looks import random_looks
-from selfdrive_e2e.trainer.sim.reprojection import DepthErrors
-from selfdrive_e2e.trainer.world import scene
+from selfdrive_e2e.roadgen import scene
+from selfdrive_e2e.roadgen.generate import DriveSpec, render_clip, stacked
+from selfdrive_e2e.trainer.data.augmentation import random_augmentations
 from tests.csrc.toolchain import CSRC
 
 # Training's size, then sides on each side of a vector's 8 or 16 pixels, and strips.
@@ -61,36 +61,40 @@ def warp_calls(rng):
 
 def augment_calls(rng):
     for width, height in [*SIZES, (2, 2), (2, 2048)]:
-        looks = random_looks(rng, 24, (Camera.centred(max(width, 8), max(height, 8), 100.0),) * 2)[:, 0, 0].copy()
-        looks["mirror"] = rng.integers(0, 2, len(looks))
-        for look, scale in zip(looks[-6:], (1, 1, 100, 100, 9e5, 9e5), strict=True):
+        augmentations = random_augmentations(rng, 24, (Camera.centred(max(width, 8), max(height, 8), 100.0),) * 2)[
+            :, 0, 0
+        ].copy()
+        augmentations["mirror"] = rng.integers(0, 2, len(augmentations))
+        for look, scale in zip(augmentations[-6:], (1, 1, 100, 100, 9e5, 9e5), strict=True):
             for name in ("chroma", "sharpen", "luma_noise", "chroma_noise", "smudges"):
                 look[name] = rng.uniform(-scale, scale, np.shape(look[name]))
             look["window"] = rng.choice([-(2**31), -1, 0, 3, width, 2**31 - 1], 4)
-        frames = rng.integers(0, 256, (len(looks), height * 3 // 2, width), np.uint8)
-        outs = np.empty((len(looks), 6, height // 2, width // 2), np.uint8)
-        pack_frames(frames, looks, outs)
-        for frame, look, out in zip(frames, looks, outs, strict=True):
+        frames = rng.integers(0, 256, (len(augmentations), height * 3 // 2, width), np.uint8)
+        outs = np.empty((len(augmentations), 6, height // 2, width // 2), np.uint8)
+        pack_frames(frames, augmentations, outs)
+        for frame, look, out in zip(frames, augmentations, outs, strict=True):
             yield [frame, width, height, look, Result(out)]
 
 
 def render_calls(rng):
-    filmed = []
+    rendered = []
 
     class Recorder:
         def __init__(self, *scenery):
             self._scenery = scenery
 
         def render(self, *moment):
-            filmed.append((self._scenery, moment))
+            rendered.append((self._scenery, moment))
             return Renderer(*self._scenery).render(*moment)
 
     with patch.object(scene, "Renderer", Recorder):
         for clip, size in enumerate([*SIZES[:1] * 4, *[(64, 32)] * 20, *SIZES[1:]]):
-            list(film_clip(Recipe(cameras_of(*size), 1, 1, 1, depth=False), 0, clip))
-    yield from (_render_call(*call) for call in filmed)
+            list(render_clip(DriveSpec(cameras_of(*size), 1, 1, 1, depth=False), 0, clip))
+    yield from (_render_call(*call) for call in rendered)
 
-    for ((*tables, look), (view, sensor, vehicles)), scale in zip(filmed[8::2], [1, 100, 1e9, 1e30] * 7, strict=False):
+    for ((*tables, look), (view, sensor, vehicles)), scale in zip(
+        rendered[8::2], [1, 100, 1e9, 1e30] * 7, strict=False
+    ):
         view = view | dict(zip(("width", "height"), rng.choice([4, 6, 22, 50], 2).tolist(), strict=True))
         yield _render_call(
             (*(_spoilt(rng, rows, scale) for rows in tables), _spoilt(rng, look, scale)),
@@ -140,7 +144,7 @@ def _struct(name, values):
 def reproject_calls(rng):
     for clip, size in enumerate(SIZES):
         rigs = cameras_of(*size), cameras_of(*SIZES[clip - clip % 2])  # every other time, the cameras differ in size
-        first, second = (stacked(list(film_clip(Recipe(rig, 1, 1, 3, depth=True), 1, clip))) for rig in rigs)
+        first, second = (stacked(list(render_clip(DriveSpec(rig, 1, 1, 3, depth=True), 1, clip))) for rig in rigs)
         cameras, poses = (rigs[0][0], rigs[1][1]), first["world_from_camera"]
         pictures, true_depths = (first["narrow"], second["wide"]), (first["narrow_depth"], second["wide_depth"])
         any_depths = [rng.integers(0, 2**16, depth.shape, np.uint16).view(np.float16) for depth in true_depths]

@@ -8,7 +8,7 @@ from selfdrive_e2e.csrc.augment import pack_frames
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.preprocess import Warper
-from selfdrive_e2e.trainer.data.looks import plain_looks
+from selfdrive_e2e.trainer.data.augmentation import no_augmentations
 from tests.trainer.drives import luma, pack
 
 
@@ -21,11 +21,11 @@ frames = st.builds(lambda w, h, seed: noise(2 * w, 2 * h, seed), st.integers(2, 
 
 def augmented(frame, **fields):
     camera = Camera.centred(frame.shape[1], frame.shape[0] * 2 // 3, 100.0)
-    looks = plain_looks(1, (camera, camera))[0, 0, :1]
+    augmentations = no_augmentations(1, (camera, camera))[0, 0, :1]
     for name, value in fields.items():
-        looks[name] = value
+        augmentations[name] = value
     out = np.empty((1, 6, camera.height // 2, camera.width // 2), np.uint8)
-    pack_frames([frame], looks, out)
+    pack_frames([frame], augmentations, out)
     return out[0]
 
 
@@ -91,7 +91,7 @@ def test_a_smudge_covers_only_its_ellipse():
 def test_a_frame_of_another_shape_or_type_is_refused(frame):
     camera = Camera.centred(64, 32, 100.0)
     with pytest.raises(ValueError, match=r"I420|contiguous|dtype"):
-        pack_frames([frame], plain_looks(1, (camera, camera))[0, 0, :1], np.empty((1, 6, 16, 32), np.uint8))
+        pack_frames([frame], no_augmentations(1, (camera, camera))[0, 0, :1], np.empty((1, 6, 16, 32), np.uint8))
 
 
 def test_a_look_that_is_not_finite_is_refused():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from selfdrive_e2e.benchmarks.bellman import torch_backup
 from selfdrive_e2e.csrc.bellman import backup
-from selfdrive_e2e.trainer.rails.induction import interpolate
+from selfdrive_e2e.trainer.teachers.rails.induction import interpolate
 
 
 def tables(seed):

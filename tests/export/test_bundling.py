@@ -19,11 +19,12 @@ from selfdrive_e2e.export.bundling import export_policy
 from selfdrive_e2e.export.interface import probe_inputs
 from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.export.provenance import describe
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, load_policy, read_checkpoint, write_checkpoint
+from selfdrive_e2e.trainer.checkpoint import load_policy
+from selfdrive_e2e.trainer.data.real_driving import Taught
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 from selfdrive_e2e.trainer.presets import PRESETS, TINY
-from selfdrive_e2e.trainer.real_driving import Taught
+from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
 from tests.tensorrt_rules import tensorrt_objections
 from tests.trainer.models.examples import disturbed
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from selfdrive_e2e.bundle import MAX_MANIFEST_BYTES
 from selfdrive_e2e.export.provenance import describe
-from selfdrive_e2e.trainer.ancestry import each_ancestor_once
-from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.storage.ancestry import each_ancestor_once
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
 SHIPPED = read_info(Path(__file__).parents[2] / "checkpoints" / "small" / "policy.safetensors")
 

@@ -20,7 +20,7 @@ from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.onnx_scan import require_self_contained
 from selfdrive_e2e.preprocess import Warper
-from selfdrive_e2e.replay.segment_log import read_segment_log
+from selfdrive_e2e.recordings.segment_log import read_segment_log
 from tests.fuzz import seeds
 
 _WARPER = Warper(Camera.centred(16, 8, 20.0))

@@ -66,7 +66,11 @@ def changed_pyav(*_, **__):
     [
         ("av.open", changed_pyav, "cannot decode a video file: got an unexpected keyword"),
         ("selfdrive_e2e.firmware_shims.hevc_stream.strict_decoder", changed_pyav, "cannot decode a camera's stream"),
-        ("selfdrive_e2e.replay.picture._view", lambda plane: np.zeros((plane.height, plane.width), np.uint8), "wrong"),
+        (
+            "selfdrive_e2e.recordings.picture._view",
+            lambda plane: np.zeros((plane.height, plane.width), np.uint8),
+            "wrong",
+        ),
     ],
 )
 def test_a_pyav_that_imports_but_does_not_decode_fails(verdicts, monkeypatch, broken, replacement, message):

@@ -8,12 +8,12 @@ import pytest
 
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.eval.stress import STRESS
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
 from selfdrive_e2e.firmware_shims.schema import decode_event
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.supervisor import Supervisor
-from selfdrive_e2e.trainer.eval.stress import STRESS
 from selfdrive_e2e.transport import CAMERA_TIMEOUT_S
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -266,7 +266,7 @@ def rainy_drive():
     scenario = next(each for each in STRESS if each.number == 13)
     world, films = scenario.build((bundle.manifest.narrow_camera, bundle.manifest.wide_camera), 7), []
     for step in range(40):
-        frames = world.film(step)
+        frames = world.render(step)
         films.append([replace(f, y=f.y.copy(), u=f.u.copy(), v=f.v.copy()) for f in (frames.narrow, frames.wide)])
         world.hold()
     return bundle, scenario.speed_mps, films

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import FUTURE_TIMES_S, LABEL_SHAPES, open_drive, write_drive
 from selfdrive_e2e.geometry import Camera
-from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, LABEL_SHAPES, open_drive, write_drive
 
 CAMERAS = (Camera(64, 32, 113.75, 31.5, 5.5), Camera(64, 32, 56.875, 31.5, 18.5))
 

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, TRAFFIC_TIMES_S, Light
-from selfdrive_e2e.trainer.rails.ego import EgoModel
-from selfdrive_e2e.trainer.rails.log import WorldLogs
+from selfdrive_e2e.drives.drive import LOG_SHAPES, TRAFFIC_TIMES_S, Light
+from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
+from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
 
 
 def exact_ego():

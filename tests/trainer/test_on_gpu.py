@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="PyTorch sees no GPU")
 

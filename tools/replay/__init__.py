@@ -1,8 +1,8 @@
 """Read logs and video, run the policy over them, and show the result."""
 
-from selfdrive_e2e.replay.footage import Footage, Hints, Step, mirrored
+from selfdrive_e2e.recordings.footage import Footage, Hints, Step, mirrored
+from selfdrive_e2e.recordings.reader import open_footage
 from selfdrive_e2e.replay.overlay import draw_overlay
-from selfdrive_e2e.replay.reader import open_footage
 from selfdrive_e2e.replay.run import write_replay
 from selfdrive_e2e.replay.video_writer import VideoWriter
 

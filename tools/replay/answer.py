@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from selfdrive_e2e.prediction import Prediction
-from selfdrive_e2e.replay.footage import Step
+from selfdrive_e2e.recordings.footage import Step
 from selfdrive_e2e.transport import Report
 
 MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from selfdrive_e2e.drives.importing.discovery import REPLAY_SUMMARY
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.replay.segments import is_segment_file
+from selfdrive_e2e.recordings.segments import is_segment_file
 
-NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "report.html", "summary.json")
+NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "report.html", REPLAY_SUMMARY)
 PREDICTIONS, COMPARED, LOG, OVERLAY, REPORT, SUMMARY = NAMES
 SUMMARY_FORMAT = "selfdrive-e2e replay"
 

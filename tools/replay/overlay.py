@@ -10,8 +10,8 @@ from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import VIEW_FROM_DEVICE, Calibration, Homography
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.prediction import Outputs, Prediction
+from selfdrive_e2e.recordings.picture import Bgr, bgr_from_frame
 from selfdrive_e2e.replay.panel import AMBER, GREEN, GREY, RED, WHITE, Colour, draw_label, draw_panel
-from selfdrive_e2e.replay.picture import Bgr, bgr_from_frame
 from selfdrive_e2e.vehicle import VehicleState
 
 Points = NDArray[np.float64]

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.prediction import Confidence, LaneChangeState, Prediction
-from selfdrive_e2e.replay.picture import Bgr
+from selfdrive_e2e.recordings.picture import Bgr
 from selfdrive_e2e.vehicle import VehicleState
 
 Colour = tuple[int, int, int]

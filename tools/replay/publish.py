@@ -11,9 +11,9 @@ from selfdrive_e2e.firmware_shims.cameras import camera_for_size
 from selfdrive_e2e.firmware_shims.playback import DAEMON_TIMEOUT_S, Transport, playback
 from selfdrive_e2e.firmware_shims.zmq_transport import Endpoints
 from selfdrive_e2e.frames import Frame, FramePair
-from selfdrive_e2e.replay.footage import Footage
-from selfdrive_e2e.replay.read_ahead import read_ahead
-from selfdrive_e2e.replay.timing import RATE_HZ
+from selfdrive_e2e.recordings.footage import Footage
+from selfdrive_e2e.recordings.read_ahead import read_ahead
+from selfdrive_e2e.recordings.timing import RATE_HZ
 
 MAX_PAUSE_S = 1.0  # a missing segment becomes a pause this long, after which the daemon starts afresh
 _LATE_S = 0.025

@@ -19,18 +19,18 @@ from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
 from selfdrive_e2e.preprocess import simd_path
+from selfdrive_e2e.recordings.footage import Footage, Step
+from selfdrive_e2e.recordings.picture import Bgr
+from selfdrive_e2e.recordings.read_ahead import read_ahead
+from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay import out_folder
 from selfdrive_e2e.replay.answer import Answer
 from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2, Comparison
-from selfdrive_e2e.replay.footage import Footage, Step
 from selfdrive_e2e.replay.overlay import draw_overlay
-from selfdrive_e2e.replay.picture import Bgr
-from selfdrive_e2e.replay.read_ahead import read_ahead
 from selfdrive_e2e.replay.report.moments import WorstMoments
 from selfdrive_e2e.replay.report.page import write_page
 from selfdrive_e2e.replay.report.timeline import step_json
 from selfdrive_e2e.replay.table import COLUMNS, Totals, make_row
-from selfdrive_e2e.replay.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay.video_writer import VideoWriter
 from selfdrive_e2e.supervisor import Supervisor
 

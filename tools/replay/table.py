@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfdrive_e2e.prediction import Confidence, Prediction
-from selfdrive_e2e.replay.footage import Step
-from selfdrive_e2e.replay.timing import RATE_HZ
+from selfdrive_e2e.recordings.footage import Step
+from selfdrive_e2e.recordings.timing import RATE_HZ
 
 Row = dict[str, float | int | str | None]
 

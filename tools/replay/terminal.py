@@ -8,8 +8,8 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import Progress
 
-from selfdrive_e2e.replay.footage import Footage
-from selfdrive_e2e.replay.timing import RATE_HZ
+from selfdrive_e2e.recordings.footage import Footage
+from selfdrive_e2e.recordings.timing import RATE_HZ
 
 MAX_WARNINGS = 100
 PLAIN_PROGRESS_S = 10.0

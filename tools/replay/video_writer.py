@@ -11,8 +11,8 @@ import numpy as np
 from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.replay.picture import Bgr
-from selfdrive_e2e.replay.timing import RATE_HZ
+from selfdrive_e2e.recordings.picture import Bgr
+from selfdrive_e2e.recordings.timing import RATE_HZ
 
 _SMPTE170M, _BT709, _LIMITED_RANGE = 6, 1, 1  # FFmpeg's numbers. Untagged, players guess colours from the size.
 

@@ -1,1 +1,1 @@
-"""Drives on disk, and the batches made from them."""
+"""Where training data comes from, and the augmented batches made from it."""

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive, Light
-from selfdrive_e2e.trainer.data.frame_pairs import FrameTable, map_pictures, pack_pairs
-from selfdrive_e2e.trainer.data.looks import Cameras, hide_unseen_surface, plain_looks, random_looks
+from selfdrive_e2e.drives.drive import Array, Drive, Light
+from selfdrive_e2e.drives.frames import Cameras, map_pictures
+from selfdrive_e2e.trainer.data.augmentation import hide_unseen_surface, no_augmentations, random_augmentations
+from selfdrive_e2e.trainer.data.frame_pairs import FrameTable, pack_pairs
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures, non_picture_clip
 
@@ -45,7 +46,7 @@ class ExtractorBatches:
     def plain(self, samples: Array) -> dict[str, Array]:
         """Exactly what the runtime would feed the model."""
         pairs, labels = self._read(samples, still=np.zeros(len(samples), bool))
-        return labels | pack_pairs(pairs, plain_looks(len(samples), self._cameras))
+        return labels | pack_pairs(pairs, no_augmentations(len(samples), self._cameras))
 
     def augmented(self, samples: Array, rng: np.random.Generator) -> dict[str, Array]:
         count, camera = len(samples), self._cameras[0]
@@ -53,17 +54,19 @@ class ExtractorBatches:
         pairs, labels = self._read(samples, still)
 
         # Half of the non-pictures stay untouched, so that pure black and pure white are seen too.
-        looks = random_looks(rng, count, self._cameras, strength=np.where(blank, rng.integers(0, 2, count), 1.0))
-        looks["mirror"] = mirrored[:, None, None]
-        looks[still, :, 1] = looks[still, :, 0]
+        augmentations = random_augmentations(
+            rng, count, self._cameras, strength=np.where(blank, rng.integers(0, 2, count), 1.0)
+        )
+        augmentations["mirror"] = mirrored[:, None, None]
+        augmentations[still, :, 1] = augmentations[still, :, 0]
         for sample in np.flatnonzero(blank):
             pairs[sample] = [frame for view in non_picture_clip(rng, 2, camera.width, camera.height) for frame in view]
 
         mirror_labels(labels, mirrored)
-        hide_unseen_surface(labels["surface"], looks)
+        hide_unseen_surface(labels["surface"], augmentations)
         forget_motion(labels, still)
         label_as_non_pictures(labels, blank)
-        return labels | pack_pairs(pairs, looks)
+        return labels | pack_pairs(pairs, augmentations)
 
     def _read(self, samples: Array, still: Array) -> tuple[list[list[Array]], dict[str, Array]]:
         rows = self._rows[samples]

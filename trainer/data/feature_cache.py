@@ -1,20 +1,23 @@
 """The frozen extractor's features for every frame, computed once so that later stages never touch pixels.
 
-Each drive is seen twice, plain and mirrored. Each clip of each view has one look throughout, as one camera would.
+Each drive is seen twice, plain and mirrored. Each clip of each view has one augmentation throughout, as one camera would.
 """
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import Pictures, earlier_frames, pack_pairs
-from selfdrive_e2e.trainer.data.looks import Cameras, plain_looks, random_looks
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import Cameras, Pictures, earlier_frames
+from selfdrive_e2e.trainer.data.augmentation import no_augmentations, random_augmentations
+from selfdrive_e2e.trainer.data.frame_pairs import pack_pairs
 from selfdrive_e2e.trainer.data.non_pictures import non_picture_clip
 from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
-from selfdrive_e2e.trainer.models.encoder import Encoder
 
-RECIPE = 1  # part of every file name: raise it when the looks change, so that old features are not reused
+Encoder = Callable[[Mapping[str, Array]], Array]  # from packed frames to features
+
+VERSION = 1  # part of every file name: raise it when the augmentations change, so that old features are not reused
 PLAIN, MIRRORED = 0, 1
 BLANK_CLIP_SHARE = 0.02
 GOES_BLANK_SHARE = 0.02  # the camera fails part-way, and what is in memory must not keep the road alive
@@ -41,17 +44,20 @@ class FeatureCache:
         return store_array(path, np.stack([self._compute(drive, view, rng) for view in (PLAIN, MIRRORED)]))
 
     def _path(self, fingerprint: str, augment: bool) -> Path:
-        return self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{RECIPE}.npy"
+        return self._folder / f"{fingerprint}-{'augmented' if augment else 'plain'}-{VERSION}.npy"
 
     def _compute(self, drive: Drive, view: int, rng: np.random.Generator | None) -> Array:
         past, pictures = earlier_frames(drive), Pictures(drive, self._cameras)
         frames = np.flatnonzero(past >= 0)  # like the runtime, keep no features of a frame that has no past
         _, starts, clip, lengths = np.unique(drive.arrays["clip"], True, True, True)
-        looks = (
-            plain_looks(len(starts), self._cameras) if rng is None else random_looks(rng, len(starts), self._cameras)
+        augmentations = (
+            no_augmentations(len(starts), self._cameras)
+            if rng is None
+            else random_augmentations(rng, len(starts), self._cameras)
         )
-        looks["mirror"] = view == MIRRORED
-        looks["tone"][:, :, 1] = looks["tone"][:, :, 0]  # a frame looks the same as the past as it did as the present
+        augmentations["mirror"] = view == MIRRORED
+        # A frame must look the same as the past as it did as the present.
+        augmentations["tone"][:, :, 1] = augmentations["tone"][:, :, 0]
 
         entries = np.zeros(len(drive), self.entry_type)
         stand_ins = {}
@@ -72,7 +78,9 @@ class FeatureCache:
                 pairs[sample][moment], pairs[sample][2 + moment] = stand_ins[clip[frame]][
                     :, frame % _NON_PICTURE_MOMENTS
                 ]
-            batch_looks = looks[clip[batch]]
-            batch_looks["noise_seed"] = batch_looks["noise_seed"][:, :, :1] + moments[:, None, :].astype(np.uint32)
-            entries["features"][batch] = self._encode(pack_pairs(pairs, batch_looks))
+            batch_augmentations = augmentations[clip[batch]]
+            batch_augmentations["noise_seed"] = batch_augmentations["noise_seed"][:, :, :1] + moments[
+                :, None, :
+            ].astype(np.uint32)
+            entries["features"][batch] = self._encode(pack_pairs(pairs, batch_augmentations))
         return entries

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.models.config import IMPULSE_SLOTS, STEP_S
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.trainer.data.context import IMPULSE_SLOTS
 
 # The runtime clears the impulse only once the policy says that it is done. So the policy must meet impulses that have
 # outlived their lane change, or it takes one for a reason to go on, into the lane beyond.
@@ -16,7 +17,7 @@ MAX_LINGER_S = 4.0
 def impulse_inputs(side: Array, age_s: Array) -> Array:
     """(count, slots, [left, right]), oldest first, as the runtime fills it. Unknown counts as none."""
     impulses = np.zeros((len(side), IMPULSE_SLOTS, 2), np.float32)
-    slot = np.floor(age_s / STEP_S + 1e-4)  # float32 puts some whole multiples of 0.2 s just short of their slot
+    slot = np.floor(age_s / GAP_S + 1e-4)  # float32 puts some whole multiples of 0.2 s just short of their slot
     live = np.flatnonzero(((side == 1) | (side == 2)) & (slot >= 0) & (slot < IMPULSE_SLOTS))
     impulses[live, -1 - slot[live].astype(int), side[live].astype(int) - 1] = 1.0
     return impulses
@@ -34,11 +35,11 @@ class LastImpulses:
     def of(cls, side: Array, age_s: Array, earlier: Array) -> Self:
         """From the labels of the lane change under way, and each frame's index of the frame 0.2 s before it."""
         side, age_s, over_for_s = np.array(side), np.array(age_s), np.zeros(len(side))
-        for _ in range(round(MAX_LINGER_S / STEP_S)):
+        for _ in range(round(MAX_LINGER_S / GAP_S)):
             rows = np.flatnonzero((side == 0) & (earlier >= 0) & (side[earlier] > 0))
             before = earlier[rows]
-            side[rows], age_s[rows] = side[before], age_s[before] + STEP_S
-            over_for_s[rows] = over_for_s[before] + STEP_S
+            side[rows], age_s[rows] = side[before], age_s[before] + GAP_S
+            over_for_s[rows] = over_for_s[before] + GAP_S
         return cls(side, age_s, over_for_s)
 
     def labels(self, rows: Array, linger_s: Array | float) -> dict[str, Array]:

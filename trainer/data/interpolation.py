@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.drives.drive import Array
 
 
 def each_row_at(rows: Array, grid_s: Array, times_s: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Surface
+from selfdrive_e2e.drives.drive import Array, Surface
 
 _VECTOR = np.array([1, -1, 1], np.float32)
 _ROTATION = -_VECTOR

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Surface
+from selfdrive_e2e.drives.drive import Array, Surface
 
 _ABSENT = ("road_prob", "lane_line_probs", "lead_probs")
 _STILL_TRUE = ("speed_mps", "left_hand_traffic")  # the car reports these, whatever the cameras see

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import earlier_rows
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import earlier_rows
 
 
 def runs_of(drives: Sequence[Drive], length: int) -> Array:

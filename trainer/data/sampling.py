@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.drives.drive import Array
 
 _ORDER, _STEP = 0, 1  # separate random streams
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import MANIFEST_NAME, Drive, find_drives, open_drive
+from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import MANIFEST_NAME, Drive, find_drives, open_drive
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 
 HELD_OUT_SHARE = 1 / 32
 MAX_SCORED_FRAMES = 50_000

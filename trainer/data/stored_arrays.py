@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.files import replacing
-from selfdrive_e2e.trainer.data.drive import Array
 
 
 def stored_array(path: Path, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array | None:

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import FUTURE_TIMES_S, Array
+from selfdrive_e2e.drives.drive import FUTURE_TIMES_S, Array
+from selfdrive_e2e.trainer.data.action_values import label_with_values, replace_imitation
+from selfdrive_e2e.trainer.data.context import HISTORY_STEPS
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.interpolation import each_row_at
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.data.non_pictures import label_as_non_pictures
-from selfdrive_e2e.trainer.models.config import HISTORY_STEPS
-from selfdrive_e2e.trainer.rails.distil import label_with_values, replace_imitation
 
 LABELLED_POSITIONS = 4  # older positions of a window have little history, and the heads cost most of a step
 DELAY_RANGE_S = ((0.1, 0.1), (0.9, 0.9))  # lowest and highest [lateral, longitudinal]

@@ -5,10 +5,6 @@ from typing import Literal
 
 from selfdrive_e2e.geometry import Camera
 
-STEP_S = 0.2  # between the two moments the extractor sees, between features, and between impulse slots
-HISTORY_STEPS = 10
-IMPULSE_SLOTS = 40
-
 
 @dataclass(frozen=True)
 class BackboneConfig:

@@ -1,17 +1,16 @@
 """The frozen extractor as a fast function from packed frames to features."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.feature_cache import Encoder
 from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
 from selfdrive_e2e.trainer.models.reparam import fuse
-
-Encoder = Callable[[Mapping[str, NDArray[Any]]], NDArray[Any]]
 
 
 def frozen_encoder(extractor: Extractor, device: torch.device) -> Encoder:

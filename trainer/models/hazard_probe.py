@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from selfdrive_e2e.trainer.data.drive import Light, Surface
+from selfdrive_e2e.drives.drive import Light, Surface
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import Outputs, readout
 from selfdrive_e2e.trainer.models.likelihood import class_loss, known
-from selfdrive_e2e.trainer.models.pacing import RANGES, TYPICAL_RANGE_M, HazardHead
+from selfdrive_e2e.trainer.models.longitudinal import RANGES, TYPICAL_RANGE_M, HazardHead
 
 _WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 4.0}
 _LAMPS_WEIGHT = 0.5

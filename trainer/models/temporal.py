@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from selfdrive_e2e.trainer.data.context import HISTORY_STEPS, IMPULSE_SLOTS
 from selfdrive_e2e.trainer.models.bases import level_and_splines
 from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel
-from selfdrive_e2e.trainer.models.config import HISTORY_STEPS, IMPULSE_SLOTS, PolicyConfig
+from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import TYPICAL_SPEED_MPS, ActionHead, Outputs, SceneHeads, readout
-from selfdrive_e2e.trainer.models.pacing import PacingHead
+from selfdrive_e2e.trainer.models.longitudinal import LongitudinalHead
 
 MASKED = -1e4  # far enough down for a weight of exactly zero, yet finite in float16
 
@@ -77,7 +78,7 @@ class TemporalPolicy(nn.Module):
         nn.init.zeros_(self.correction.weight)
         self.scene_heads = SceneHeads(size, config.head_width)
         self.action_head = ActionHead(size + width, config.head_width)
-        self.pacing = PacingHead(size + width, config.pacing_width) if config.pacing_width else None
+        self.pacing = LongitudinalHead(size + width, config.pacing_width) if config.pacing_width else None
 
     def start_from(self, extractor: Extractor) -> None:
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""

@@ -1,1 +1,1 @@
-"""Simulators built from recorded drives, and the car that is driven through them."""
+"""What on-policy training asks of a simulator, and the cars that drive in one."""

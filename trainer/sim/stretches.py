@@ -6,14 +6,13 @@ from typing import NoReturn
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import DEPTH, Array, Drive
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import Clip, clips_of
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.data.runs import column_of
 from selfdrive_e2e.trainer.data.temporal_batches import MAX_YAW_MISALIGNMENT_RAD
-from selfdrive_e2e.trainer.sim.generator import DEPTH
-from selfdrive_e2e.trainer.sim.track import Clip, clips_of
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES
+from selfdrive_e2e.trainer.sim.situation import ANCHOR_POSES
 
 ANCHOR_S = 2.4
 FRAMES = 40  # 8 s

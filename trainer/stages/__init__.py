@@ -1,1 +1,1 @@
-"""Training stages: each supplies data and a loss to the one training loop."""
+"""The training stages. Each file holds one: its Config, batches, loss and metrics."""

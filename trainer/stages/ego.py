@@ -6,16 +6,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor, nn, stack
 
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import clips_of, relative
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.rails.ego import EgoModel
-from selfdrive_e2e.trainer.sim.track import clips_of, relative
-from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
-from selfdrive_e2e.trainer.stages.stage import Batch
+from selfdrive_e2e.trainer.engine.run import Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
 
 DEFAULTS = Settings(steps=600, batch_size=256, lr=0.03)
 ROLLOUT_STEPS = 10

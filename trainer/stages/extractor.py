@@ -5,17 +5,17 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.data.drive import Array
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.engine.run import Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch
 from selfdrive_e2e.trainer.hardware import mixed_precision
 from selfdrive_e2e.trainer.models.extractor import IMAGES, Extractor
 from selfdrive_e2e.trainer.models.hazard_probe import HazardProbe
 from selfdrive_e2e.trainer.models.losses import extractor_loss
-from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
-from selfdrive_e2e.trainer.stages.stage import Batch
 
 DEFAULTS = Settings(steps=30_000, batch_size=64, lr=3e-3)
 HELD_OUT_SAMPLES = 2048

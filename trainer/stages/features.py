@@ -12,20 +12,20 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from selfdrive_e2e.trainer.cluster.workers import in_workers
-from selfdrive_e2e.trainer.data.drive import Array, Drive, open_drive
+from selfdrive_e2e.drives.drive import Array, Drive, open_drive
+from selfdrive_e2e.jobs.progress import Progress
+from selfdrive_e2e.jobs.workers import in_workers
 from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
+from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.shards import Shard, Shards, drives_of
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.extractor import Extractor
-from selfdrive_e2e.trainer.rails.cache import ValueCache
-from selfdrive_e2e.trainer.stages import ranks
-from selfdrive_e2e.trainer.stages.progress import Progress
-from selfdrive_e2e.trainer.stages.run import Run
-from selfdrive_e2e.trainer.stages.shards import Shard, Shards, drives_of
+from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
 
 
 def extractor_checksum(extractor: Extractor) -> str:

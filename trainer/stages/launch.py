@@ -4,28 +4,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from selfdrive_e2e.drives.drive import LOG_SHAPES, Drive
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import (
-    load_ego,
-    load_extractor,
-    load_planner,
-    load_policy,
-    read_info,
-)
-from selfdrive_e2e.trainer.data.drive import LOG_SHAPES, Drive
 from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.engine.loop import train
+from selfdrive_e2e.trainer.engine.run import Run, claim_folder, validated
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
-from selfdrive_e2e.trainer.rails.cache import ValueCache
-from selfdrive_e2e.trainer.rails.ego import EgoModel
 from selfdrive_e2e.trainer.stages import ego, extractor, planner, temporal
 from selfdrive_e2e.trainer.stages.features import extractor_checksum
-from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.request import Request, begin
-from selfdrive_e2e.trainer.stages.run import Run, claim_folder, validated
 from selfdrive_e2e.trainer.stages.seams import check_cameras, simulator_and_teacher
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, load_feedforward_policy, read_info
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
-from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
+from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
+from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
+from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
+from selfdrive_e2e.trainer.teachers.storage import load_ego, load_planner
 
 RecipeT = TypeVar("RecipeT", bound=temporal.Recipe)
 
@@ -75,8 +70,8 @@ def train_planner(request: Request) -> int:
 
 def train_policy(request: Request) -> int:
     """Write `policy.safetensors`, trained on-policy from `init`. Returns an exit status."""
-    from selfdrive_e2e.trainer.cluster.connection import ray_connection
-    from selfdrive_e2e.trainer.sim.generator import as_simulator
+    from selfdrive_e2e.jobs.ray_connection import ray_connection
+    from selfdrive_e2e.trainer.sim.simulator import as_simulator
     from selfdrive_e2e.trainer.sim.stretches import usable_drives
 
     if request.teacher is None:
@@ -87,9 +82,9 @@ def train_policy(request: Request) -> int:
     taught = with_world_log(drives.train) if isinstance(teacher, RailsTeacher) else drives.train
     simulated = [drive.path.resolve() for drive in usable_drives(taught.values(), as_simulator(simulator).NEEDS)]
     with claim_folder(request.out), ray_connection(request.ray_address, request.actors):
-        from selfdrive_e2e.trainer.cluster.actor import Assignment
-        from selfdrive_e2e.trainer.cluster.pool import ActorPool
-        from selfdrive_e2e.trainer.stages import on_policy
+        from selfdrive_e2e.trainer.rollout.actor import Assignment
+        from selfdrive_e2e.trainer.rollout.pool import ActorPool
+        from selfdrive_e2e.trainer.stages import policy as on_policy
 
         run = Run("policy", request.out / "policy.safetensors", on_policy.DEFAULTS, request.settings, request.device)
         recipe, values = _recipe_and_values(on_policy.Recipe, run, request, drives, cache)
@@ -142,7 +137,7 @@ def _starting_policy(run: Run, request: Request, drives: Selection, recipe: Mapp
         policy.temporal.start_from(policy.extractor)
     else:
         # The start may lack a pacing head, which then stays new.
-        policy.load_state_dict(policy.state_dict() | load_policy(request.init).state_dict())
+        policy.load_state_dict(policy.state_dict() | load_feedforward_policy(request.init).state_dict())
     if request.extractor:
         if read_info(request.extractor).preset != config.name:
             raise InputError(f"--extractor {request.extractor} is not of the {config.name} preset")

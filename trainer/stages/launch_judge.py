@@ -1,15 +1,16 @@
 """From a request to a running stage of the models that judge video."""
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import load_extractor, load_stage
-from selfdrive_e2e.trainer.judge.inverse_dynamics import InverseDynamics
-from selfdrive_e2e.trainer.judge.reward import RewardHead
-from selfdrive_e2e.trainer.pretrained import DINOV2
-from selfdrive_e2e.trainer.stages import inverse_dynamics, reward
+from selfdrive_e2e.trainer.data.pretrained import DINOV2
+from selfdrive_e2e.trainer.engine.loop import train
+from selfdrive_e2e.trainer.engine.run import Run, claim_folder
+from selfdrive_e2e.trainer.methods.video2reward import inverse_dynamics_stage as inverse_dynamics
+from selfdrive_e2e.trainer.methods.video2reward import reward_stage as reward
+from selfdrive_e2e.trainer.methods.video2reward.inverse_dynamics import InverseDynamics
+from selfdrive_e2e.trainer.methods.video2reward.reward import RewardHead
 from selfdrive_e2e.trainer.stages.launch_latent import logged_drives
-from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.request import Request, begin
-from selfdrive_e2e.trainer.stages.run import Run, claim_folder
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, load_stage
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer
 
 

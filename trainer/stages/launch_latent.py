@@ -1,15 +1,17 @@
 """From a request to a running stage of latent distillation."""
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import load_ego, load_policy, load_stage, read_info
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.latent.agent import OWN_PARTS, Agent
-from selfdrive_e2e.trainer.latent.student import Student
-from selfdrive_e2e.trainer.stages import privileged, student
+from selfdrive_e2e.trainer.engine.loop import train
+from selfdrive_e2e.trainer.engine.run import Run, claim_folder
+from selfdrive_e2e.trainer.methods.latent_distillation import privileged_stage as privileged
+from selfdrive_e2e.trainer.methods.latent_distillation import student_stage as student
+from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, Agent
+from selfdrive_e2e.trainer.methods.latent_distillation.student import Student
 from selfdrive_e2e.trainer.stages.launch import with_world_log
-from selfdrive_e2e.trainer.stages.loop import train
 from selfdrive_e2e.trainer.stages.request import Request, begin
-from selfdrive_e2e.trainer.stages.run import Run, claim_folder
+from selfdrive_e2e.trainer.storage.checkpoint import load_feedforward_policy, load_stage, read_info
+from selfdrive_e2e.trainer.teachers.storage import load_ego
 
 
 def logged_drives(request: Request, needs: Needs) -> Selection:
@@ -49,7 +51,7 @@ def train_student(request: Request) -> int:
         elif request.init is None:
             raise InputError("the student sees through a trained policy's extractor: give the policy with --init")
         else:
-            model.load_state_dict(load_policy(request.init).state_dict(), strict=False)
+            model.load_state_dict(load_feedforward_policy(request.init).state_dict(), strict=False)
             taught = teacher.state_dict() if teacher else {}
             model.agent.load_state_dict({k: v for k, v in taught.items() if not k.startswith(OWN_PARTS)}, strict=False)
         return train(student.StudentStage(model, teacher, drives, run, request.cache or request.out / "features"), run)

@@ -5,20 +5,21 @@ from pathlib import Path
 import torch
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import read_info
+from selfdrive_e2e.trainer.data.pretrained import DINOV2
 from selfdrive_e2e.trainer.data.selection import Needs, Selection, apart_from, open_all
+from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.loop import train
+from selfdrive_e2e.trainer.engine.run import RESUME_NAME, Run, claim_folder, validated
+from selfdrive_e2e.trainer.engine.shards import Shard, split
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.pretrained import DINOV2
-from selfdrive_e2e.trainer.stages import ranks, tokenizer, world_model
-from selfdrive_e2e.trainer.stages.loop import train
+from selfdrive_e2e.trainer.models.world_config import TOKENIZERS, world_preset
+from selfdrive_e2e.trainer.stages import tokenizer, world_model
 from selfdrive_e2e.trainer.stages.request import Request, begin
-from selfdrive_e2e.trainer.stages.run import RESUME_NAME, Run, claim_folder, validated
-from selfdrive_e2e.trainer.stages.shards import Shard, split
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.world_model.batches import Source
-from selfdrive_e2e.trainer.world_model.config import TOKENIZERS, world_preset
 from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
 from selfdrive_e2e.trainer.world_model.model import WorldModel
-from selfdrive_e2e.trainer.world_model.recipe import Recipe, TokenizerRecipe
+from selfdrive_e2e.trainer.world_model.options import TokenizerOptions, WorldOptions
 from selfdrive_e2e.trainer.world_model.storage import build_tokenizer, load_tokenizer, load_world_model
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
 
@@ -31,7 +32,7 @@ def train_tokenizer(request: Request) -> int:
     with claim_folder(request.out):
         path = request.out / "tokenizer.safetensors"
         run = Run("tokenizer", path, tokenizer.DEFAULTS, request.settings, request.device)
-        recipe = validated(TokenizerRecipe, run.saved_recipe, request.recipe)
+        recipe = validated(TokenizerOptions, run.saved_recipe, request.recipe)
         config, init = begin(run, request, drives, recipe=recipe.model_dump())
         if run.resumed and run.resumed.tokenizer:
             vae = build_tokenizer(run.resumed.tokenizer)
@@ -54,7 +55,7 @@ def train_world_model(request: Request) -> int:
         run = Run("world-model", path, world_model.DEFAULTS, request.settings, request.device)
         if request.fsdp and (ranks.count() == 1 or run.settings.ema):
             raise InputError("--fsdp needs torchrun with at least two ranks, and cannot go with --ema")
-        recipe = validated(Recipe, run.saved_recipe, request.recipe)
+        recipe = validated(WorldOptions, run.saved_recipe, request.recipe)
         own_tokenizer = request.tokenizer if request.tokenizer and request.tokenizer.is_file() else None
         config, _ = begin(run, request, drives, own_tokenizer, recipe.model_dump())
         model = _starting_world_model(run, request, config).to(run.device)

@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.plan_batches import PlanBatches
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
+from selfdrive_e2e.trainer.engine.run import Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.sim.situation import CURVATURE, HISTORY_POSES, Y
 from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
-from selfdrive_e2e.trainer.sim.track import clips_of
-from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
-from selfdrive_e2e.trainer.stages.stage import Batch
+from selfdrive_e2e.trainer.teachers.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel, mean_plan, plan_losses
 from selfdrive_e2e.trainer.teachers.recovery import distance_after_recovery
-from selfdrive_e2e.trainer.teachers.teacher import CURVATURE, HISTORY_POSES, Y
 
 DEFAULTS = Settings(steps=3000, batch_size=256, lr=2e-3)
 HELD_OUT_SAMPLES = 2048

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.ancestry import PARTS
-from selfdrive_e2e.trainer.checkpoint import CheckpointInfo, read_info
 from selfdrive_e2e.trainer.data.selection import POSED, Needs, Selection, select_drives
+from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.presets import preset
-from selfdrive_e2e.trainer.stages.run import Run
+from selfdrive_e2e.trainer.storage.ancestry import PARTS
+from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_info
 
 DEFAULT_PRESET = "small"
 MAX_BOTTLENECK_BITS = 1_000_000  # as good as none

@@ -3,14 +3,15 @@
 from functools import cache
 from pathlib import Path
 
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import load_ego, load_planner, read_info
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.sim.generator import GeneratorFactory, Simulator
-from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
+from selfdrive_e2e.trainer.sim.simulator import GeneratorFactory, Simulator
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
+from selfdrive_e2e.trainer.teachers.storage import load_ego, load_planner
 from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
-from selfdrive_e2e.trainer.world_model.seams import Dreamer
+from selfdrive_e2e.trainer.world_model.simulator import WorldSimulator
 from selfdrive_e2e.trainer.world_model.storage import load_world_model
 
 
@@ -20,8 +21,8 @@ def simulator_and_teacher(
     """No `simulator` means reprojection. A world model that has both parts is loaded once."""
 
     @cache
-    def dreamer(path: Path) -> Dreamer:
-        return Dreamer(load_world_model(path), latents)
+    def dreamer(path: Path) -> WorldSimulator:
+        return WorldSimulator(load_world_model(path), latents)
 
     pictures, info = dreamer(simulator) if simulator else ReprojectiveSimulator, read_info(teacher)
     if info.stage == "ego":

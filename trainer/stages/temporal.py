@@ -8,24 +8,24 @@ import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
+from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.run import Run, Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch, mean_metrics
+from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER, Supervision
 from selfdrive_e2e.trainer.models.hazard_probe import hazard_loss
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
-from selfdrive_e2e.trainer.rails.cache import ValueCache
-from selfdrive_e2e.trainer.rails.distil import distillation
-from selfdrive_e2e.trainer.rails.values import GridName
-from selfdrive_e2e.trainer.stages import ranks
 from selfdrive_e2e.trainer.stages.features import Features
-from selfdrive_e2e.trainer.stages.progress import Progress
-from selfdrive_e2e.trainer.stages.run import Run, Settings
-from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
-from selfdrive_e2e.trainer.stages.stage import Batch, mean_metrics
-from selfdrive_e2e.trainer.stages.supervision import FRAME_NUMBER, Supervision
+from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
+from selfdrive_e2e.trainer.teachers.rails.distil import distillation
+from selfdrive_e2e.trainer.teachers.rails.values import GridName
 
 DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import map_pictures
-from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import Cameras, map_pictures
+from selfdrive_e2e.trainer.data.planes import i420_from_planes, planes_from_i420
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.stages.run import Settings
-from selfdrive_e2e.trainer.stages.shards import Shards, drives_of
-from selfdrive_e2e.trainer.stages.stage import Batch
-from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS
+from selfdrive_e2e.trainer.engine.run import Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS
+from selfdrive_e2e.trainer.world_model.options import TokenizerOptions
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
-from selfdrive_e2e.trainer.world_model.recipe import TokenizerRecipe
-from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, i420_from_planes, planes_from_i420
+from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
 
 DEFAULTS = Settings(steps=8000, batch_size=16, lr=3e-3)
 HELD_OUT_PICTURES = 256
@@ -52,10 +52,10 @@ class TokenizerStage:
         cameras: Cameras,
         drives: Selection,
         settings: Settings,
-        recipe: TokenizerRecipe,
+        options: TokenizerOptions,
         dinov2: str,
     ) -> None:
-        self._recipe, self._perceptual = recipe, PerceptualLoss(dinov2) if recipe.perceptual else None
+        self._options, self._perceptual = options, PerceptualLoss(dinov2) if options.perceptual else None
         self.model: nn.Module = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
         self._settings, self._horizons_px = settings, np.array([camera.cy for camera in cameras])
         self._train = Shards(drives.train, settings, lambda shard: _Frames(drives_of(shard), cameras))
@@ -102,7 +102,7 @@ class TokenizerStage:
         parts = {"loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
         if self._perceptual:  # on unwarped crops alone, since warping blurs the target
             parts["loss/perceptual"] = looks = self._perceptual(decoded[count:], target[count:])
-            total = total + self._recipe.perceptual * looks
+            total = total + self._options.perceptual * looks
         return parts | {"total": total}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:

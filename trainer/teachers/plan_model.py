@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.track import rates_along, relative
 from selfdrive_e2e.grids import PLAN_TIMES_S
-from selfdrive_e2e.trainer.data.drive import Array
 from selfdrive_e2e.trainer.models import bases
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import HYPOTHESES, MIN_STEERING_SPEED_MPS, Outputs, laplace, readout
 from selfdrive_e2e.trainer.models.likelihood import class_loss, laplace_loss
 from selfdrive_e2e.trainer.models.policy import select
-from selfdrive_e2e.trainer.sim.track import rates_along, relative
-from selfdrive_e2e.trainer.teachers.teacher import Situation
+from selfdrive_e2e.trainer.sim.situation import Situation
 
 CUES = 31
 _MIN_WIDTH = 128

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.sim.shadow import Shadow
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, Teacher
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.trainer.sim.cars import SimulatedCars
+from selfdrive_e2e.trainer.sim.situation import ANCHOR_POSES
+from selfdrive_e2e.trainer.teachers.teacher import Teacher
 
 DISPLACEMENT_M = 1.0
 STEPS = 25
@@ -22,10 +23,10 @@ def distance_after_recovery(teacher: Teacher, tracks: Sequence[Array], anchor_s:
         return np.empty(0)
     rng = np.random.default_rng(0)
     offsets_m = DISPLACEMENT_M * rng.choice([-1.0, 1.0], len(usable))
-    shadow = Shadow(np.stack(usable), offsets_m, np.zeros(len(usable)), rng)
+    fleet = SimulatedCars(np.stack(usable), offsets_m, np.zeros(len(usable)), rng)
     for _ in range(STEPS):
-        situation = shadow.situation(anchor_s)
+        situation = fleet.situation(anchor_s)
         if not anchored:
             situation.anchor[:] = np.nan
-        shadow.advance(shadow.actions(teacher.plan(situation))[0])
-    return np.abs(shadow.error[:, 1])
+        fleet.advance(fleet.actions(teacher.plan(situation))[0])
+    return np.abs(fleet.error[:, 1])

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.data.plan_batches import teachable_plans
 from selfdrive_e2e.trainer.data.selection import is_expert
-from selfdrive_e2e.trainer.sim.track import clips_of
+from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
+from selfdrive_e2e.trainer.sim.situation import ANCHOR_POSES, ANCHOR_RANGE_S, HISTORY_POSES, Situation
+from selfdrive_e2e.trainer.teachers.plan_batches import teachable_plans
 from selfdrive_e2e.trainer.teachers.plan_model import model_inputs
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES, ANCHOR_RANGE_S, HISTORY_POSES, Situation
 from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_inputs
-from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.world_model.footage import Footage, Shots
-from selfdrive_e2e.trainer.world_model.recipe import Recipe
+from selfdrive_e2e.trainer.world_model.options import WorldOptions
 
 FULL_WINDOW = CONTEXT_FRAMES + 1
 SHORT_WINDOW = 4
@@ -40,8 +40,8 @@ class _Reel:
 
 
 class WindowBatches:
-    def __init__(self, sources: Sequence[Source], recipe: Recipe) -> None:
-        self._recipe, self._reels = recipe, []
+    def __init__(self, sources: Sequence[Source], options: WorldOptions) -> None:
+        self._options, self._reels = options, []
         for source in sources:
             expert, plans = is_expert(source.drive), teachable_plans(source.drive)
             clips = [clip for clip in clips_of(source.drive) if len(clip.frames) >= FULL_WINDOW]
@@ -52,7 +52,7 @@ class WindowBatches:
         if not experts.any():
             seconds = FULL_WINDOW * GAP_S
             raise InputError(f"no expert's clip of {sources[0].drive.path} or the drives with it lasts {seconds:g} s")
-        share = recipe.non_expert * (not experts.all())
+        share = options.non_expert * (not experts.all())
         self._odds = lengths * np.where(
             experts, (1 - share) / lengths[experts].sum(), share / max(lengths[~experts].sum(), 1)
         )
@@ -72,7 +72,7 @@ class WindowBatches:
         shots, anchor = Shots.stack(windows), Shots.stack(anchors)
 
         # Bad steering cannot be guessed from the pictures, so a non-expert's poses are never hidden.
-        dropped = rng.random(count) < self._recipe.pose_dropout
+        dropped = rng.random(count) < self._options.pose_dropout
         unposed = np.array(
             [not reel.posed or (reel.expert and drop) for reel, drop in zip(reels, dropped, strict=True)]
         )

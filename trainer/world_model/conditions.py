@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.sim.track import rates_along, relative
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import rates_along, relative
 from selfdrive_e2e.trainer.world_model.footage import Shots
 
 FRAME_CUES = 15

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES, MAX_LATENT
+from selfdrive_e2e.trainer.sim.situation import ANCHOR_RANGE_S, Situation
 from selfdrive_e2e.trainer.teachers.plan_model import mean_plan, model_inputs
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_RANGE_S, Situation
 from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_inputs
-from selfdrive_e2e.trainer.world_model.config import CONTEXT_FRAMES, MAX_LATENT
 from selfdrive_e2e.trainer.world_model.footage import Shots
-from selfdrive_e2e.trainer.world_model.guesses import Movable, each_guess, fine_detail, known
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Belief, Embedded
+from selfdrive_e2e.trainer.world_model.warp_priors import Movable, each_prior, fine_detail, known
 
 _DETAIL_FROM_FRAMES = 6  # until then the dream still holds what was recorded, and the slid anchor eases in
 
@@ -102,21 +102,21 @@ class Dream:
         if self._last_anchor is None or not torch.equal(self._last_anchor[0], inputs["anchor"]):
             latents = inputs["anchor"].clone()  # the caller may write over its own
             self._last_anchor = latents, self._model.anchors({"anchor": latents})
-        guesses = self._model.guesses(inputs, last, self._last_anchor[1])
+        priors = self._model.priors(inputs, last, self._last_anchor[1])
         context = self._context(inputs, last.shape[1] - 1)
         cache = network.transformer.cache(context.tokens, context.condition) if self._sampling.cached else []
-        survey = network.survey(guesses)
+        survey = network.survey(priors)
         detail = self._sampling.detail * min(self._dreamt_in_a_row / _DETAIL_FROM_FRAMES, 1)
         anchored = known(inputs["warps"][:, -1, 1]).view(-1, 1, 1, 1, 1)
 
         def velocity(noisy: Tensor, tau: Tensor) -> Tensor:
-            canvas = network.canvas(guesses[:, None], noisy[:, None], tau[:, None])
+            canvas = network.canvas(priors[:, None], noisy[:, None], tau[:, None])
             frame = network.embed_frames(canvas, tau[:, None], inputs["cues"][:, -1:], inputs["time_s"][:, -1:])
             tokens = network.read(frame if cache else context.then(frame), 1, cache)
             belief = network.believe(tokens[:, 0], canvas[:, 0], survey)
             if detail and network.config.slide_anchor:
                 # A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
-                lacking = fine_detail(each_guess(guesses, network.config)[:, :, -1] - belief.mean, 5)
+                lacking = fine_detail(each_prior(priors, network.config)[:, :, -1] - belief.mean, 5)
                 belief = Belief(belief.mean + detail * anchored * lacking, belief.spread)
             return belief.velocity(noisy, tau)
 

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.track import Clip
 from selfdrive_e2e.geometry import rotation_from_euler
-from selfdrive_e2e.trainer.data.drive import Array, Drive
 from selfdrive_e2e.trainer.models.bases import TYPICAL_HEIGHT_M
-from selfdrive_e2e.trainer.sim.track import Clip
 
 
 @dataclass(frozen=True)

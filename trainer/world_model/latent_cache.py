@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array, Drive
-from selfdrive_e2e.trainer.data.frame_pairs import Pictures
-from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import Cameras, Pictures
+from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
-from selfdrive_e2e.trainer.stages.progress import Progress
-from selfdrive_e2e.trainer.world_model.config import CELL_PX, LATENT_CHANNELS
+from selfdrive_e2e.trainer.models.world_config import CELL_PX, LATENT_CHANNELS
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 _FRAMES_AT_ONCE = 32

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import readout
+from selfdrive_e2e.trainer.models.world_config import WorldConfig
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
-from selfdrive_e2e.trainer.world_model.config import WorldConfig
-from selfdrive_e2e.trainer.world_model.guesses import Guesser, Movable
 from selfdrive_e2e.trainer.world_model.lora import add_adapters, merge_adapters
 from selfdrive_e2e.trainer.world_model.network import DiffusionTransformer, Inputs
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
+from selfdrive_e2e.trainer.world_model.warp_priors import Movable, WarpPriors
 
 
 class WorldModel(nn.Module):
@@ -25,7 +25,7 @@ class WorldModel(nn.Module):
         self.config, self.cameras = replace(config, lora_rank=0), (policy.narrow, policy.wide)
         self.tokenizer = tokenizer.requires_grad_(False).eval()
         self.network = DiffusionTransformer(config, self.cameras)
-        self.guesser = Guesser(self.cameras, config)
+        self.warp_priors = WarpPriors(self.cameras, config)
         self.planner = PlanModel(policy)
         self.scene_head = readout(config.width, self.planner.embed.out_features)
         if config.lora_rank:
@@ -38,12 +38,12 @@ class WorldModel(nn.Module):
 
     def anchors(self, inputs: Inputs) -> Callable[[], Movable]:
         """They are decoded once, when they are first wanted."""
-        return cache(partial(self.guesser.movable, self.tokenizer, inputs["anchor"][:, 0]))
+        return cache(partial(self.warp_priors.movable, self.tokenizer, inputs["anchor"][:, 0]))
 
-    def guesses(self, inputs: Inputs, wanted: Tensor, anchors: Callable[[], Movable] | None = None) -> Tensor:
+    def priors(self, inputs: Inputs, wanted: Tensor, anchors: Callable[[], Movable] | None = None) -> Tensor:
         """Give `anchors` to save decoding the same ones again."""
-        guesses: Tensor = self.guesser(self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
-        return guesses
+        priors: Tensor = self.warp_priors(self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
+        return priors
 
     def scene(self, tokens: Tensor) -> Tensor:
         """What the Plan Head is told of a frame, from its tokens (..., tokens, width)."""

@@ -8,9 +8,9 @@ from torch import Tensor
 from selfdrive_e2e.trainer.teachers.plan_model import plan_losses
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Inputs
+from selfdrive_e2e.trainer.world_model.options import WorldOptions
 from selfdrive_e2e.trainer.world_model.own_context import context_then_scored, dream_windows
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
-from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
 PLAN_WEIGHT = 0.15
 AUGMENTATION_LOGIT_DEVIATION = 0.25
@@ -23,15 +23,15 @@ def noise_times(shape: torch.Size, bias: float) -> Tensor:
     return torch.where(torch.rand(shape) < bias, logits.abs(), logits).sigmoid()
 
 
-def noise_schedule(count: int, frames: int, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+def noise_schedule(count: int, frames: int, options: WorldOptions) -> tuple[Tensor, Tensor, Tensor]:
     """Each frame's noise time, the time that the model is told, and which windows are augmented.
 
     A frame that is told 0 is context and has no loss. In an augmented window, that is all but the last.
     """
-    augmented = torch.rand(count) < recipe.noise_augmentation
+    augmented = torch.rand(count) < options.noise_augmentation
     context = torch.where(augmented, frames - 1, (frames * torch.rand(count) ** 6).long())
     is_context = torch.arange(frames) < context[:, None]
-    told = noise_times(is_context.shape, recipe.noise_bias) * ~is_context
+    told = noise_times(is_context.shape, options.noise_bias) * ~is_context
     secret = (AUGMENTATION_LOGIT_DEVIATION * torch.randn(count, frames)).sigmoid()
     return torch.where(is_context & augmented[:, None], secret, told), told, augmented
 
@@ -57,27 +57,27 @@ class _Pass:
     seen: Tensor  # the tokens that the Plan Head reads
 
 
-def _on_recorded_context(model: WorldModel, batch: Inputs, recipe: Recipe, noise: Tensor) -> _Pass:
+def _on_recorded_context(model: WorldModel, batch: Inputs, options: WorldOptions, noise: Tensor) -> _Pass:
     network, clean = model.network, batch["latents"]
     count, frames = clean.shape[:2]
-    tau, told, augmented = (values.to(clean.device) for values in noise_schedule(count, frames, recipe))
+    tau, told, augmented = (values.to(clean.device) for values in noise_schedule(count, frames, options))
     noisy, previous = torch.lerp(clean, noise, tau[..., None, None, None, None]), batch["previous"].clone()
     previous[augmented, 1:] = noisy[augmented, :-1]
     scored, canvas = told > 0, network.context_canvas(noisy)
-    guesses = model.guesses({**batch, "previous": previous}, scored)
-    canvas[scored] = network.canvas(guesses, noisy[scored], told[scored])
+    priors = model.priors({**batch, "previous": previous}, scored)
+    canvas[scored] = network.canvas(priors, noisy[scored], told[scored])
     sequence = network.embed_anchor(batch).then(network.embed_frames(canvas, told, batch["cues"], batch["time_s"]))
     tokens = network.read(sequence, frames)
     return _Pass(noisy, told, canvas, tokens, tokens)
 
 
-def _on_own_context(model: WorldModel, batch: Inputs, recipe: Recipe, noise: Tensor) -> _Pass:
+def _on_own_context(model: WorldModel, batch: Inputs, options: WorldOptions, noise: Tensor) -> _Pass:
     """Each frame is in the sequence twice: as it was dreamt, for later ones to see, and noised, to be scored."""
     network, clean, cues, time_s = model.network, batch["latents"], batch["cues"], batch["time_s"]
-    dreamt, guesses = dream_windows(model, batch)
-    told, frames = noise_times(time_s.shape, recipe.noise_bias).to(clean.device), clean.shape[1]
+    dreamt, priors = dream_windows(model, batch)
+    told, frames = noise_times(time_s.shape, options.noise_bias).to(clean.device), clean.shape[1]
     noisy = torch.lerp(clean, noise, told[..., None, None, None, None])
-    canvas, anchor = network.canvas(guesses, noisy, told), network.embed_anchor(batch)
+    canvas, anchor = network.canvas(priors, noisy, told), network.embed_anchor(batch)
     context = anchor.then(network.embed_frames(network.context_canvas(dreamt), 0 * told, cues, time_s))
     sees = context_then_scored(anchor.tokens.shape[1], frames).to(clean.device)
     tokens = network.read(context.then(network.embed_frames(canvas, told, cues, time_s)), 2 * frames, sees=sees)
@@ -85,12 +85,12 @@ def _on_own_context(model: WorldModel, batch: Inputs, recipe: Recipe, noise: Ten
 
 
 def world_losses(
-    model: WorldModel, batch: Inputs, recipe: Recipe, perceptual: PerceptualLoss | None = None, own: bool = False
+    model: WorldModel, batch: Inputs, options: WorldOptions, perceptual: PerceptualLoss | None = None, own: bool = False
 ) -> dict[str, Tensor]:
     """With `own`, the windows follow the model's own frames."""
     clean = batch["latents"]
     noise = torch.randn_like(clean)
-    passed = (_on_own_context if own else _on_recorded_context)(model, batch, recipe, noise)
+    passed = (_on_own_context if own else _on_recorded_context)(model, batch, options, noise)
     scored = passed.told > 0
     noisy, tau = passed.noisy[scored], passed.told[scored]
     belief = model.network.believe(passed.tokens[scored], passed.canvas[scored])
@@ -109,9 +109,9 @@ def world_losses(
         for seen, name in (("plan_cues", "cues"), ("plan_present", "present"), ("plan", "plan"))
     )
     plan = plan_losses(model.planner(cues, present, scene), plans) if len(plans) else {"total": 0 * flow}
-    total = flow + recipe.dynamics_weight * dynamics + PLAN_WEIGHT * plan["total"]
+    total = flow + options.dynamics_weight * dynamics + PLAN_WEIGHT * plan["total"]
     parts = {**plan, "loss/flow": flow, "loss/dynamics": dynamics}
     if perceptual:
         parts["loss/perceptual"] = looks = perceptual.of_latents(model.tokenizer, belief.mean, clean[scored])
-        total = total + recipe.perceptual * looks
+        total = total + options.perceptual * looks
     return parts | {"total": total}

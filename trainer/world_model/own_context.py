@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from selfdrive_e2e.trainer.world_model.config import MAX_LATENT
+from selfdrive_e2e.trainer.models.world_config import MAX_LATENT
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Embedded, Inputs
 
@@ -12,25 +12,25 @@ _POSE_INPUTS = ("warps", "levels", "routes", "cues", "time_s")
 
 @torch.no_grad()
 def dream_windows(model: WorldModel, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """The frames and their guesses. To be quick, each takes one step, with one frame of context."""
+    """The frames and their priors. To be quick, each takes one step, with one frame of context."""
     network, (count, frames) = model.network, inputs["time_s"].shape
     anchor, anchors = network.embed_anchor(inputs), model.anchors(inputs)
     cache, previous = network.transformer.cache(anchor.tokens, anchor.condition), inputs["previous"][:, :1]
     tau = torch.ones_like(inputs["time_s"][:, :1])
     temperature = torch.rand_like(tau).pow(3).view(count, 1, 1, 1, 1)
     context: Embedded | None = None
-    dreamt, guesses = [], []
+    dreamt, priors = [], []
     for frame in range(frames):
         now = {name: inputs[name][:, frame : frame + 1] for name in _POSE_INPUTS}
-        guesses.append(model.guesses(now | {"previous": previous, "anchor": inputs["anchor"]}, tau > 0, anchors))
-        canvas = network.canvas(guesses[-1][:, None], previous, tau)
+        priors.append(model.priors(now | {"previous": previous, "anchor": inputs["anchor"]}, tau > 0, anchors))
+        canvas = network.canvas(priors[-1][:, None], previous, tau)
         drawn = network.embed_frames(canvas, tau, now["cues"], now["time_s"])
         belief = network.believe(network.read(context.then(drawn) if context else drawn, 1, cache)[:, 0], canvas[:, 0])
         sample = belief.mean + temperature * belief.spread * torch.randn_like(belief.spread)
         previous = sample.clamp(-MAX_LATENT, MAX_LATENT)[:, None]
         context = network.embed_frames(network.context_canvas(previous), 0 * tau, now["cues"], now["time_s"])
         dreamt.append(previous)
-    return torch.cat(dreamt, dim=1), torch.stack(guesses, dim=1)
+    return torch.cat(dreamt, dim=1), torch.stack(priors, dim=1)
 
 
 def context_then_scored(anchor_frames: int, frames: int) -> Tensor:

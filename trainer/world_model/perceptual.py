@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from selfdrive_e2e.trainer.data.pretrained import imagenet_from_planes, load_dinov2
 from selfdrive_e2e.trainer.hardware import mixed_precision
-from selfdrive_e2e.trainer.pretrained import imagenet_from_planes, load_dinov2
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 BLOCKS = 3

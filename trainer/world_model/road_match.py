@@ -105,13 +105,13 @@ class RoadMatcher(nn.Module):
         doubt = (changes.heading_rad / 0.025).square() + (changes.curvature / 1e-3).square()
         return self._peak(2 * _CERTAINTY * energy - doubt / 2, self.shifts_m.new_zeros(1))
 
-    def roughly(self, strip: Tensor, source: Tensor, guess: Curve, route: Route) -> Curve:
-        """The road of `strip`, which was sampled along `guess`, by the mean cross-section of `source`."""
+    def roughly(self, strip: Tensor, source: Tensor, prior: Curve, route: Route) -> Curve:
+        """The road of `strip`, which was sampled along `prior`, by the mean cross-section of `source`."""
         section = source.mean(1, keepdim=True).expand_as(source)
         section = section / (section.square().sum((1, 2), keepdim=True).sqrt() + 0.05)
-        roads = guess + self._candidates(self.shifts_m)
+        roads = prior + self._candidates(self.shifts_m)
         near_the_car = -((roads.offset_m / 3).square() + (roads.heading_rad / 0.03).square()) / 2
-        return guess + self._peak(self._fit(strip, section) + route.log_odds(roads) + near_the_car, self.shifts_m)
+        return prior + self._peak(self._fit(strip, section) + route.log_odds(roads) + near_the_car, self.shifts_m)
 
     def phase_m(self, strip: Tensor, source: Tensor) -> Tensor:
         """(N, 1, 1): how much farther off the source has the same dashes."""
@@ -123,12 +123,12 @@ class RoadMatcher(nn.Module):
         near_best = (shifts - shifts[odds.argmax(1), None]).abs() <= 1
         return (ROW_M * (odds.masked_fill(~near_best, -torch.inf) / 4).softmax(1) @ shifts.float())[:, None, None]
 
-    def closely(self, strip: Tensor, source: Tensor, guess: Curve, route: Route) -> Curve:
-        """As `roughly`, but row against row, and only near `guess`."""
+    def closely(self, strip: Tensor, source: Tensor, prior: Curve, route: Route) -> Curve:
+        """As `roughly`, but row against row, and only near `prior`."""
         shifts_m = self.shifts_m[_FARTHEST_SHIFT - 6 : _FARTHEST_SHIFT + 7]
         fit = self._fit(strip, source)[..., _FARTHEST_SHIFT - 6 : _FARTHEST_SHIFT + 7]
         near = -((shifts_m / 0.2).square() + (self.slopes / 0.01).square() + (self.bends / 1e-3).square()) / 2
-        return guess + self._peak(fit + route.log_odds(guess + self._candidates(shifts_m)) + near, shifts_m)
+        return prior + self._peak(fit + route.log_odds(prior + self._candidates(shifts_m)) + near, shifts_m)
 
     def _candidates(self, shifts_m: Tensor) -> Curve:
         return _about_pivot(shifts_m, self.slopes, self.bends)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.teachers.teacher import ANCHOR_POSES
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.trainer.sim.situation import ANCHOR_POSES
 from selfdrive_e2e.trainer.world_model.dream import Anchor
 from selfdrive_e2e.trainer.world_model.footage import Footage, Shots
 

@@ -8,8 +8,9 @@ from diffusers import AutoencoderKL
 from torch import Tensor
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.world_model.config import LATENT_CHANNELS, TokenizerConfig
-from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer, planes_from_rgb, rgb_from_planes
+from selfdrive_e2e.trainer.data.planes import planes_from_rgb, rgb_from_planes
+from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS, TokenizerConfig
+from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 WEIGHTS_NAME = "diffusion_pytorch_model.safetensors"
 _STAGES = 4  # each but the first halves the picture

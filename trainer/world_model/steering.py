@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from selfdrive_e2e.trainer.data.drive import Array
-from selfdrive_e2e.trainer.data.frame_pairs import GAP_S
-from selfdrive_e2e.trainer.sim.shadow import Shadow
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import placed
+from selfdrive_e2e.trainer.sim.cars import SimulatedCars
 from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
-from selfdrive_e2e.trainer.sim.track import placed
 from selfdrive_e2e.trainer.world_model.dream import Dream
 from selfdrive_e2e.trainer.world_model.footage import Shots
 from selfdrive_e2e.trainer.world_model.scenes import Scenes
@@ -40,14 +40,14 @@ def dream_along(
 
 
 def dream_by_plan(
-    dream: Dream, scenes: Scenes, first: int, shadow: Shadow, steps: int, *, anchored: bool = True
+    dream: Dream, scenes: Scenes, first: int, fleet: SimulatedCars, steps: int, *, anchored: bool = True
 ) -> Iterator[Shots]:
-    """The cars of `shadow` are at step `first`, which is dreamt again from where they stand."""
+    """The cars of `fleet` are at step `first`, which is dreamt again from where they stand."""
     for step in range(first, first + steps):
-        anchor, situation = scenes.anchor(step, round(ANCHOR_S / GAP_S)), shadow.situation(ANCHOR_S)
+        anchor, situation = scenes.anchor(step, round(ANCHOR_S / GAP_S)), fleet.situation(ANCHOR_S)
         if not anchored:
             anchor, situation.anchor[:] = anchor.without(np.ones(len(scenes), bool)), np.nan
-        shot = dream.draw(scenes.moved(step, shadow.cars.poses), anchor)
+        shot = dream.draw(scenes.moved(step, fleet.cars.poses), anchor)
         dream.see(shot)
         yield shot
-        shadow.advance(shadow.actions(dream.plan(situation, anchor))[0])
+        fleet.advance(fleet.actions(dream.plan(situation, anchor))[0])

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.checkpoint import read_checkpoint, restore
-from selfdrive_e2e.trainer.world_model.config import TokenizerConfig, WorldConfig
+from selfdrive_e2e.trainer.models.world_config import TokenizerConfig, WorldConfig
+from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, restore
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, Tokenizer
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from selfdrive_e2e.trainer.data.looks import Cameras
+from selfdrive_e2e.drives.frames import Cameras
 
 WALL_M = 20.0  # to each side: where things beside the road tend to stand
 _MIN_DEPTH_RATIO = 0.05

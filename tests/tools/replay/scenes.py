@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.geometry import VIEW_FROM_DEVICE, Camera, rotation_from_euler
-from selfdrive_e2e.replay.picture import Picture
+from selfdrive_e2e.recordings.picture import Picture
 
 CAMERA = Camera.centred(480, 270, 416.0)
 HEIGHT_M = 1.3

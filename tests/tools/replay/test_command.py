@@ -13,7 +13,9 @@ import zstandard
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.firmware_shims.schema import Event
-from selfdrive_e2e.replay import Hints, open_footage, write_replay
+from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.reader import open_footage
+from selfdrive_e2e.replay import write_replay
 from tests.memory import peak_bytes
 from tests.tools.replay.routes import ROUTE, write_segment
 from tests.tools.replay.scenes import numbered, write_video

@@ -11,8 +11,8 @@ from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
+from selfdrive_e2e.recordings.picture import Picture
 from selfdrive_e2e.replay import VideoWriter, draw_overlay
-from selfdrive_e2e.replay.picture import Picture
 from selfdrive_e2e.vehicle import VehicleState
 from tests.tools.replay.scenes import frames_of, street
 

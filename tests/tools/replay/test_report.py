@@ -12,7 +12,7 @@ from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.replay.report import page as report_page
 from tests.tools.replay.routes import START_NS, log_events, write_segment
 
-KEPT = Path(__file__).parents[3] / "checkpoints" / "small"
+RELEASED = Path(__file__).parents[3] / "checkpoints" / "small"
 NAME = "<img src=x onerror=alert(1)> <!--<script> é"
 BRIGHTNESS = """() => {
   const pen = new OffscreenCanvas(1, 1).getContext("2d"), video = document.getElementById("video");
@@ -128,7 +128,15 @@ def test_the_reward_has_a_track_only_when_asked_for(page, replay, make_bundle, d
     page.goto(replay(tmp_path / "plain", "--no-video").as_uri())
     assert "Reward" not in page.inner_text("#plots")
     segment = write_segment(tmp_path / "route--0", frame_ids=range(66))
-    flags = ["--reward", KEPT / "reward.safetensors", "--no-video", "--model", make_bundle(), "--out", tmp_path / "out"]
+    flags = [
+        "--reward",
+        RELEASED / "reward.safetensors",
+        "--no-video",
+        "--model",
+        make_bundle(),
+        "--out",
+        tmp_path / "out",
+    ]
     assert main(["replay", str(segment), *map(str, flags)]) == 0
     page.goto((tmp_path / "out" / "report.html").as_uri())
     rewards = page.evaluate("steps.reward")

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
+from selfdrive_e2e.drives.drive import LABEL_SHAPES
+from selfdrive_e2e.drives.frames import earlier_frames
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 from selfdrive_e2e.preprocess import Warper
-from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
+from selfdrive_e2e.trainer.data.augmentation import random_augmentations
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
-from selfdrive_e2e.trainer.data.frame_pairs import earlier_frames
-from selfdrive_e2e.trainer.data.looks import random_looks
 from selfdrive_e2e.trainer.data.sampling import step_samples
 from tests.trainer.drives import CAMERAS, frame_numbers, luma, make_drive, pack
 
@@ -96,7 +96,7 @@ def test_surface_is_unknown_just_where_the_picture_is_cropped(batch):
 
 def test_a_crop_is_the_same_directions_in_both_views():
     cameras = (Camera(256, 128, 455.0, 127.5, 23.5), Camera(256, 128, 227.5, 127.5, 75.5))
-    bottom = random_looks(np.random.default_rng(0), 500, cameras)["window"][:, :, 0, 3]
+    bottom = random_augmentations(np.random.default_rng(0), 500, cameras)["window"][:, :, 0, 3]
     bottom = bottom[(bottom < 128).all(1)]
     narrow_deg, wide_deg = np.degrees(np.arctan((bottom - 0.5 - (23.5, 75.5)) / (455.0, 227.5))).T
     np.testing.assert_allclose(narrow_deg, wide_deg, atol=0.2)

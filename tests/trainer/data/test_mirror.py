@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from selfdrive_e2e.drives.drive import LABEL_SHAPES
 from selfdrive_e2e.geometry import euler_from_rotation, rotation_from_euler
-from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 
 REFLECTION = np.diag([1.0, -1.0, 1.0])

@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
+from selfdrive_e2e.drives.drive import write_drive
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.drive import write_drive
 from selfdrive_e2e.trainer.data.selection import Needs, select_drives
 from tests.trainer.drives import CAMERAS, drive_arrays, make_drive
 

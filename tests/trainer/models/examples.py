@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
+from selfdrive_e2e.drives.drive import LABEL_SHAPES
 from selfdrive_e2e.trainer.presets import TINY
 
 

@@ -6,8 +6,8 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.interface import FRAMES, probe_inputs
+from selfdrive_e2e.trainer.data.augmentation import no_augmentations
 from selfdrive_e2e.trainer.data.frame_pairs import pack_pairs
-from selfdrive_e2e.trainer.data.looks import plain_looks
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy, mirror_frame
 from selfdrive_e2e.trainer.presets import TINY
@@ -18,10 +18,10 @@ SIZE = TINY.feature_size
 
 def test_its_mirror_is_the_one_that_training_uses():
     pictures = np.random.default_rng(0).integers(0, 256, (1, 4, 48, 64), np.uint8)
-    looks = plain_looks(1, (TINY.narrow, TINY.wide))
-    plain = pack_pairs(pictures, looks)["narrow"]
-    looks["mirror"] = True
-    np.testing.assert_array_equal(mirror_frame(torch.from_numpy(plain)), pack_pairs(pictures, looks)["narrow"])
+    augmentations = no_augmentations(1, (TINY.narrow, TINY.wide))
+    plain = pack_pairs(pictures, augmentations)["narrow"]
+    augmentations["mirror"] = True
+    np.testing.assert_array_equal(mirror_frame(torch.from_numpy(plain)), pack_pairs(pictures, augmentations)["narrow"])
 
 
 @pytest.mark.parametrize("probe", [1, 2, 9])

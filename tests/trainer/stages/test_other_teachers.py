@@ -9,13 +9,15 @@ import torch
 
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.trainer.checkpoint import load_ego, load_policy, read_checkpoint, read_info
-from selfdrive_e2e.trainer.data.drive import find_drives, open_drive
-from selfdrive_e2e.trainer.eval.closed_loop import run_suite
-from selfdrive_e2e.trainer.eval.scenarios import SUITES
-from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.trainer.sim.rollouts import Roller
-from selfdrive_e2e.trainer.teachers.rails import RailsTeacher
+from selfdrive_e2e.drives.drive import find_drives, open_drive
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
+from selfdrive_e2e.eval.closed_loop import run_suite
+from selfdrive_e2e.eval.scenarios import SUITES
+from selfdrive_e2e.trainer.checkpoint import load_policy
+from selfdrive_e2e.trainer.rollout.worker import RolloutWorker
+from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
+from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
+from selfdrive_e2e.trainer.teachers.storage import load_ego
 from tests.trainer.drives import make_drive
 
 
@@ -66,8 +68,8 @@ def test_action_values_are_distilled_and_the_ego_model_is_recorded(policy):
 
 def test_behind_the_teachers_seam_it_steers_a_displaced_car_back(ego, policy, long_drives):
     drives = [open_drive(path) for path in find_drives(long_drives)]
-    roller = Roller(drives, ReprojectiveSimulator, RailsTeacher(load_ego(ego)), load_policy(policy))
-    rolled = roller.roll(np.random.default_rng(0), 3)
+    worker = RolloutWorker(drives, ReprojectiveSimulator, RailsTeacher(load_ego(ego)), load_policy(policy))
+    rolled = worker.roll(np.random.default_rng(0), 3)
     far = rolled["alive"] & (np.abs(rolled["offset_m"]) > 1) & np.isfinite(rolled["curvature"])
     assert far.sum() > 5 and np.mean(rolled["curvature"][far] * rolled["offset_m"][far] < 0) > 0.6
 

@@ -9,20 +9,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.drives.drive import LABEL_SHAPES
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.geometry import rotation_from_euler
-from selfdrive_e2e.trainer import real_driving
-from selfdrive_e2e.trainer.checkpoint import read_info
-from selfdrive_e2e.trainer.data.drive import LABEL_SHAPES
+from selfdrive_e2e.trainer.data import real_driving
+from selfdrive_e2e.trainer.data.real_driving import Taught, merged, taught_by, total_s
 from selfdrive_e2e.trainer.data.selection import select_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import TINY
-from selfdrive_e2e.trainer.real_driving import Taught, merged, taught_by, total_s
-from selfdrive_e2e.trainer.sim.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.trainer.sim.rollouts import Roller
-from selfdrive_e2e.trainer.stages import on_policy
-from selfdrive_e2e.trainer.stages.run import Run
-from selfdrive_e2e.trainer.stages.supervision import FRAME_NUMBER
+from selfdrive_e2e.trainer.rollout.worker import RolloutWorker
+from selfdrive_e2e.trainer.stages import policy as on_policy
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from tests.trainer.drives import make_drive
 from tests.trainer.stages.test_ranks import launch
@@ -143,7 +143,7 @@ class OneActor:
     """The real rollouts, without Ray between."""
 
     def __init__(self, drives, policy):
-        self._roller = Roller(drives, ReprojectiveSimulator, PlanModel(TINY).eval(), policy)
+        self._roller = RolloutWorker(drives, ReprojectiveSimulator, PlanModel(TINY).eval(), policy)
 
     def take(self, *, wait):
         rollouts = self._roller.roll(np.random.default_rng(0), 4) if wait else None

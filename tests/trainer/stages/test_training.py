@@ -10,10 +10,11 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.trainer.checkpoint import load_extractor, load_policy, read_checkpoint, read_info
+from selfdrive_e2e.trainer.checkpoint import load_policy
+from selfdrive_e2e.trainer.engine.run import claim_folder
 from selfdrive_e2e.trainer.stages.extractor import ExtractorStage
-from selfdrive_e2e.trainer.stages.run import claim_folder
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, read_checkpoint, read_info
 from tests.trainer.drives import make_drive
 
 STRAIGHT_AHEAD_ERROR_PER_KM = 3.8  # what ignoring the pictures of these drives costs

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from selfdrive_e2e.trainer.data.drive import find_drives, open_drive
+from selfdrive_e2e.drives.drive import find_drives, open_drive
+from selfdrive_e2e.trainer.models.world_config import TOKENIZERS, WORLD_PRESETS
 from selfdrive_e2e.trainer.presets import TINY
 from selfdrive_e2e.trainer.world_model.batches import Source
-from selfdrive_e2e.trainer.world_model.config import TOKENIZERS, WORLD_PRESETS
 from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.trainer.checkpoint import read_checkpoint, read_info
-from selfdrive_e2e.trainer.data.drive import find_drives
+from selfdrive_e2e.drives.drive import find_drives
+from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer, load_world_model
 
 # Named, since the default split moves whenever drives gain an array, and so short a run does not win on every drive.

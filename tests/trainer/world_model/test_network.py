@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 import torch
 
+from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.models.world_config import MAX_LATENT, WORLD_PRESETS
 from selfdrive_e2e.trainer.presets import PAPER
-from selfdrive_e2e.trainer.sim.shadow import Shadow
-from selfdrive_e2e.trainer.sim.track import clips_of
+from selfdrive_e2e.trainer.sim.cars import SimulatedCars
 from selfdrive_e2e.trainer.world_model.batches import WindowBatches
 from selfdrive_e2e.trainer.world_model.conditions import frame_inputs
-from selfdrive_e2e.trainer.world_model.config import MAX_LATENT, WORLD_PRESETS
 from selfdrive_e2e.trainer.world_model.dream import Dream, Sampling
 from selfdrive_e2e.trainer.world_model.footage import Footage
 from selfdrive_e2e.trainer.world_model.network import Belief, DiffusionTransformer
-from selfdrive_e2e.trainer.world_model.recipe import Recipe
+from selfdrive_e2e.trainer.world_model.options import WorldOptions
 from selfdrive_e2e.trainer.world_model.scenes import Scenes
 
 
@@ -84,7 +84,7 @@ def test_a_frames_cues_hold_nothing_of_later_poses(scenes):
 
 
 def test_what_the_plan_head_reads_of_a_frame_comes_from_the_anchor_and_the_past_only(model, source):
-    arrays = WindowBatches([source], Recipe()).draw(np.random.default_rng(0), 2, 5)
+    arrays = WindowBatches([source], WorldOptions()).draw(np.random.default_rng(0), 2, 5)
     batch = {name: torch.from_numpy(array).requires_grad_() for name, array in arrays.items()}
     network, canvas = model.network, model.network.context_canvas(batch["latents"])
     frames = network.embed_frames(canvas, torch.zeros(2, 5), batch["cues"], batch["time_s"])
@@ -96,7 +96,7 @@ def test_what_the_plan_head_reads_of_a_frame_comes_from_the_anchor_and_the_past_
 
 def test_the_plan_head_looks_at_the_pictures(model, scenes, source):
     tracks = np.stack([clip.track for clip in clips_of(source.drive)][:3])
-    situation = Shadow(tracks, np.zeros(3), np.zeros(3), np.random.default_rng(0)).situation(2.4)
+    situation = SimulatedCars(tracks, np.zeros(3), np.zeros(3), np.random.default_rng(0)).situation(2.4)
     plans = [dream_after(model, scenes, context).plan(situation, scenes.anchor(0, 12)) for context in (1, 5)]
     assert plans[0].shape == (3, 33, 6) and np.isfinite(plans).all() and np.abs(plans[0] - plans[1]).max() > 1e-4
 

@@ -3,8 +3,8 @@ import torch
 
 from selfdrive_e2e.trainer.world_model.batches import WindowBatches
 from selfdrive_e2e.trainer.world_model.objective import _on_own_context
+from selfdrive_e2e.trainer.world_model.options import WorldOptions
 from selfdrive_e2e.trainer.world_model.own_context import context_then_scored
-from selfdrive_e2e.trainer.world_model.recipe import Recipe
 
 
 def test_a_scored_frame_sees_the_anchor_earlier_context_and_itself():
@@ -18,7 +18,7 @@ def test_a_scored_frame_sees_the_anchor_earlier_context_and_itself():
 
 
 def test_a_recorded_frame_reaches_only_its_own_loss_and_never_the_plan(model, source):
-    arrays = WindowBatches([source], Recipe()).draw(np.random.default_rng(0), 2, 4)
+    arrays = WindowBatches([source], WorldOptions()).draw(np.random.default_rng(0), 2, 4)
     passes = []
     for change in (0, 1):
         batch = {name: torch.tensor(array) for name, array in arrays.items()}
@@ -26,7 +26,7 @@ def test_a_recorded_frame_reaches_only_its_own_loss_and_never_the_plan(model, so
         batch["previous"][:, 2] += change
         torch.manual_seed(0)
         with torch.no_grad():
-            passes.append(_on_own_context(model, batch, Recipe(), torch.zeros_like(batch["latents"])))
+            passes.append(_on_own_context(model, batch, WorldOptions(), torch.zeros_like(batch["latents"])))
     first, second = passes
     assert torch.equal(first.seen, second.seen)
     assert ((first.tokens - second.tokens).abs().amax((0, 2, 3)) > 0).tolist() == [False, True, False, False]

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from selfdrive_e2e.geometry import rotation_from_euler
+from selfdrive_e2e.trainer.data.planes import planes_from_i420
 from selfdrive_e2e.trainer.presets import SMALL
 from selfdrive_e2e.trainer.world_model.conditions import frame_inputs
 from selfdrive_e2e.trainer.world_model.footage import Shots
 from selfdrive_e2e.trainer.world_model.sliding import Slider
-from selfdrive_e2e.trainer.world_model.tokenizer import planes_from_i420
 from selfdrive_e2e.trainer.world_model.warp import PlaneWarp
 
 CAMERAS = (SMALL.narrow, SMALL.wide)

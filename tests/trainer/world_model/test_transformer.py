@@ -1,6 +1,6 @@
 import torch
 
-from selfdrive_e2e.trainer.world_model.config import WORLD_PRESETS
+from selfdrive_e2e.trainer.models.world_config import WORLD_PRESETS
 from selfdrive_e2e.trainer.world_model.transformer import CausalTransformer
 
 

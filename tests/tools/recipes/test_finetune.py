@@ -1,0 +1,37 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from selfdrive_e2e.benchmarks.filmed_route import write_route
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from tests.trainer.importing.conftest import imported
+
+
+@pytest.fixture(scope="module")
+def policy(long_drives, tmp_path_factory):
+    out = tmp_path_factory.mktemp("start")
+    common = ["--data", str(long_drives), "--steps", "10", "--batch-size", "8", "--threads", "1", "--out"]
+    assert main(["train", "extractor", *common, str(out / "a"), "--preset", "tiny"]) == 0
+    assert main(["train", "temporal", *common, str(out / "b"), "--init", str(out / "a/extractor.safetensors")]) == 0
+    return out / "b/policy.safetensors"
+
+
+def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(filmed, policy, planner, tmp_path, capsys):
+    command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.03]
+    command = list(map(str, [*command, "--init", policy, "--teacher", planner]))
+    imported(filmed[0], tmp_path / "drives", "--simulated")
+    assert main(command) == 1 and "another route" in capsys.readouterr().err
+
+    write_route(tmp_path / "routes", 1, frames=120, width=192)
+    imported(tmp_path / "routes", tmp_path / "drives", "--simulated")
+    subprocess.run([sys.executable, "-m", "selfdrive_e2e", *command], check=True, timeout=600)
+    scores = json.loads((tmp_path / "run/finetune.json").read_text())["off_policy"]["yours"]
+    assert scores["after"]["total"] < scores["before"]["total"]
+    provenance = load_bundle(tmp_path / "run/policy.bundle").manifest.provenance
+    assert (provenance["trained_on"], provenance["trained_on_real"]) == ("generated, openpilot", False)
+    data = read_info(tmp_path / "run/policy/policy.safetensors").provenance["runs"][0]["data"]
+    assert not set(data["train"]["provenance"]["route"]) & set(data["held_out"]["provenance"]["route"])

@@ -1,0 +1,108 @@
+"""Real training processes, on a real local Ray."""
+
+import ipaddress
+import json
+import re
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from selfdrive_e2e.bundle import load_bundle
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
+
+COMMAND = [sys.executable, "-m", "selfdrive_e2e", "train"]
+CLUSTER = """
+from selfdrive_e2e.trainer.cluster.connection import ray_connection
+with ray_connection(None, 1):
+    import ray, sys
+    print(ray.get_runtime_context().gcs_address, flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    out = tmp_path_factory.mktemp("all")
+    subprocess.run([*COMMAND, "all", "--preset", "tiny", "--effort", "0.04", "--out", out], check=True, timeout=600)
+    return out
+
+
+def wait_for(find):
+    deadline_s = time.monotonic() + 180
+    while not (found := find()):
+        assert time.monotonic() < deadline_s
+        time.sleep(0.2)
+    return found
+
+
+def logged(out, name):
+    events = EventAccumulator(str(out / "tensorboard")).Reload() if (out / "tensorboard").exists() else None
+    tag = f"train/rollouts/{name}"
+    return [event.value for event in events.Scalars(tag)] if events and tag in events.Tags()["scalars"] else []
+
+
+def test_train_all_goes_from_nothing_to_an_evaluated_on_policy_bundle(trained):
+    provenance = load_bundle(trained / "policy.bundle").manifest.provenance
+    assert (provenance["stage"], provenance["trained_on"]) == ("policy", "simulation only")
+    scores = json.loads((trained / "scores.json").read_text())
+    assert all(scores[suite]["total"] > 0 for suite in ("lane_center", "lane_change", "stress"))
+
+
+def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes_on_a_cluster(trained, tmp_path):
+    flags = ["--data", trained / "long", "--val", trained / "held-out", "--out", tmp_path, "--batch-size", "16"]
+    flags += ["--init", trained / "temporal/policy.safetensors", "--teacher", trained / "planner/planner.safetensors"]
+    command = [*COMMAND, "policy", *flags, "--actors", "1", "--bottleneck-bits", "40"]
+    # The same command, but saving every second, so that the test need not wait minutes for a save.
+    eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.stages import loop; "
+    eager += "loop.SAVE_EVERY_S = 1; sys.exit(cli.main())"
+    learner = psutil.Popen([sys.executable, "-c", eager, *command[3:], "--steps", "1000000"], stdout=subprocess.PIPE)
+    try:
+        wait_for(lambda: logged(tmp_path, "frames"))
+        family = learner.children(recursive=True)
+        addresses = [c.laddr.ip for p in [learner, *family] for c in p.net_connections() if c.status == "LISTEN"]
+        assert addresses and all(ipaddress.ip_address(a.removeprefix("::ffff:")).is_loopback for a in addresses)
+        assert not any("dashboard.py" in " ".join(process.cmdline()) for process in family)
+
+        (actor,) = [process for process in family if re.match(r"ray::Actor\b", " ".join(process.cmdline()))]
+        actor.kill()
+        wait_for(lambda: max(logged(tmp_path, "actors_replaced")) == 1)
+        frames = logged(tmp_path, "frames")[-1]
+        wait_for(lambda: logged(tmp_path, "frames")[-1] > frames + 1000)
+        # The new actor started with the first weights, so this shows that it fetched the learner's.
+        assert 0 <= logged(tmp_path, "newest_policy_lag_steps")[-1] < read_info(tmp_path / "policy.safetensors").step
+        family = learner.children(recursive=True)
+    finally:
+        learner.kill()
+        learner.wait()
+    wait_for(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+
+    step = read_info(tmp_path / "resume.safetensors").step
+    with subprocess.Popen([sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
+        address = cluster.stdout.readline().decode().strip()
+        subprocess.run([*command, "--steps", str(step + 5), "--ray-address", address], check=True, timeout=300)
+    info = read_info(tmp_path / "policy.safetensors")
+    runs = info.provenance["runs"]
+    assert info.config.bottleneck_bits == 40
+    assert step > 0 and [(run["from_step"], run["to_step"]) for run in runs] == [(0, step), (step, step + 5)]
+
+
+def test_the_wrong_teacher_or_drives_are_refused_before_ray_starts(trained, tmp_path, capsys):
+    def attempt(data, teacher, *more):
+        flags = ["--data", data, "--val", trained / "held-out", "--teacher", teacher, "--out", tmp_path / "run"]
+        assert main(["train", "policy", *map(str, flags), *more]) == 1
+        return capsys.readouterr().err
+
+    assert "makes a Plan Model" in attempt(trained / "long", trained / "temporal/policy.safetensors")
+    assert "with depth" in attempt(trained / "short", trained / "planner/planner.safetensors")
+    assert not (tmp_path / "run").exists()
+    usable = trained / "long", trained / "planner/planner.safetensors"
+    assert "must be HOST:PORT" in attempt(*usable, "--ray-address", "head")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        assert "cannot join" in attempt(*usable, "--ray-address", f"127.0.0.1:{deaf.getsockname()[1]}")

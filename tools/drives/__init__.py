@@ -1,0 +1,1 @@
+"""The drive and its format, its import from recordings, reprojection, and the car that drives in it."""

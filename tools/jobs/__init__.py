@@ -1,0 +1,1 @@
+"""Long work: shared among processes or a Ray cluster, with its progress shown."""

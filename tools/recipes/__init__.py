@@ -1,0 +1,1 @@
+"""Recipes: a whole training run as one file, and the runner that carries it out."""

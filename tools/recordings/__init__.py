@@ -1,0 +1,1 @@
+"""The one reader of recordings: video, images, openpilot routes and motion tables."""

@@ -1,0 +1,101 @@
+"""Footage from one camera with no log: a video file, or images."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.frames import Frame, FramePair
+from selfdrive_e2e.geometry import Calibration, Camera
+from selfdrive_e2e.recordings import assumptions
+from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
+from selfdrive_e2e.recordings.images import STILL_S, ImageSequence
+from selfdrive_e2e.recordings.lens import Lens
+from selfdrive_e2e.recordings.motion_table import Motion, read_motion
+from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS, Shot, resample
+from selfdrive_e2e.recordings.video import VideoFile, Warn
+from selfdrive_e2e.vehicle import VehicleState
+
+# Long footage often starts in a car park, so its aim is found from excerpts spread through it.
+LONG_S = 30.0
+EXCERPTS, EXCERPT_STRIDE = 29, 11  # Coprime: each excerpt comes once, and the first few are far apart.
+EXCERPT_NS = 1_000_000_000
+UNCOVERED_S = 1.5
+
+
+class Clip(Footage):
+    def __init__(self, source: VideoFile | ImageSequence, files: list[Path], hints: Hints, warn: Warn) -> None:
+        self._source, self.files = source, files
+        self.kind = "video" if isinstance(source, VideoFile) else "images"
+        self.size, self.duration_s = source.size, source.duration_s
+        focal = assumptions.given(hints.focal_px, assumptions.default_focal(source.size))
+        assert focal.value is not None
+        self._camera = Camera.centred(*source.size, focal.value)
+        if hints.centre_px is not None:
+            if not all(0 <= centre < side for centre, side in zip(hints.centre_px, source.size, strict=True)):
+                raise InputError(f"--centre-px must lie inside the {source.size[0]}x{source.size[1]} picture")
+            self._camera = replace(self._camera, cx=hints.centre_px[0], cy=hints.centre_px[1])
+        bent = hints.fisheye or any(hints.distortion)
+        self._lens = Lens(self._camera, hints.distortion, hints.fisheye) if bent else None
+        self.motion = self._read_motion(hints, warn)
+        speed = Assumption(None, "file", self.motion.note) if self.motion else assumptions.MODEL_SPEED
+        self.assumptions = {
+            "focal_px": focal,
+            **assumptions.angles_from_footage(self._excerpts(), hints, warn),
+            "height_m": assumptions.given(hints.height_m, assumptions.MODEL_HEIGHT),
+            "speed_mps": assumptions.given(hints.speed_mps, speed),
+            "fps": assumptions.given(hints.fps, self._rate()),
+        }
+        if self.kind == "images" and hints.fps is None and 1 < len(files) < RATE_HZ:
+            warn(f"the images are taken as one film at {RATE_HZ} fps; for separate stills, give --fps {1 / STILL_S:g}")
+        self._vehicle = VehicleState(hints.speed_mps, assumptions.calibration_with(self.assumptions, Calibration()))
+
+    def steps(self) -> Iterator[Step]:
+        loaded = None
+        for step, shot in resample(self._source.shots(), round(1e9 / self._source.fps)):
+            if shot is not loaded:
+                loaded, seen = shot, self.frame_of(shot)
+            frame, vehicle, logged = replace(seen, frame_id=step, time_ns=step * STEP_NS), self._vehicle, Logged()
+            if self.motion:
+                vehicle = replace(vehicle, speed_mps=self.motion.speed_mps.value_at(step / RATE_HZ))
+                logged = Logged(self.motion.yaw_rate_rps.value_at(step / RATE_HZ))
+            yield Step(FramePair(frame), vehicle, step / RATE_HZ, shot.number, logged=logged)
+
+    def _read_motion(self, hints: Hints, warn: Warn) -> Motion | None:
+        if hints.motion is None:
+            return None
+        motion = read_motion(hints.motion, self._source.fps, hints.motion_offset_s)
+        self.files = [*self.files, hints.motion]
+        first_s, last_s = motion.speed_mps.times_s[[0, -1]]
+        covers = f"{hints.motion} covers {first_s:.1f} to {last_s:.1f} s of the footage"
+        if last_s < 0 or first_s > (self.duration_s or first_s):
+            raise InputError(f"{covers}, which has no picture then: check its unit of time, or give --motion-offset-s")
+        if first_s > UNCOVERED_S or last_s < (self.duration_s or 0) - UNCOVERED_S:
+            warn(f"{covers}; the rest has no known speed")
+        return motion
+
+    def frame_of(self, shot: Shot) -> Frame:
+        frame = shot.load().seen_by(self._camera, shot.number, shot.time_ns)
+        return self._lens.straightened(frame) if self._lens else frame
+
+    def _rate(self) -> Assumption:
+        fps = round(self._source.fps, 3)
+        if self._source.timestamped:
+            return Assumption(fps, "file", "on average; each picture's own timestamp is used")
+        if isinstance(self._source, ImageSequence) and len(self._source) == 1:
+            return Assumption(fps, "default", f"one image, held for {STILL_S:g} s")
+        return Assumption(fps, "default", "the footage has no timestamps, so this is assumed (--fps)")
+
+    def _excerpts(self) -> Iterator[Iterator[Frame]]:
+        if (self.duration_s or 0) > LONG_S:
+            for count in range(1, EXCERPTS):
+                yield self._frames(count * EXCERPT_STRIDE % EXCERPTS / EXCERPTS, EXCERPT_NS)
+        yield self._frames(0.0, None)
+
+    def _frames(self, skip_share: float, length_ns: int | None) -> Iterator[Frame]:
+        start_ns = None
+        for shot in self._source.shots(skip_share):
+            start_ns = shot.time_ns if start_ns is None else start_ns
+            if length_ns is not None and shot.time_ns - start_ns > length_ns:
+                return
+            yield self.frame_of(shot)

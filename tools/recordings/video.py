@@ -1,0 +1,131 @@
+"""Read any video file that FFmpeg can decode."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.video.stream import VideoStream
+
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.firmware_shims.video_frames import open_input
+from selfdrive_e2e.recordings.picture import Picture, check_same_shape, check_size
+from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS, RATE_HZ, Shot
+
+Warn = Callable[[str], None]
+
+_NO_TIMESTAMPS = 0x80  # FFmpeg's AVFMT_NOTIMESTAMPS: a bare stream, whose frame rate is a guess.
+_TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}  # FFmpeg would render a text file as a video.
+
+
+class VideoFile:
+    """The first video stream of a file. `fps` replaces its timestamps."""
+
+    def __init__(self, path: Path, warn: Warn, fps: float | None = None) -> None:
+        self.path, self._warn = path, warn
+        with self._open() as (container, stream):
+            bare = bool(container.format.flags & _NO_TIMESTAMPS)
+            rate = float(stream.average_rate or stream.guessed_rate or 0)
+            self.timestamped = fps is None and not bare
+            self.fps = fps or (rate if not bare and MIN_FPS <= rate <= MAX_FPS else float(RATE_HZ))
+            self.duration_s: float | None = None
+            if self.timestamped and container.duration:
+                self.duration_s = container.duration / av.time_base
+            elif stream.frames:
+                self.duration_s = stream.frames / self.fps
+            self._pixel_aspect = float(stream.sample_aspect_ratio or 1)
+            # Players ignore a pixel shape this unlikely, too.
+            self._pixel_aspect = self._pixel_aspect if 0.25 <= self._pixel_aspect <= 4 else 1.0
+            first = next(self._decode(container, stream), None)
+            if first is None:
+                raise InputError(f"{path}: no picture in it can be decoded")
+            check_size(path, first.width, first.height)
+            self._first_time_s = first.time or 0.0
+            self.size = self._picture(first).size
+
+    def shots(self, skip_share: float = 0.0) -> Iterator[Shot]:
+        """Pictures with their times. Skipping a share of the file is approximate, and meant for sampling it."""
+        period_ns = round(1e9 / self.fps)
+        with self._open() as (container, stream):
+            if skip_share and not self._seek(container, stream, skip_share):
+                return
+            last_ns, shift_ns = -period_ns, 0
+            for number, frame in enumerate(self._decode(container, stream, quiet=skip_share > 0)):
+                time_ns = round(number * 1e9 / self.fps)
+                if self.timestamped and frame.time is not None:
+                    time_ns = round((frame.time - self._first_time_s) * 1e9) + shift_ns
+                if time_ns < last_ns - 10**9:  # Files joined end to end restart their clock.
+                    shift_ns += last_ns + period_ns - time_ns
+                    time_ns = last_ns + period_ns
+                last_ns = max(time_ns, last_ns + 1)
+                yield Shot(number, last_ns, partial(self._load, frame))
+
+    def numbered(self) -> Iterator[Shot]:
+        """Pictures numbered as openpilot's encode index numbers them, so that a lost one shifts no other."""
+        with self._open() as (container, stream):
+            for count, frame in enumerate(self._decode(container, stream, renumber=True)):
+                number = count if stream.codec_context.has_b_frames or frame.pts is None else frame.pts
+                yield Shot(number, round(number * 1e9 / self.fps), partial(self._load, frame))
+
+    def _seek(self, container: InputContainer, stream: VideoStream, share: float) -> bool:
+        if not container.duration or not stream.time_base:
+            return False
+        start_s = share * container.duration / av.time_base
+        try:
+            container.seek(int((self._first_time_s + start_s) / stream.time_base), stream=stream)
+        except av.FFmpegError:
+            return False
+        return True
+
+    def _picture(self, frame: av.VideoFrame) -> Picture:
+        return Picture.from_video(frame, round(frame.width * self._pixel_aspect))
+
+    def _load(self, frame: av.VideoFrame) -> Picture:
+        picture = self._picture(frame)
+        check_same_shape(f"a picture in {self.path}", picture.size, self.size)
+        return picture
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[InputContainer, VideoStream]]:
+        try:
+            # A playlist or a name with a colon must not send FFmpeg to the network.
+            container = open_input(f"file:{self.path}", {"protocol_whitelist": "file"})
+        except av.FFmpegError as error:
+            raise InputError(f"{self.path} is not a readable video ({error.strerror})") from None
+        with container:
+            for stream in container.streams.video:
+                codec = stream.codec_context
+                if (
+                    codec
+                    and codec.name not in _TEXT_CODECS
+                    and not stream.disposition & av.stream.Disposition.attached_pic
+                ):
+                    if codec.width:
+                        check_size(self.path, codec.width, codec.height)
+                    yield container, stream
+                    return
+            raise InputError(f"{self.path} holds no video that can be decoded")
+
+    def _decode(
+        self, container: InputContainer, stream: VideoStream, renumber: bool = False, quiet: bool = False
+    ) -> Iterator[av.VideoFrame]:
+        def report_damage() -> None:
+            if not quiet:  # A seek lands among pictures whose references were skipped.
+                self._warn(f"{self.path} is damaged or cut short; the pictures that decode are used")
+
+        try:
+            for count, packet in enumerate(container.demux(stream)):
+                if renumber and packet.size:
+                    packet.pts = packet.dts = count
+                try:
+                    frames = stream.decode(packet)
+                except av.FFmpegError:
+                    report_damage()
+                    continue
+                if packet.is_corrupt or any(frame.is_corrupt for frame in frames):
+                    report_damage()
+                yield from frames
+        except av.FFmpegError:
+            report_damage()

@@ -1,0 +1,73 @@
+"""The random draws that scenes are made from."""
+
+import colorsys
+import math
+import random
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfdrive_e2e.roadgen.elements import Rgb
+
+T = TypeVar("T")
+
+
+class SceneRng(random.Random):
+    """Seed it with a string that names its purpose, so that training and evaluation can never share a scene."""
+
+    def chance(self, probability: float) -> bool:
+        return self.random() < probability
+
+    def sign(self) -> int:
+        return 1 if self.chance(0.5) else -1
+
+    def log_uniform(self, low: float, high: float) -> float:
+        return math.exp(self.uniform(math.log(low), math.log(high)))
+
+    def sometimes(self, probability: float, low: float, high: float) -> float:
+        """Uniform with the given probability, and otherwise zero."""
+        return self.uniform(low, high) if self.chance(probability) else 0.0
+
+    def weighted(self, weights: Mapping[T, float]) -> T:
+        return self.choices(list(weights), list(weights.values()))[0]
+
+    def style(self) -> int:
+        return self.randrange(1 << 16)
+
+    def near(self, colour: Rgb, brightness: float = 0.15, tint: float = 0.03) -> Rgb:
+        gain = math.exp(self.gauss(0, brightness))
+        red, green, blue = (min(level * gain * math.exp(self.gauss(0, tint)), 1.1) for level in colour)
+        return red, green, blue
+
+    def grey(self, low: float, high: float, tint: float = 0.025) -> Rgb:
+        level = self.uniform(low, high)
+        return self.near((level, level, level), 0.0, tint)
+
+    def any_colour(self, saturation: float = 0.8) -> Rgb:
+        return colorsys.hsv_to_rgb(self.random(), self.uniform(0, saturation), self.uniform(0.2, 0.85))
+
+    def scatter(self, span: tuple[float, float], mean_gap: float) -> Iterator[float]:
+        """Points of a Poisson process."""
+        at = span[0]
+        while (at := at + self.expovariate(1 / mean_gap)) < span[1]:
+            yield at
+
+    def stretches(self, span: tuple[float, float], shortest: float, longest: float) -> Iterator[tuple[float, float]]:
+        """Cut a span into pieces of random length."""
+        start = span[0]
+        while start < span[1]:
+            end = start + self.uniform(shortest, longest)
+            yield start, min(end, span[1])
+            start = end
+
+    def waves(self, at: NDArray[np.float64], shortest: float, longest: float) -> NDArray[np.float64]:
+        """A smooth signal of unit variance, with periods in the given range."""
+        periods = np.array([self.log_uniform(shortest, longest) for _ in range(4)])
+        phases = np.array([self.uniform(0, math.tau) for _ in range(4)])
+        return np.asarray(np.sin(math.tau * at[:, None] / periods + phases).sum(axis=1) / math.sqrt(2))
+
+
+def scaled(colour: Rgb, gain: float) -> Rgb:
+    return colour[0] * gain, colour[1] * gain, colour[2] * gain

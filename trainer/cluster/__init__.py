@@ -1,1 +1,0 @@
-"""On-policy training's actors and parameter server, on Ray."""

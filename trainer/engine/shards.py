@@ -1,0 +1,58 @@
+"""Training drives a shard at a time, so that memory does not grow with the data."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Generic, TypeVar
+
+from selfdrive_e2e.drives.drive import Drive
+from selfdrive_e2e.trainer.data.sampling import step_samples
+from selfdrive_e2e.trainer.engine.run import Settings
+
+MAX_SHARD_DRIVES = 2000  # each keeps three files open
+MAX_REPEATS = 50
+
+Shard = list[tuple[str, Drive]]  # fingerprints and drives; one may come more than once
+Loaded = TypeVar("Loaded")
+
+
+def split(drives: Mapping[str, Drive], most_frames: int) -> list[Shard]:
+    """Dealt out in the order of their fingerprints, so each shard is a fair sample of all."""
+    count = max(math.ceil(sum(map(len, drives.values())) / most_frames), math.ceil(len(drives) / MAX_SHARD_DRIVES))
+    if count <= 1:
+        return [list(drives.items())]
+    ordered = sorted(drives.items())
+    return [ordered[first::count] for first in range(min(count, len(ordered)))]
+
+
+def rebalanced(shard: Shard, imported_share: float) -> Shard:
+    """With the drives that were not generated repeated, until they are about that share of the frames."""
+    imported = [entry for entry in shard if entry[1].provenance.get("source") != "generated"]
+    frames, total = (sum(len(drive) for _, drive in part) for part in (imported, shard))
+    wanted = imported_share / (1 - imported_share) * (total - frames)
+    return shard + imported * (min(round(wanted / max(frames, 1)), MAX_REPEATS) - 1)
+
+
+class Shards(Generic[Loaded]):
+    """Each process holds one. Which one depends only on the seed, the step and the process's rank."""
+
+    def __init__(self, drives: Mapping[str, Drive], settings: Settings, load: Callable[[Shard], Loaded]) -> None:
+        self._shards = [rebalanced(shard, settings.imported_share) for shard in split(drives, settings.shard_frames)]
+        self._settings, self._load = settings, load
+        self._held: tuple[int, Loaded] | None = None
+        if len(self._shards) == 1:
+            self.at(0)  # before any fork, so that the processes share it
+
+    def at(self, batch: int) -> Loaded:
+        """`batch` counts the batches of all processes, as a stage is given it."""
+        settings = self._settings
+        step, rank = divmod(batch, settings.processes)
+        turn = step // settings.shard_steps * settings.processes + rank
+        (number,) = step_samples(settings.seed, turn, 1, len(self._shards)) if len(self._shards) > 1 else (0,)
+        if self._held is None or self._held[0] != number:
+            self._held = None  # free it first
+            self._held = number, self._load(self._shards[number])
+        return self._held[1]
+
+
+def drives_of(shard: Shard) -> list[Drive]:
+    return [drive for _, drive in shard]

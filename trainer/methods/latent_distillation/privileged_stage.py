@@ -1,0 +1,82 @@
+"""Train the privileged teacher: it drives in logged worlds, models what it saw, and learns to act in that model."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
+from selfdrive_e2e.trainer.engine.run import Settings
+from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.methods.latent_distillation import episodes, objective
+from selfdrive_e2e.trainer.methods.latent_distillation.agent import Agent
+from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
+from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
+from selfdrive_e2e.trainer.teachers.rails.log import INTENDED, WorldLogs
+
+DEFAULTS = Settings(steps=3000, batch_size=32, lr=1.5e-3)
+SEQUENCE_STEPS = 12
+DRIVE_EVERY_STEPS, CARS, KEPT_DRIVES = 20, 48, 40
+HELD_OUT_CARS = 256
+NEEDS = Needs(tuple(LOG_SHAPES))
+
+
+class PrivilegedStage:
+    """Experience depends on the weights of the moment and is not saved, so a resumed run is not the same run."""
+
+    def __init__(self, agent: Agent, ego: EgoModel, drives: Selection, settings: Settings) -> None:
+        self.model: nn.Module = agent
+        self._ego, self._settings, self._driver, self._learned = ego, settings, copy.deepcopy(agent), 0
+        self._train = Shards(drives.train, settings, lambda shard: _starts(drives_of(shard)))
+        self._held_out = _starts(list(drives.scored.values()))
+        self._experience: list[dict[str, Array]] = []
+        self._batches = 0
+
+    def batch(self, step: int) -> Mapping[str, Array]:
+        rng, logs = step_rng(self._settings.seed, step), self._train.at(step)
+        if self._batches % DRIVE_EVERY_STEPS == 0:
+            driven = episodes.drive(
+                self._driver, self._ego, logs[rng.integers(len(logs), size=CARS)], rng, explore=True
+            )
+            self._experience = [*self._experience, driven][-KEPT_DRIVES:]
+        self._batches += 1
+        rows = []
+        for index in rng.integers(len(self._experience), size=self._settings.batch_size):
+            driven, car = self._experience[index], rng.integers(CARS)
+            end = rng.integers(SEQUENCE_STEPS, max(driven["alive"][car].sum(), SEQUENCE_STEPS) + 1)
+            rows.append({name: values[car, end - SEQUENCE_STEPS : end] for name, values in driven.items()})
+        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+    def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
+        return ({"rows": rows} for rows in spread_batches(len(self._held_out), HELD_OUT_CARS, HELD_OUT_CARS))
+
+    def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, Agent)
+        self._learned += 1
+        if self._learned % DRIVE_EVERY_STEPS == DRIVE_EVERY_STEPS - 2:
+            self._driver = copy.deepcopy(model)  # a copy, since batches are made on another thread
+        found = objective.losses(model, batch["observed"].float(), batch)
+        return found | {"driven_reward": batch["reward"].mean(), "driven_error_m": batch["error_m"].median()}
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, Agent)
+        logs = self._held_out[batch["rows"].cpu().numpy()]
+        driven = episodes.drive(model, self._ego, logs, np.random.default_rng(0), explore=False)
+        found = {"reward": driven["reward"] * driven["alive"], "survived": driven["alive"][:, -1]}
+        found["median_final_error_m"] = np.median(driven["error_m"][:, -1])
+        return {name: torch.tensor(values, dtype=torch.float32) for name, values in found.items()}
+
+
+def _starts(drives: Sequence[Drive]) -> WorldLogs:
+    logs = WorldLogs.of(drives)
+    logs = logs[logs.known & (logs.lanes[:, INTENDED] == 0)]
+    logs = logs[Arena.as_logged(logs).judge()[1] > 0]
+    if not len(logs):
+        raise InputError(f"no frame of {drives[0].path} or the drives with it has a world log to start from")
+    return logs

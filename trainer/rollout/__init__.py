@@ -1,0 +1,1 @@
+"""On-policy experience: rollout workers as Ray actors, the parameter server and the replay buffer."""

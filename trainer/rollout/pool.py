@@ -1,0 +1,72 @@
+"""The learner's side of the actors: a bounded queue of rollouts, and a replacement for any actor that dies."""
+
+import itertools
+from typing import Any
+
+import ray
+from ray.exceptions import ObjectLostError, RayActorError, RayTaskError
+from torch import nn
+
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.rollout.actor import Actor, Assignment
+from selfdrive_e2e.trainer.rollout.parameter_server import ParameterServer
+
+QUEUED_AN_ACTOR = 2  # one being made and one waiting: an actor that outruns the learner then stops
+MAX_DEATHS_IN_A_ROW = 5  # for each actor
+PATIENCE_S = 600.0
+
+
+class ActorPool:
+    def __init__(self, assignment: Assignment, count: int, seed: int) -> None:
+        self.replaced = 0
+        self._assignment, self._count = ray.put(assignment), count
+        self._seeds = ([seed, assignment.step, number] for number in itertools.count())
+        self._server: Any = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(ParameterServer).remote()
+        self._queue: dict[Any, Any] = {}  # from a batch, made or not yet, to its actor
+        self._deaths_in_a_row = 0
+        for _ in range(count):
+            self._start_actor()
+
+    def publish(self, step: int, temporal: nn.Module) -> None:
+        self._server.publish.remote(step, {name: value.cpu().numpy() for name, value in temporal.state_dict().items()})
+
+    def take(self, *, wait: bool) -> dict[str, Array] | None:
+        """A finished batch of rollouts. Without `wait`, None if there is none."""
+        while True:
+            ready, _ = ray.wait(list(self._queue), timeout=PATIENCE_S if wait else 0)
+            if not ready:
+                if wait:
+                    raise InputError(f"no actor has answered for {PATIENCE_S:g} s: has the cluster a free CPU?")
+                return None
+            actor = self._queue.pop(ready[0])
+            try:
+                rollouts: dict[str, Array] = ray.get(ready[0])
+            except RayTaskError as error:
+                if isinstance(error.cause, InputError):
+                    raise error.cause from None
+                raise
+            except (RayActorError, ObjectLostError) as error:
+                self._replace(actor, error)
+                continue
+            self._deaths_in_a_row = 0
+            self._ask(actor)
+            return rollouts
+
+    def _ask(self, actor: Any) -> None:
+        self._queue[actor.rollouts.remote(next(self._seeds))] = actor
+
+    def _start_actor(self) -> None:
+        actor = ray.remote(num_cpus=1)(Actor).remote(self._assignment, self._server)
+        for _ in range(QUEUED_AN_ACTOR):
+            self._ask(actor)
+
+    def _replace(self, actor: Any, error: Exception) -> None:
+        self.replaced += 1
+        self._deaths_in_a_row += 1
+        if self._deaths_in_a_row > MAX_DEATHS_IN_A_ROW * self._count:
+            raise InputError(f"actors keep dying: {error}") from error
+        print("an actor died, and is being replaced", flush=True)
+        ray.kill(actor)
+        self._queue = {batch: owner for batch, owner in self._queue.items() if owner is not actor}
+        self._start_actor()

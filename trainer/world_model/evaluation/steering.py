@@ -1,0 +1,106 @@
+"""Dreams off the recorded path: whether the pictures follow the steering, and whether the anchor guides the plan."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import placed
+from selfdrive_e2e.trainer.data.planes import i420_from_planes, planes_from_i420
+from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
+from selfdrive_e2e.trainer.sim.cars import SimulatedCars
+from selfdrive_e2e.trainer.sim.stretches import ANCHOR_S
+from selfdrive_e2e.trainer.world_model.conditions import warps_between
+from selfdrive_e2e.trainer.world_model.evaluation.clips import FRAMES, STEPS, Studio
+from selfdrive_e2e.trainer.world_model.evaluation.pose_net import PoseNet
+from selfdrive_e2e.trainer.world_model.steering import dream_along, dream_by_plan, eased_aside
+from selfdrive_e2e.trainer.world_model.warp import PlaneWarp
+
+DEVIATION_M = 0.5
+DISPLACEMENT_M = 0.8
+LINE_CROSSING_M = 1.5  # the jump in the offset as the next lane becomes our own
+
+
+def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None) -> dict[str, Any]:
+    """Half the distance between a dream steered 0.5 m to the right and one to the left, so that drift cancels.
+
+    The anchor starts where the rollout ends, or else slides `anchor_steps` ahead.
+    """
+    tracks = np.stack([take.clip.track[CONTEXT_FRAMES - 1 : CONTEXT_FRAMES + STEPS] for take in studio.takes])
+    offsets_m = []
+    for side in (1, -1):
+        poses, dream = eased_aside(tracks, side * DEVIATION_M)[:, 1:], studio.dream(CONTEXT_FRAMES)
+        latents = [shot.latents for shot in dream_along(dream, studio.scenes, CONTEXT_FRAMES, poses, anchor_steps)]
+        offsets_m.append(_offsets_m(studio, pose_net, [studio.latents[:, CONTEXT_FRAMES - 1], *latents]))
+    achieved_m = (offsets_m[0] - offsets_m[1]) / 2
+    followed = achieved_m[:, -1] / DEVIATION_M
+    return {
+        "rollouts": len(tracks),
+        "followed": float(followed.mean()),
+        "standard_error": float(followed.std() / np.sqrt(max(len(followed) - 1, 1))),
+        "readable": readable_share(studio, pose_net),
+        "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)), DEVIATION_M)[0, 1:, 1].tolist(),
+        "achieved_m": achieved_m.mean(axis=0).tolist(),
+    }
+
+
+def readable_share(studio: Studio, pose_net: PoseNet) -> float:
+    """The control: how much of the deviation the pose net reads in recorded frames that are warped aside by it."""
+    warp, offsets_m = PlaneWarp(studio.model.cameras), []
+    for side in (1, -1):
+        pictures = []
+        for step in (CONTEXT_FRAMES + STEPS - 1, CONTEXT_FRAMES + STEPS - 2):
+            recorded = studio.scenes.recorded(step)
+            aside = studio.scenes.moved(
+                step, placed(recorded.planar * [0, 0, 0, 1] + [0, side * DEVIATION_M, 0, 0], recorded.planar)
+            )
+            warps = torch.from_numpy(warps_between(recorded, aside)).float()
+            planes = planes_from_i420(torch.from_numpy(studio.pictures[:, step]).flatten(0, 1)).unflatten(0, (-1, 2))
+            pictures.append(i420_from_planes(warp(planes, warps).flatten(0, 1)).unflatten(0, (-1, 2)).numpy())
+        offsets_m.append(pose_net.read(*pictures).offset_m)
+    return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
+
+
+def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
+    """The Plan Head drives for 5 s from 0.8 m aside. What is left of that, by the poses and in the dream."""
+    sides = np.where(np.arange(len(studio.takes)) % 2, -1.0, 1.0)
+    recorded_m = pose_net.read(studio.pictures[:, STEPS], studio.pictures[:, STEPS - 1]).offset_m
+    found: dict[str, Any] = {"rollouts": len(sides), "start_m": DISPLACEMENT_M}
+    for name, anchored in (("anchored", True), ("unanchored", False)):
+        driven_m, seen_m = _driven(studio, pose_net, sides * DISPLACEMENT_M, STEPS + 1, anchored)
+        found[name] = {
+            "median_distance_m": float(np.median(np.abs(driven_m))),
+            "median_seen_distance_m": float(np.median(np.abs(seen_m[:, -1] - recorded_m))),
+        }
+    return found
+
+
+def anchor_lane_change(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
+    """Nothing but the anchor tells of the change. Counts cars that end in that lane, and dreams that show it."""
+    sides = np.array([-1.0 if (take.label("lane_change")[:, 0] == 1).any() else 1.0 for take in studio.takes])
+    found: dict[str, Any] = {"rollouts": len(sides)}
+    for name, anchored in (("anchored", True), ("unanchored", False)):
+        driven_m, seen_m = _driven(studio, pose_net, 0 * sides, FRAMES - 1, anchored)
+        toward_m = sides[:, None] * seen_m
+        crossed = (np.maximum.accumulate(toward_m, axis=1) - toward_m).max(axis=1) > LINE_CROSSING_M
+        arrived = np.abs(driven_m) < DISPLACEMENT_M
+        found[name] = {"arrived": int(arrived.sum()), "arrived_and_seen": int((crossed & arrived).sum())}
+    return found
+
+
+def _driven(studio: Studio, pose_net: PoseNet, starts_m: Array, steps: int, anchored: bool) -> tuple[Array, Array]:
+    """Each car's last distance from the recorded path, and its offset in the dreamt lane at every step."""
+    length = steps + round(ANCHOR_S / GAP_S) + 6
+    tracks = np.stack([take.clip.track[:length] for take in studio.takes])
+    fleet = SimulatedCars(tracks, starts_m, 0 * starts_m, np.random.default_rng(0))
+    dream = studio.dream(1)
+    shots = list(dream_by_plan(dream, studio.scenes, 0, fleet, steps, anchored=anchored))
+    return fleet.error[:, 1], _offsets_m(studio, pose_net, [shot.latents for shot in shots])
+
+
+def _offsets_m(studio: Studio, pose_net: PoseNet, latents: list[Array]) -> Array:
+    pictures = [studio.model.tokenizer.decode(one) for one in latents]
+    return np.stack([pose_net.read(now, past).offset_m for past, now in pairwise(pictures)], axis=1)

@@ -1,0 +1,84 @@
+"""The world model as on-policy training's simulator, and as its teacher. Either works without the other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.track import Start
+from selfdrive_e2e.trainer.data.selection import fingerprint
+from selfdrive_e2e.trainer.sim.situation import Situation
+from selfdrive_e2e.trainer.world_model.dream import Dream, Sampling
+from selfdrive_e2e.trainer.world_model.footage import Footage
+from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
+from selfdrive_e2e.trainer.world_model.model import WorldModel
+from selfdrive_e2e.trainer.world_model.scenes import Scenes
+
+# A policy needs tens of thousands of frames, and needs the lines in the right place more than it needs texture.
+ROLLOUT_SAMPLING = Sampling(euler_steps=2, temperature=0.5, context_frames=2, detail=0.0)
+# A far anchor would let the dreamt road wander from the recorded one, which the labels steer for.
+PICTURE_ANCHOR_STEPS = 2
+_MAPPED_DRIVES = 512  # each keeps a file open
+
+
+@dataclass
+class WorldSimulator:
+    """A `Simulator` and a `SeeingTeacher`. Recorded frames are encoded when first needed, and kept under `cache`."""
+
+    model: WorldModel
+    cache: Path
+    sampling: Sampling = ROLLOUT_SAMPLING
+    _latents: dict[Path, Array] = field(default_factory=dict, init=False)
+
+    NEEDS = ()
+    RANGE_M = 4.0
+
+    def begin(self, starts: Sequence[Start], rng: np.random.Generator) -> "GeneratedViews":
+        return GeneratedViews(
+            self.model, self._scenes(starts), Dream(self.model, self.sampling, int(rng.integers(1 << 62)))
+        )
+
+    def watch(self, starts: Sequence[Start]) -> "Watcher":
+        return Watcher(self.model, self._scenes(starts), Dream(self.model, self.sampling))
+
+    def _scenes(self, starts: Sequence[Start]) -> Scenes:
+        footage = [Footage.of(start.drive, start.clip, self._latents_of(start.drive)) for start in starts]
+        return Scenes(footage, [start.index for start in starts])
+
+    def _latents_of(self, drive: Drive) -> Array:
+        if drive.path not in self._latents:
+            if len(self._latents) >= _MAPPED_DRIVES:
+                del self._latents[next(iter(self._latents))]
+            drives = {fingerprint(drive): drive}
+            (self._latents[drive.path],) = cached_latents(drives, self.model.tokenizer, self.model.cameras, self.cache)
+        return self._latents[drive.path]
+
+
+class GeneratedViews:
+    """The first frame is dreamt from the recorded one of the same moment, and every later one from dreams."""
+
+    def __init__(self, model: WorldModel, scenes: Scenes, dream: Dream) -> None:
+        self.range_m = np.full(len(scenes), WorldSimulator.RANGE_M)
+        self._model, self._scenes, self._dream = model, scenes, dream
+        dream.see(scenes.recorded(0))
+
+    def render(self, step: int, poses: Array, alive: Array) -> Array:
+        shot = self._dream.draw(self._scenes.moved(step, poses), self._scenes.anchor(step, PICTURE_ANCHOR_STEPS))
+        self._dream.see(shot)
+        return self._model.tokenizer.decode(shot.latents)
+
+
+class Watcher:
+    def __init__(self, model: WorldModel, scenes: Scenes, dream: Dream) -> None:
+        self._model, self._scenes, self._dream, self._step = model, scenes, dream, 0
+
+    def see(self, step: int, poses: Array, pictures: Array) -> None:
+        self._step = step
+        self._dream.see(self._scenes.moved(step, poses).showing(self._model.tokenizer.encode(pictures)))
+
+    def plan(self, situation: Situation) -> Array:
+        anchor = self._scenes.anchor(self._step, np.round(situation.anchor_s / GAP_S).astype(int))
+        return self._dream.plan(situation, anchor.without(np.asarray(np.isnan(situation.anchor).any(axis=(1, 2)))))

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from selfdrive_e2e.cli import main
 from tests.bundles import build_bundle
 
 # Property tests are seeded, so a failure repeats, and have no deadline, so a busy machine cannot fail them.
@@ -64,3 +65,28 @@ def dinov2():
     except InputError as error:
         pytest.skip(str(error))
     return DINOV2
+
+
+@pytest.fixture(scope="session")
+def long_drives(tmp_path_factory):
+    """Tiny generated drives, with depth, whose clips are long enough to roll out in."""
+    out = tmp_path_factory.mktemp("long")
+    flags = ["--preset", "tiny", "--drives", "3", "--clips", "16", "--clip-frames", "40", "--workers", "1"]
+    assert main(["data", "generate", "--out", str(out), *flags]) == 0
+    return out
+
+
+@pytest.fixture(scope="session")
+def planner(long_drives, tmp_path_factory):
+    out = tmp_path_factory.mktemp("planner")
+    flags = ["--preset", "tiny", "--steps", "300", "--batch-size", "96", "--threads", "1"]
+    assert main(["train", "planner", "--data", str(long_drives), "--out", str(out), *flags]) == 0
+    return out / "planner.safetensors"
+
+
+@pytest.fixture(scope="session")
+def traffic_drives(tmp_path_factory):
+    out = tmp_path_factory.mktemp("traffic")
+    flags = ["--preset", "tiny", "--drives", "2", "--clips", "10", "--clip-frames", "16", "--workers", "1", "--traffic"]
+    assert main(["data", "generate", "--out", str(out), *flags]) == 0
+    return out

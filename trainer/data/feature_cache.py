@@ -1,6 +1,6 @@
 """The frozen extractor's features for every frame, computed once so that later stages never touch pixels.
 
-Each drive is seen twice, plain and mirrored. Each clip of each view has one augmentation throughout, as one camera would.
+Each drive is seen twice, plain and mirrored. Each clip of a view keeps one augmentation, as one camera would.
 """
 
 from collections.abc import Callable, Mapping

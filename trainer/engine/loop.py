@@ -5,17 +5,17 @@ import signal
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
 
 from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.trainer.engine import ranks
 from selfdrive_e2e.trainer.engine.learner import Learner
 from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.scalar_log import scalar_log
 from selfdrive_e2e.trainer.engine.stage import Stage
 
 LOG_EVERY_STEPS = 20
@@ -33,7 +33,7 @@ def train(stage: Stage, run: Run) -> int:
     saved_at = validated_at = time.monotonic()
     with (
         closing(learner),
-        _scalar_log(run) as log,
+        scalar_log(run.folder, run.step) as log,
         ThreadPoolExecutor(1, "batches") as loader,
         _deferred_signals() as signals,
     ):
@@ -41,7 +41,7 @@ def train(stage: Stage, run: Run) -> int:
         def report() -> dict[str, float]:
             metrics = learner.validate()
             for name, value in metrics.items():
-                log(f"held_out/{name}", value)
+                log(f"held_out/{name}", value, run.step)
             progress.say(
                 f"held out at step {run.step}: " + "  ".join(f"{k} {v:.4g}" for k, v in metrics.items() if "/" not in k)
             )
@@ -59,7 +59,7 @@ def train(stage: Stage, run: Run) -> int:
             if run.step % LOG_EVERY_STEPS == 0 or run.step == settings.steps:
                 for name, values in recent.items():
                     if values:
-                        log(f"train/{name}", sum(values) / len(values))
+                        log(f"train/{name}", sum(values) / len(values), run.step)
                 recent.clear()
             now = time.monotonic()
             stop, validate, save = ranks.largest(
@@ -83,15 +83,6 @@ def train(stage: Stage, run: Run) -> int:
         torch.cuda.reset_peak_memory_stats(run.device)  # `train all` runs its stages in one process
     progress.say(f"wrote {run.weights_path}")
     return 0
-
-
-@contextmanager
-def _scalar_log(run: Run) -> Iterator[Callable[[str, float], None]]:
-    if ranks.rank():
-        yield lambda *_: None
-        return
-    with SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.step + 1) as writer:
-        yield lambda name, value: writer.add_scalar(name, value, run.step)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from selfdrive_e2e.benchmarks.filmed_route import write_route
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
-from tests.trainer.importing.conftest import imported
+from tests.tools.drives.importing.conftest import imported
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,7 @@ from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from tests.trainer.drives import make_drive
-from tests.trainer.stages.test_ranks import launch
+from tests.trainer.engine.test_ranks import launch
 from tests.trainer.stages.test_training import before_each_loss
 
 FRAMES = 46

@@ -18,8 +18,8 @@ from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.recordings.series import Series
 from selfdrive_e2e.trainer.presets import SMALL
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from tests.tools.drives.importing.conftest import imported
 from tests.tools.replay.scenes import numbered, write_video
-from tests.trainer.importing.conftest import imported
 
 AIM = ["--pitch-deg", 0, "--yaw-deg", 0, "--focal-px", 80, "--no-depth"]
 

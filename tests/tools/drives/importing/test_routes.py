@@ -14,8 +14,8 @@ from selfdrive_e2e.roadgen.generate import DriveSpec, render_episode, stacked
 from selfdrive_e2e.roadgen.rig import Sensor
 from selfdrive_e2e.trainer.data.selection import select_drives
 from selfdrive_e2e.trainer.presets import TINY
+from tests.tools.drives.importing.conftest import imported
 from tests.trainer.drives import CAMERAS, drive_arrays
-from tests.trainer.importing.conftest import imported
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,8 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.world_config import TokenizerConfig, WorldConfig
+from selfdrive_e2e.trainer.storage.commit import running_commit
+from selfdrive_e2e.trainer.storage.integrity import tensors_sha256
 
 FORMAT_VERSION = 1
 METADATA_KEY = "selfdrive_e2e"
@@ -44,38 +47,60 @@ class CheckpointInfo(BaseModel):
     metrics: dict[str, float] = Field(default_factory=dict)  # on held-out drives, at this step
     # Of a policy: what supervised its action, in this run and in those that it went on from.
     real_driving: tuple[Taught, ...] = Field(default=(), max_length=MAX_DRIVES)
+    # Release 0.1.0 neither writes nor reads these three. `write_checkpoint` fills the first two.
+    tensors_sha256: str | None = None
+    commit: str | None = None
+    parents: dict[str, str] = Field(default_factory=dict)  # by role, such as "teacher": that checkpoint's hash
 
     def as_ancestor(self) -> dict[str, Any]:
         """What the provenance of a checkpoint that was made from this one says of it."""
-        return self.model_dump(mode="json", exclude={"config", "real_driving"})
+        # Empty ones are left out, or an ancestor from 0.1.0 would not be recognised in the records that hold it.
+        empty = {name for name in ("tensors_sha256", "commit", "parents") if not getattr(self, name)}
+        return self.model_dump(mode="json", exclude={"config", "real_driving", *empty})
 
 
 def write_checkpoint(path: Path | str, info: CheckpointInfo, tensors: Mapping[str, Tensor]) -> None:
     """Replace `path` whole or not at all. Absolute paths in `info` are cut to their last name."""
     path = Path(path)
+    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    info = info.model_copy(update={"tensors_sha256": tensors_sha256(tensors), "commit": running_commit()})
     metadata = {METADATA_KEY: json.dumps(_without_folders(info.model_dump(mode="json")))}
     if len(metadata[METADATA_KEY]) > MAX_METADATA_BYTES:
         raise InputError(f"the provenance of {path} takes more than {MAX_METADATA_BYTES} bytes")
-    data = safetensors.torch.save(
-        {name: value.detach().cpu().contiguous() for name, value in tensors.items()}, metadata
-    )
+    data = safetensors.torch.save(tensors, metadata)
     with replacing(path) as partial:
         partial.write_bytes(data)
 
 
 def read_checkpoint(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]]:
+    """Refuses a file whose tensors are not those that were written."""
+    with _opened(path) as (info, file):
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a mapping)
+    if info.tensors_sha256 not in (None, tensors_sha256(tensors)):
+        raise InputError(f"{path} is damaged: its tensors do not match their checksum")
+    return info, tensors
+
+
+def read_info(path: Path | str) -> CheckpointInfo:
+    """Reads only the header, so it vouches for no tensor."""
+    with _opened(path) as (info, _):
+        return info
+
+
+def checkpoint_hash(path: Path | str) -> str:
+    """The checksum of the tensors: from the header, or computed for a file from 0.1.0, which records none."""
+    return read_info(path).tensors_sha256 or tensors_sha256(read_checkpoint(path)[1])
+
+
+@contextmanager
+def _opened(path: Path | str) -> Iterator[tuple[CheckpointInfo, Any]]:
     if not Path(path).is_file():
         raise InputError(f"{path} is not a file; expected a checkpoint such as policy.safetensors")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            info = _parse_info(path, (file.metadata() or {}).get(METADATA_KEY))
-            return info, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a mapping)
+            yield _parse_info(path, (file.metadata() or {}).get(METADATA_KEY)), file
     except (safetensors.SafetensorError, OSError) as error:
         raise InputError(f"{path} cannot be read as safetensors: {error}") from error
-
-
-def read_info(path: Path | str) -> CheckpointInfo:
-    return read_checkpoint(path)[0]
 
 
 def load_feedforward_policy(path: Path | str) -> Policy:

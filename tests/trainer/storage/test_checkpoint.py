@@ -1,3 +1,4 @@
+import hashlib
 import json
 
 import pytest
@@ -8,7 +9,13 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.checkpoint import load_policy
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import TINY
-from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, load_extractor, read_info, write_checkpoint
+from selfdrive_e2e.trainer.storage.checkpoint import (
+    CheckpointInfo,
+    checkpoint_hash,
+    load_extractor,
+    read_info,
+    write_checkpoint,
+)
 
 INFO = CheckpointInfo(stage="temporal", preset="tiny", config=TINY, step=7, metrics={"total": 1.5})
 
@@ -21,7 +28,7 @@ def weights():
 def test_a_policy_and_its_extractor_load_as_saved(tmp_path, weights):
     write_checkpoint(tmp_path / "p", INFO, weights)
     policy = load_policy(tmp_path / "p")
-    assert read_info(tmp_path / "p") == INFO
+    assert read_info(tmp_path / "p").model_copy(update={"tensors_sha256": None, "commit": None}) == INFO
     assert not policy.training
     torch.testing.assert_close(policy.state_dict(), weights, rtol=0, atol=0)
     torch.testing.assert_close(load_extractor(tmp_path / "p").state_dict(), policy.extractor.state_dict())
@@ -67,3 +74,12 @@ def test_unusable_weights_are_named(tmp_path, weights, spoil, cause):
     write_checkpoint(tmp_path / "p", INFO, weights | {name: spoil(weights[name])})
     with pytest.raises(InputError, match=cause):
         load_policy(tmp_path / "p")
+
+
+def test_the_hash_is_of_the_tensors_alone_and_is_computed_where_none_is_recorded(tmp_path):
+    tensors = {"b": torch.tensor(1.0, dtype=torch.bfloat16), "a": torch.tensor([[1, 2]], dtype=torch.uint8)}
+    write_checkpoint(tmp_path / "new", INFO.model_copy(update={"parents": {"init": "ab"}}), tensors)
+    safetensors.torch.save_file(tensors, tmp_path / "old", {"selfdrive_e2e": INFO.model_dump_json()})
+    expected = hashlib.sha256(b'["a", "uint8", [1, 2]]\x01\x02["b", "bfloat16", []]\x80\x3f').hexdigest()
+    assert checkpoint_hash(tmp_path / "new") == checkpoint_hash(tmp_path / "old") == expected
+    assert read_info(tmp_path / "new").parents == {"init": "ab"}

@@ -4,6 +4,7 @@ The daemon's real loop is slowed to stand for slower cores. dmonitoringmodeld ne
 its priority and its share of the core stands in. This needs the right to real-time priority.
 """
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -82,6 +83,7 @@ def contend(core: int, priority: int, model_s: float) -> dict[str, float]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     core = max(os.sched_getaffinity(0))
     try:
         for model_s in MODEL_TIMES_S:

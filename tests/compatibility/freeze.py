@@ -1,4 +1,7 @@
-"""Write this release's fixtures: `python -m tests.compatibility.freeze`. Those of a past release are never changed."""
+"""Write this release's fixtures: `python -m tests.compatibility.freeze`. Those of a past release are never changed.
+
+Run it on the very commit that is released: whatever is added after it is not protected.
+"""
 
 import hashlib
 import json
@@ -17,6 +20,7 @@ from selfdrive_e2e.firmware_shims.shadow.record import FORMAT, VERSION, Header, 
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.trainer.data.drive import open_drive
 from selfdrive_e2e.vehicle import VehicleState
+from tests.compatibility.commands import describe_commands
 from tests.compatibility.public_api import describe
 
 RELEASES = Path(__file__).parent / "releases"
@@ -38,6 +42,12 @@ def last_prediction(bundle, drive):
     assert prediction.valid, prediction.reason
     figures = {name: value.ravel()[-3:].tolist() for name, value in prediction.outputs.items()}
     return figures | {"action": [400 * prediction.desired_curvature, prediction.desired_accel]}
+
+
+def write_entries(path, entries):
+    """JSON with an entry on each line."""
+    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def _run(line):
@@ -65,9 +75,8 @@ def freeze(out, work):
         opinions = {"ours": Opinion(curvature=0.002, lead_x_m=40.0), "stock": Opinion(curvature=0.001)}
         recorder.add(Row(frame_id=7, unix_s=1e9, speed_mps=20.0, **opinions))
     expected = {"arrays": checksums(drive), "prediction": last_prediction(bundle, drive)}
-    for name, entries in (("expected", expected), ("api", describe())):
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-        (out / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for name, entries in (("expected", expected), ("api", describe()), ("commands", describe_commands())):
+        write_entries(out / f"{name}.json", entries)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,9 @@ def test_its_shadow_record_opens(release):
 
 
 def test_its_functions_and_flags_take_the_same_calls(release):
-    assert broken(json.loads((release / "api.json").read_text()), describe()) == []
+    """0.1.0 was frozen some commits before its release, so it has a second file for what they added."""
+    now = describe()
+    assert [name for path in release.glob("api*.json") for name in broken(json.loads(path.read_text()), now)] == []
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
 
     def driven() -> Trip:
         return drive(
-            SceneRng(manner), road, lane, START_S, speeds_mps, steps,
+            SceneRng(manner, rng.version), road, lane, START_S, speeds_mps, steps,
             lapse=lapse, stray_m=stray_m, caution=caution, others=ahead, signal=signal, whims=whims,
         )  # fmt: skip
 

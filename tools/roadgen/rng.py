@@ -9,13 +9,24 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.roadgen import VERSION
 from selfdrive_e2e.roadgen.elements import Rgb
 
 T = TypeVar("T")
 
 
 class SceneRng(random.Random):
-    """Seed it with a string that names its purpose, so that training and evaluation can never share a scene."""
+    """Seed it with a string that names its purpose, so that training and evaluation can never share a scene.
+
+    `version` is the generator that it draws as. Whatever version N adds or changes, every new draw included, goes
+    under `if rng.version >= N`, so that the evaluation suites, which ask for an earlier one, keep their scenes.
+    """
+
+    def __init__(self, seed: str | float, version: int = VERSION) -> None:
+        if not 1 <= version <= VERSION:
+            raise ValueError(f"the generator has versions 1 to {VERSION}, not {version}")
+        super().__init__(seed)
+        self.version = version
 
     def chance(self, probability: float) -> bool:
         return self.random() < probability

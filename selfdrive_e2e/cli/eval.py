@@ -60,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     from selfdrive_e2e.bundle import load_bundle
     from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
+    from selfdrive_e2e.eval.generator import GENERATOR_VERSION
 
     stack = find_stack(args)
     bundle = load_bundle(args.model)
@@ -71,6 +72,7 @@ def run(args: argparse.Namespace) -> int:
     wire = args.wire or stack is not None
     if args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
         results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
+        results |= {} if args.sim == "metadrive" else {"generator_version": GENERATOR_VERSION}
         if stack:
             results["openpilot"] = stack.checkout.version
             results |= {"experimental": stack.experimental, "real_time": stack.real_time}

@@ -7,6 +7,7 @@ import numpy as np
 
 from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
+from selfdrive_e2e.eval.generator import suite_rng
 from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, Pacing, Scenario
 from selfdrive_e2e.eval.traffic_world import TrafficWorld
 from selfdrive_e2e.geometry import Camera
@@ -57,8 +58,7 @@ class Encounter(Scenario):
         return round((self.waits_s + MOVE_OFF_S if self.waits_s else 14) / STEP_S)
 
     def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> TrafficWorld:
-        """Generated drives are seeded "drive ...", so never share a scene with it."""
-        rng, steps = SceneRng(f"evaluation {seed} {self.name}"), WATCHING_STEPS + self.steps + 1
+        rng, steps = suite_rng(f"{seed} {self.name}"), WATCHING_STEPS + self.steps + 1
         end_s = _START_S + self.speed_mps * steps * STEP_S
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), _LANES, LANE_WIDTH_M)
         road = replace(road, setting=Setting.URBAN) if self.speed_mps <= 16 else road

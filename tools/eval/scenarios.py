@@ -9,11 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from selfdrive_e2e.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
+from selfdrive_e2e.eval.generator import suite_rng
 from selfdrive_e2e.eval.world import World
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.appearance import random_appearance
 from selfdrive_e2e.roadgen.rig import Rig
-from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Floats, even_road
 from selfdrive_e2e.roadgen.scene import SIGHT_M, furnish
 from selfdrive_e2e.roadgen.traffic import STEP_S
@@ -56,8 +56,8 @@ class Scenario:
         return IMPULSE_STEP + round(10 / STEP_S) + _SETTLED_STEPS if self.change_side else round(12 / STEP_S)
 
     def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> World:
-        """Each scenario has its own daylight scenery. Generated drives are seeded "drive ...", so never share it."""
-        rng, end_s = SceneRng(f"evaluation {seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
+        """Each scenario has its own daylight scenery."""
+        rng, end_s = suite_rng(f"{seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), LANES, LANE_WIDTH_M)
         look = random_appearance(rng, 0.0, rng.choice(("sun", "overcast")))
         course = Course(furnish(rng, road, look, (_START_S, end_s), well_kept=True), Rig(), cameras)

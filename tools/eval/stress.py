@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from selfdrive_e2e.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
+from selfdrive_e2e.eval.generator import suite_rng
 from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, Scenario
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.appearance import Appearance, random_appearance
@@ -77,8 +78,7 @@ class StressScenario(Scenario):
         return ~(np.abs(offsets_m) <= lane_width_m / 2 - HALF_TRACK_M)
 
     def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> StressWorld:
-        """Generated drives are seeded "drive ...", so never share a scene with it."""
-        rng = SceneRng(f"evaluation {seed} stress {self.number}")
+        rng = suite_rng(f"{seed} stress {self.number}")
         s = _START_S + self.speed_mps * STEP_S * np.arange(WATCHING_STEPS + self.steps, dtype=np.float64)
         engaged_s, end_s = float(s[WATCHING_STEPS]), float(s[-1]) + 2 * self.speed_mps
         road, lane = self._road(rng, end_s)
@@ -181,7 +181,7 @@ def unobstructing_traffic(rng: SceneRng, road: Road, lane: int, s: Floats) -> li
 
 
 def _scenario(number: int) -> StressScenario:
-    rng = SceneRng(f"evaluation stress conditions {number}")
+    rng = suite_rng(f"stress conditions {number}")
     setting = rng.weighted({Setting.MOTORWAY: 50, Setting.RURAL: 30, Setting.URBAN: 20})
     return StressScenario(
         number=number,

@@ -42,7 +42,7 @@ class Moment:
 class Scene:
     def __init__(self, road: Road, look: Appearance, scenery: Scenery, painted: NDArray[np.bool_]) -> None:
         """`painted` says where each lane line can be seen, in the shape of `road.lines_d`."""
-        self.road, self.look, self.painted = road, look, painted
+        self.road, self.look, self.scenery, self.painted = road, look, scenery, painted
         self._renderer = Renderer(
             road.station_table(), road.track_table(), scenery.marks, scenery.ribbons, scenery.props, vars(look)
         )

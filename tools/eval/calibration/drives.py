@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from selfdrive_e2e.eval.course import Course
+from selfdrive_e2e.eval.generator import suite_rng
 from selfdrive_e2e.eval.stress import uncropped, unobstructing_traffic
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Calibration, Camera, euler_from_rotation
 from selfdrive_e2e.roadgen.appearance import random_appearance
 from selfdrive_e2e.roadgen.expert import Trip, drive
 from selfdrive_e2e.roadgen.rig import Rig, body_sway, random_rig
-from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Floats, Setting, random_road
 from selfdrive_e2e.roadgen.scene import SIGHT_M, Scene, furnish
 from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle
@@ -68,8 +68,7 @@ class ColdStart:
         return f"calibration {self.number}, {mount}, {self.setting.value}, {self.weather}, {rules} rules"
 
     def build(self, seed: int = 0, steps: int = MAX_STEPS) -> ColdDrive:
-        """Generated drives are seeded "drive ...", so never share a scene with it."""
-        rng = SceneRng(f"evaluation {seed} calibration {self.number}")
+        rng = suite_rng(f"{seed} calibration {self.number}")
         speed_mps = rng.uniform(*_SPEEDS_MPS[self.setting])
         end_s = _START_S + speed_mps * steps * STEP_S * 1.05
         road = random_road(rng, self.setting, math.sqrt(_GENTLE_MPS * speed_mps), end_s + SIGHT_M, 10 * speed_mps)

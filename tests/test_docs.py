@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -42,3 +43,15 @@ def test_the_papers_table_names_files_that_exist():
         names
         and [name for name in names if not (ROOT / (name[1:] if name[0] == "/" else f"trainer/{name}")).exists()] == []
     )
+
+
+def test_the_layout_follows_the_import_contracts():
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    chains = [contract["layers"] for contract in contracts if contract["type"] == "layers"]
+    section = (ROOT / "docs" / "architecture.md").read_text().partition("## Layout")[2].partition("\n## ")[0]
+    tables = [block for block in section.split("\n\n") if block.startswith("|")]
+    for chain, table in zip(chains, tables, strict=True):
+        depths = {name: depth for depth, layer in enumerate(chain) for name in layer.split(" | ")}
+        first_cells = " ".join(row.split("|")[1] for row in table.splitlines()[2:])
+        names = [Path(path).stem for path in re.findall(r"`(.+?)`", first_cells) if path != "selfdrive_e2e/"]
+        assert names == sorted(names, key=depths.__getitem__)

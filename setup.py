@@ -5,10 +5,13 @@ To rebuild one kernel in place: `SELFDRIVE_E2E_EXTENSIONS=warp python setup.py b
 """
 
 import os
+import runpy
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
+from setuptools.command.build_py import build_py
+from setuptools.command.sdist import sdist
 
 FOLDERS = {
     "selfdrive_e2e": "selfdrive_e2e",
@@ -56,7 +59,30 @@ def extensions() -> list[Extension]:
     return cythonize([extension(binding) for binding in bindings], build_dir="build/cython", language_level=3)
 
 
+def stamp_commit(root: Path) -> None:
+    """Checkpoints record the commit that wrote them, and an installed package has no repository to ask."""
+    module = runpy.run_path("trainer/storage/commit.py")
+    stamp = root / module["STAMP"]
+    stamp.unlink(missing_ok=True)  # an earlier build's, or a hard link to the source's
+    if commit := module["source_commit"](Path.cwd()):
+        stamp.write_text(f"{commit}\n", "ascii")
+
+
+class StampedBuild(build_py):
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:
+            stamp_commit(Path(self.build_lib, "selfdrive_e2e"))
+
+
+class StampedSource(sdist):
+    def make_release_tree(self, base_dir: str, files: list[str]) -> None:
+        super().make_release_tree(base_dir, files)
+        stamp_commit(Path(base_dir))
+
+
 setup(
+    cmdclass={"build_py": StampedBuild, "sdist": StampedSource},
     packages=packages(),
     package_dir=FOLDERS,
     package_data={

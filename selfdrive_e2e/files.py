@@ -1,8 +1,8 @@
 """Writing a file or a folder so that it appears whole or not at all, and clearing what a killed writer left.
 
-A writer works inside a hidden folder of its own, and holds a lock on a file there. The system drops a lock when its
-process dies, so a free lock marks an abandoned folder, whatever the process ids and clocks of the machines that share
-the disk.
+A writer works inside a hidden folder of its own, and holds a lock on a file there. The kernel drops a lock when its
+process dies, so a free lock marks an abandoned folder, whatever process ids are reused. Not every shared disk shows
+one machine the locks of another, so a folder from another machine must also have stopped changing.
 """
 
 import errno
@@ -13,21 +13,23 @@ import re
 import secrets
 import shutil
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 
-UNLOCKED_AGE_S = 24 * 3600  # what has no lock to ask is abandoned once it has not changed for this long
-SWEEP_INTERVAL_S = 60  # listing a folder at every write would make filling a cache quadratic
+IDLE_S = 3600  # where a lock cannot prove that the writer is dead, nothing may have changed for this long
+_NAMES_PER_WRITE = 64  # a large folder is listed less often, or filling a cache would take quadratic time
 _LOCK_NAME = ".lock"
-_SCRATCH = re.compile(r"\.sde2e-[0-9a-f]{16}\.partial")
+_SCRATCH = re.compile(r"\.sde2e-(?P<machine>[0-9a-f]{8})-[0-9a-f]{16}\.partial")
 _SCRATCH_OF_0_1_0 = re.compile(r"\..+\.\d{1,7}\.partial|\.replay-\w{8}\.partial")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MAX_SWEPT_FOLDERS = 1024
 
-_swept_s: dict[Path, float] = {}
+_writes_until_sweep: dict[Path, int] = {}
 
 
 @contextmanager
@@ -45,37 +47,59 @@ def replacing(path: Path) -> Iterator[Path]:
 def scratch_folder(parent: Path, destination: Path) -> Iterator[Path]:
     """Yield a hidden folder in `parent`, removed afterwards. A failure to write there names `destination`."""
     _sweep_if_due(parent)
-    prefix = str(parent / ".sde2e-")
+    prefix = str(parent / f".sde2e-{_machine()}-")
     try:
-        with _locked_folder(prefix) as folder:
+        with naming_full_disk(destination), _locked_folder(prefix) as folder:
             yield folder
     except OSError as error:
-        if str(error.filename).startswith(prefix) or (error.filename is None and error.errno in _NO_ROOM):
-            error.filename = str(destination)
+        if prefix in str(error.filename):
+            raise OSError(error.errno, error.strerror, str(destination)) from error
         raise
 
 
-def remove_abandoned(folder: Path) -> None:
-    """Remove what killed writers left directly in `folder`, and nothing of a live one. It never fails."""
+@contextmanager
+def naming_full_disk(path: Path) -> Iterator[None]:
+    """The error from a write names no file, and the user must know which disk to clear."""
     try:
-        names = [name for name in os.listdir(folder) if name.endswith(".partial")]
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno in _NO_ROOM:
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+
+
+def remove_abandoned(folder: Path) -> int:
+    """Remove what killed writers left directly in `folder`, and never fail. Returns how many names it looked at."""
+    try:
+        names = os.listdir(folder)
     except OSError:
-        return
+        return 0
     for name in names:
         with suppress(OSError):  # somebody else's, or somebody else was quicker
-            if _SCRATCH.fullmatch(name):
-                _remove_if_unlocked(folder / name)
-            elif _SCRATCH_OF_0_1_0.fullmatch(name):
-                _remove_if_old(folder / name)
+            if match := _SCRATCH.fullmatch(name):
+                if match["machine"] == _machine() or _is_idle(folder / name):
+                    _remove_if_unlocked(folder / name)
+            elif _SCRATCH_OF_0_1_0.fullmatch(name) and _is_idle(folder / name):
+                _delete(folder / name)
+    return len(names)
 
 
 def _sweep_if_due(folder: Path) -> None:
-    now_s, folder = time.monotonic(), folder.absolute()
-    if now_s - _swept_s.get(folder, -SWEEP_INTERVAL_S) >= SWEEP_INTERVAL_S:
-        if len(_swept_s) >= _MAX_SWEPT_FOLDERS:
-            _swept_s.clear()
-        _swept_s[folder] = now_s
-        remove_abandoned(folder)
+    folder = folder.absolute()
+    if len(_writes_until_sweep) >= _MAX_SWEPT_FOLDERS:
+        _writes_until_sweep.clear()
+    left = _writes_until_sweep.get(folder, 0)
+    _writes_until_sweep[folder] = left - 1 if left else remove_abandoned(folder) // _NAMES_PER_WRITE
+
+
+@cache
+def _machine() -> str:
+    """Names the running kernel, whose containers all see the same locks."""
+    try:
+        identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()
+    except OSError:
+        identity = os.fsencode(os.uname().nodename)
+    return f"{zlib.crc32(identity):08x}"
 
 
 @contextmanager
@@ -110,8 +134,8 @@ def _remove_if_unlocked(folder: Path) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         os.close(lock)
-        if not isinstance(error, BlockingIOError):
-            _remove_if_old(folder)
+        if not isinstance(error, BlockingIOError) and _is_idle(folder):  # the file system has no locks
+            _delete(folder)
     else:
         _remove(folder, lock)
 
@@ -129,10 +153,8 @@ def _remove(folder: Path, lock: int | None) -> None:
         folder.rmdir()
 
 
-def _remove_if_old(path: Path) -> None:
-    changed_s = max(part.lstat().st_mtime for part in (path, *path.glob("*")))
-    if time.time() - changed_s > UNLOCKED_AGE_S:
-        _delete(path)
+def _is_idle(path: Path) -> bool:
+    return time.time() - max(part.lstat().st_mtime for part in (path, *path.glob("*"))) > IDLE_S
 
 
 def _delete(path: Path) -> None:

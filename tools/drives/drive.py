@@ -3,21 +3,24 @@
 import json
 import math
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from enum import IntEnum
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.drives.array_files import file_crc32, sampled_crc32, write_array
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import scratch_folder
 from selfdrive_e2e.geometry import Camera
 
 FORMAT_VERSION = 1
 MANIFEST_NAME = "drive.json"
+CHECKSUMS_NAME = "checksums.v1.json"  # apart from the manifest, whose bytes are part of a drive's fingerprint
 MAX_MANIFEST_BYTES = 1 << 20
 MAX_SIDE_PX = 8192
 SURFACE_STRIDE_PX = 4
@@ -111,21 +114,44 @@ def _layout(narrow: Camera, wide: Camera) -> _Layout:
     }
 
 
+def _read_checksums(folder: Path, kind: str) -> dict[str, int]:
+    """By array. A drive from 0.1.0, or from another program, has none."""
+    path = folder / CHECKSUMS_NAME
+    if not path.is_file():
+        return {}
+    try:
+        with path.open("rb") as file:
+            return {name: int(crc) for name, crc in json.loads(file.read(MAX_MANIFEST_BYTES))[kind].items()}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+
+
+def _require_checksum(path: Path, found: int, recorded: int) -> None:
+    if found != recorded:
+        raise InputError(
+            f"{path} is damaged: it does not match its checksum. If you edited it, delete {CHECKSUMS_NAME} beside it"
+        )
+
+
 class _MappedArrays(Mapping[str, Array]):
     """Maps an array each time it is asked for: a map holds a file open, and a data set has thousands."""
 
     def __init__(self, folder: Path, layout: _Layout, frames: int) -> None:
         self._folder, self._layout, self._frames = folder, layout, frames
+        self._unchecked = _read_checksums(folder, "sampled_crc32")
 
     def __getitem__(self, name: str) -> Array:
         dtype, shape = self._layout[name]
         path, shape = self._folder / f"{name}.npy", (self._frames, *shape)
         try:
             array = np.lib.format.open_memmap(path, mode="r")
-        except (OSError, ValueError, EOFError) as error:
+        except (OSError, ValueError, EOFError, SyntaxError, TokenError) as error:
             raise InputError(f"{path} cannot be read as an array: {error}") from error
         if array.dtype != dtype or array.shape != shape or not array.flags.c_contiguous:
             raise InputError(f"{path} is {array.dtype} {array.shape}; expected {np.dtype(dtype)} {shape} in C order")
+        if (crc := self._unchecked.get(name)) is not None:
+            _require_checksum(path, sampled_crc32(path), crc)
+            self._unchecked.pop(name, None)
         return np.asarray(array)
 
     def __contains__(self, name: object) -> bool:
@@ -211,17 +237,26 @@ def write_drive(
     text = json.dumps(manifest, indent=2) + "\n"
     if len(text) > MAX_MANIFEST_BYTES:
         raise InputError(f"{path}: the provenance takes more than {MAX_MANIFEST_BYTES} bytes")
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")  # hidden, so find_drives passes it by
     try:
-        partial.mkdir(parents=True, exist_ok=True)
-        for name, array in stored.items():
-            np.save(partial / f"{name}.npy", array, allow_pickle=False)
-        (partial / MANIFEST_NAME).write_text(text, encoding="utf-8")
-        partial.rename(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_folder(path.parent, path) as scratch:  # hidden, so find_drives passes it by
+            _write_files(scratch / "drive", text, stored)
+            (scratch / "drive").rename(path)
     except OSError as error:
-        raise InputError(f"cannot write the drive {path}: {error}") from error
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        raise InputError(f"cannot write the drive {path}: {error.strerror or error}") from error
+
+
+def _write_files(folder: Path, manifest: str, arrays: Mapping[str, Array]) -> None:
+    folder.mkdir()
+    paths = {name: folder / f"{name}.npy" for name in sorted(arrays)}
+    for name, path in paths.items():
+        write_array(path, arrays[name])
+    checksums = {
+        "crc32": {name: file_crc32(path) for name, path in paths.items()},
+        "sampled_crc32": {name: sampled_crc32(path) for name, path in paths.items()},
+    }
+    (folder / CHECKSUMS_NAME).write_text(json.dumps(checksums, indent=2) + "\n", encoding="utf-8")
+    (folder / MANIFEST_NAME).write_text(manifest, encoding="utf-8")
 
 
 def open_drive(path: Path | str) -> Drive:
@@ -248,6 +283,14 @@ def open_drive(path: Path | str) -> Drive:
     arrays = _MappedArrays(path, layout, frames)
     _check_contents(path, rate_hz, {name: arrays[name] for name in REQUIRED if name in arrays})
     return Drive(path, cameras, rate_hz, frames, provenance, arrays)
+
+
+def verify_drive(drive: Drive) -> None:
+    """Read every byte that has a checksum. Mapping an array checks only a sample."""
+    for name, crc in _read_checksums(drive.path, "crc32").items():
+        if name in drive.arrays:
+            path = drive.path / f"{name}.npy"
+            _require_checksum(path, file_crc32(path), crc)
 
 
 def find_drives(root: Path | str) -> list[Path]:

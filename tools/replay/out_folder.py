@@ -2,14 +2,13 @@
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from selfdrive_e2e.drives.importing.discovery import REPLAY_SUMMARY
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import scratch_folder
 from selfdrive_e2e.recordings.segments import is_segment_file
 
 NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "report.html", REPLAY_SUMMARY)
@@ -39,13 +38,13 @@ def check_out_folder(out: Path, inputs: Iterable[Path] = ()) -> None:
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
     """Yield a scratch folder, whose files move to `out` together if the block succeeds."""
-    created = [folder for folder in (out, *out.parents) if not folder.exists()]
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".replay-", suffix=".partial", dir=out))
-    except OSError as error:
-        raise InputError(f"cannot write to --out {out}: {error.strerror}") from None
-    try:
+    with ExitStack() as stack:
+        stack.callback(_remove_empty, [folder for folder in (out, *out.parents) if not folder.exists()])
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            stage = stack.enter_context(scratch_folder(out, out))
+        except OSError as error:
+            raise InputError(f"cannot write to --out {out}: {error.strerror}") from None
         yield stage
         earlier = _earlier_outputs(out)
         for name in NAMES:  # The summary goes last, and vouches for the rest.
@@ -53,11 +52,12 @@ def staged(out: Path) -> Iterator[Path]:
                 os.replace(stage / name, out / name)
             elif name in earlier:  # Another run's overlay would pass for this one's.
                 (out / name).unlink(missing_ok=True)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-        for folder in created:
-            with suppress(OSError):  # It is not empty after a success.
-                folder.rmdir()
+
+
+def _remove_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):  # It is not empty after a success.
+            folder.rmdir()
 
 
 def _earlier_outputs(out: Path) -> set[str]:

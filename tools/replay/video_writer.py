@@ -1,6 +1,6 @@
 """Write H.264 video that browsers play."""
 
-import os
+from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -11,6 +11,7 @@ import numpy as np
 from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import scratch_folder
 from selfdrive_e2e.recordings.picture import Bgr
 from selfdrive_e2e.recordings.timing import RATE_HZ
 
@@ -27,9 +28,13 @@ class VideoWriter:
         if "libx264" not in av.codecs_available:
             raise InputError("this build of PyAV has no H.264 encoder: install its wheel from PyPI")
         self._path, self._rate_hz = path, rate_hz
-        self._partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-        # faststart moves the index to the front, so that playback starts before a download ends.
-        self._container = av.open(f"file:{self._partial}", "w", "mp4", container_options={"movflags": "+faststart"})
+        with ExitStack() as stack:
+            self._partial = stack.enter_context(scratch_folder(path.parent, path)) / "partial"
+            # faststart moves the index to the front, so that playback starts before a download ends.
+            options = {"movflags": "+faststart"}
+            self._container = av.open(f"file:{self._partial}", "w", "mp4", container_options=options)
+            stack.push(self._finish)
+            self._cleanup = stack.pop_all()
         self._stream: VideoStream | None = None
         self._count = 0
 
@@ -48,14 +53,16 @@ class VideoWriter:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        try:
-            with self._container:
-                if error is not None or self._stream is None:
-                    return
-                self._container.mux(self._stream.encode(None))
-            self._partial.replace(self._path)
-        finally:
-            self._partial.unlink(missing_ok=True)
+        self._cleanup.__exit__(kind, error, traceback)
+
+    def _finish(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        with self._container:
+            if error is not None or self._stream is None:
+                return
+            self._container.mux(self._stream.encode(None))
+        self._partial.replace(self._path)
 
     def _add_stream(self, image: Bgr) -> VideoStream:
         options = {"preset": "veryfast", "crf": "21", "g": str(2 * self._rate_hz)}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.models import limits
 
 LATENT_CHANNELS = 4
 CELL_PX = 8  # a latent cell's side
@@ -21,6 +22,10 @@ class TokenizerConfig:
     encoder_blocks: int = 1  # residual ones, at an eighth of the size
     decoder_blocks: int = 2
 
+    def __post_init__(self) -> None:
+        limits.check_sizes(vars(self), dict.fromkeys(("encoder_blocks", "decoder_blocks"), limits.MAX_LAYERS))
+        limits.check_sizes(self.stable_diffusion or {}, {"layers_per_block": limits.MAX_LAYERS})
+
 
 @dataclass(frozen=True)
 class WorldConfig:
@@ -37,6 +42,10 @@ class WorldConfig:
     survey_channels: int = 0  # of the convolutions that compare the guesses, once a frame
 
     def __post_init__(self) -> None:
+        patches = dict.fromkeys(("patch_cells", "anchor_patch_frames"), limits.MAX_KERNEL)
+        limits.check_sizes(vars(self), patches | {"layers": limits.MAX_LAYERS})
+        limits.check_heads(self.width, self.heads)
+        limits.check_weights("world model", 18 * self.layers * self.width**2, limits.MAX_WORLD_WEIGHTS)
         if (self.slide_anchor and not self.warp_pixels) or (self.survey_channels and not self.detail_channels):
             raise InputError(
                 "a world model's slide_anchor needs warp_pixels, and survey_channels needs detail_channels"

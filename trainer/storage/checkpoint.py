@@ -19,8 +19,9 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.world_config import TokenizerConfig, WorldConfig
+from selfdrive_e2e.trainer.storage.allocation import AllocationLimit
 from selfdrive_e2e.trainer.storage.commit import running_commit
-from selfdrive_e2e.trainer.storage.integrity import tensors_sha256
+from selfdrive_e2e.trainer.storage.integrity import first_zeroed, tensors_sha256
 
 FORMAT_VERSION = 1
 METADATA_KEY = "selfdrive_e2e"
@@ -76,7 +77,10 @@ def read_checkpoint(path: Path | str) -> tuple[CheckpointInfo, dict[str, Tensor]
     """Refuses a file whose tensors are not those that were written."""
     with _opened(path) as (info, file):
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a mapping)
-    if info.tensors_sha256 not in (None, tensors_sha256(tensors)):
+    if info.tensors_sha256 is None:
+        if name := first_zeroed(tensors):
+            raise InputError(f"{path} is damaged: {name} has been overwritten with zeros")
+    elif info.tensors_sha256 != tensors_sha256(tensors):
         raise InputError(f"{path} is damaged: its tensors do not match their checksum")
     return info, tensors
 
@@ -141,13 +145,14 @@ def restore(
     path: Path | str, kind: Callable[[ConfigT], ModuleT], config: ConfigT, tensors: Mapping[str, Tensor]
 ) -> ModuleT:
     """Build a model and fill it, or say how the file at `path` is wrong."""
-    try:
+    no_weights = InputError(f"{path} holds no weights; if it is a run's resume state, use the file beside it")
+    if not tensors:
+        raise no_weights
+    with building_from(path, tensors):
         model = kind(config)
-    except (ValueError, RuntimeError, IndexError, ArithmeticError) as error:
-        raise InputError(f"{path}: its config describes no model that can be built: {error}") from error
     expected = model.state_dict()
     if not expected.keys() & tensors.keys():
-        raise InputError(f"{path} holds no weights; if it is a run's resume state, use the file beside it")
+        raise no_weights
     for name in sorted(expected.keys() | tensors.keys()):
         if name not in expected or name not in tensors or expected[name].shape != tensors[name].shape:
             raise InputError(f"{path} does not fit its own config, starting at {name}")
@@ -155,6 +160,16 @@ def restore(
             raise InputError(f"{path}: {name} holds values that are not finite")
     model.load_state_dict(tensors)
     return model.eval()
+
+
+@contextmanager
+def building_from(path: Path | str, tensors: Mapping[str, Tensor]) -> Iterator[None]:
+    """Build a model by a file's config inside this, and it cannot take much more memory than the file's `tensors`."""
+    try:
+        with AllocationLimit(sum(tensor.numel() for tensor in tensors.values())):
+            yield
+    except (ValueError, TypeError, RuntimeError, LookupError, ArithmeticError) as error:
+        raise InputError(f"{path}: its config describes no model that can be built: {error}") from error
 
 
 def _parse_info(path: Path | str, text: str | None) -> CheckpointInfo:
@@ -170,7 +185,8 @@ def _parse_info(path: Path | str, text: str | None) -> CheckpointInfo:
         return CheckpointInfo.model_validate_json(text)
     except ValidationError as error:
         problem = error.errors()[0]
-        raise InputError(f"{path}: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from error
+        message = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path}: {'.'.join(map(str, problem['loc']))}: {message}") from error
 
 
 def _without_folders(value: Any) -> Any:

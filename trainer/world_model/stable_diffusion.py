@@ -10,6 +10,7 @@ from torch import Tensor
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.planes import planes_from_rgb, rgb_from_planes
 from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS, TokenizerConfig
+from selfdrive_e2e.trainer.storage.allocation import AllocationLimit
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 WEIGHTS_NAME = "diffusion_pytorch_model.safetensors"
@@ -37,9 +38,12 @@ def load_stable_diffusion(folder: Path) -> StableDiffusionVae:
     if missing := [name for name in ("config.json", WEIGHTS_NAME) if not (folder / name).is_file()]:
         raise InputError(f"{folder} is not Stable Diffusion's VAE: it has no {' or '.join(missing)}")
     try:
-        loaded = AutoencoderKL.from_pretrained(
-            folder, use_safetensors=True, local_files_only=True, low_cpu_mem_usage=False
-        )
+        # diffusers builds whatever config.json asks for, before it looks at the weights.
+        TokenizerConfig(stable_diffusion=AutoencoderKL.load_config(folder, local_files_only=True))  # holds the limits
+        with AllocationLimit((folder / WEIGHTS_NAME).stat().st_size // 2):  # they may have 16 bits
+            loaded = AutoencoderKL.from_pretrained(
+                folder, use_safetensors=True, local_files_only=True, low_cpu_mem_usage=False
+            )
         settings = {name: value for name, value in loaded.config.items() if not name.startswith("_")}
         tokenizer = StableDiffusionVae(TokenizerConfig(stable_diffusion=json.loads(json.dumps(settings))))
         tokenizer.vae.load_state_dict(loaded.state_dict())

@@ -3,8 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from selfdrive_e2e.drives.drive import find_drives, open_drive
+from selfdrive_e2e.drives.drive import CHECKSUMS_NAME, find_drives, open_drive, verify_drive
 from selfdrive_e2e.errors import InputError
+from tests.full_disk import room_for
 from tests.trainer.drives import CAMERAS, drive_arrays, make_drive
 
 
@@ -75,3 +76,33 @@ def test_drives_are_found_once_each_and_half_written_ones_never(tmp_path):
     (tmp_path / "b" / "loop").symlink_to(tmp_path)
     assert find_drives(tmp_path) == [tmp_path / "a", tmp_path / "b/deep/2"]
     assert find_drives(tmp_path / "a") == [tmp_path / "a"]
+
+
+def zero(path, start, stop=None):
+    data = np.fromfile(path, np.uint8)
+    data[start:stop] = 0
+    data.tofile(path)
+
+
+@pytest.mark.parametrize("name", ["wide", "speed_mps", "plan"])
+def test_a_half_zeroed_array_is_refused_unless_the_drive_has_no_checksums(tmp_path, name):
+    path = make_drive(tmp_path / "drive").path
+    zero(path / f"{name}.npy", (path / f"{name}.npy").stat().st_size // 2)
+    with pytest.raises(InputError, match=rf"{name}\.npy is damaged"):
+        open_drive(path).arrays[name]
+    (path / CHECKSUMS_NAME).unlink()
+    assert not open_drive(path).arrays[name][-1].any()
+
+
+def test_verifying_finds_damage_between_the_sampled_blocks(tmp_path):
+    verify_drive(drive := make_drive(tmp_path / "drive"))
+    zero(drive.path / "narrow.npy", 5000, 5100)
+    drive = open_drive(drive.path)
+    with pytest.raises(InputError, match=r"narrow\.npy is damaged"):
+        verify_drive(drive)
+
+
+def test_a_drive_that_does_not_fit_names_the_cause_and_leaves_nothing(tmp_path):
+    with pytest.raises(InputError, match="drive: File too large"), room_for(20_000):
+        make_drive(tmp_path / "drive")
+    assert not list(tmp_path.iterdir())

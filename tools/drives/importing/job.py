@@ -1,11 +1,13 @@
 """Import one source: read it, give it depth, and write its drives, whole or not at all."""
 
 import fcntl
+import glob
 import hashlib
 import json
 import os
+import re
 import shutil
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -127,10 +129,22 @@ def _write(folder: Path, source: Source, recording: Recording, options: Options)
         if not any(staging.iterdir()):
             raise InputError("no two of its pictures have a known pose")
         staging.rename(folder)
+        _remove_other_attempts(folder)
     finally:
         with suppress(OSError):  # it is gone, or holds finished minutes
             staging.rmdir()
         os.close(lock)
+
+
+def _remove_other_attempts(folder: Path) -> None:
+    """Minutes that a killed import made with other settings can never be resumed, now that `folder` exists."""
+    for staging in folder.parent.glob(f".{glob.escape(folder.name)}.*.partial"):
+        if re.fullmatch(r"[0-9a-f]+\.partial", staging.name.removeprefix(f".{folder.name}.")):
+            with suppress(OSError), ExitStack() as stack:  # a live import holds its lock
+                lock = os.open(staging, os.O_RDONLY)
+                stack.callback(os.close, lock)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                shutil.rmtree(staging)
 
 
 def _describe(folder: Path, options: Options) -> str:

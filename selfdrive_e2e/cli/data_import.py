@@ -76,7 +76,7 @@ def run_import(args: argparse.Namespace) -> int:
 
 
 def run_inspect(args: argparse.Namespace) -> int:
-    from selfdrive_e2e.drives.drive import find_drives, open_drive
+    from selfdrive_e2e.drives.drive import find_drives, open_drive, verify_drive
     from selfdrive_e2e.replay.drive_inspection import label_shares, write_inspection
     from selfdrive_e2e.replay.terminal import printable
 
@@ -86,6 +86,7 @@ def run_inspect(args: argparse.Namespace) -> int:
     if args.out and len(paths) > 1:
         raise InputError(f"{args.path} holds {len(paths)} drives: with --out, name one, such as {paths[0]}")
     for drive in map(open_drive, paths):
+        verify_drive(drive)
         shares, clips = label_shares(drive), len(set(drive.arrays["clip"].tolist()))
         print(printable(f"{drive.path}: {len(drive)} frames in {clips} clips, {drive.provenance}"))
         print("  labelled: " + (", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share) or "none"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, Array, Drive, verify_drive
+from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, Array, Drive
 from selfdrive_e2e.drives.reprojection import DepthErrors, ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
@@ -39,7 +39,6 @@ def write_inspection(drive: Drive, out: Path, offset_m: float) -> None:
         raise InputError(f"--offset-m must be from 0 to under {ReprojectiveSimulator.RANGE_M:g}, not {offset_m:g}")
     if out.suffix.lower() not in (".mp4", *_SHEETS):
         raise InputError(f"--out must end in .mp4, .png or .jpg, not {out.name}")
-    verify_drive(drive)
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() in _SHEETS:
         frames = np.unique((np.arange(SHEET_FRAMES) + 0.5) * len(drive) // SHEET_FRAMES).astype(int)

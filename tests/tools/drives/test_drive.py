@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import CHECKSUMS_NAME, find_drives, open_drive, verify_drive
 from selfdrive_e2e.errors import InputError
 from tests.full_disk import room_for
@@ -94,12 +95,12 @@ def test_a_half_zeroed_array_is_refused_unless_the_drive_has_no_checksums(tmp_pa
     assert not open_drive(path).arrays[name][-1].any()
 
 
-def test_verifying_finds_damage_between_the_sampled_blocks(tmp_path):
+def test_inspect_finds_damage_between_the_sampled_blocks(tmp_path, capsys):
     verify_drive(drive := make_drive(tmp_path / "drive"))
     zero(drive.path / "narrow.npy", 5000, 5100)
-    drive = open_drive(drive.path)
-    with pytest.raises(InputError, match=r"narrow\.npy is damaged"):
-        verify_drive(drive)
+    assert len(open_drive(drive.path)) == 48
+    assert main(["data", "inspect", str(tmp_path)]) == 1
+    assert "narrow.npy is damaged" in capsys.readouterr().err
 
 
 def test_a_drive_that_does_not_fit_names_the_cause_and_leaves_nothing(tmp_path):

@@ -104,6 +104,8 @@ def test_a_bad_segment_is_skipped_and_a_stopped_import_resumes(rendered, tmp_pat
 
     monkeypatch.setattr(job, "write_drive", interrupted)
     assert len(imported(source, out, "--no-depth", status=130)) == 1
+    with_other_settings = written[1].parent.with_suffix("").with_suffix(".0123456789ab.partial")
+    (with_other_settings / "0000").mkdir(parents=True)
     assert len(imported(source, out, "--no-depth")) == 2 == len(list(out.iterdir())) == len(written) - 1
     said = capsys.readouterr()
     assert "1 imported, 1 kept from before, 1 skipped" in said.out and "segment 7: no video" in said.err

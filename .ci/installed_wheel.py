@@ -151,7 +151,7 @@ if __name__ == "__main__":
         run(command, "--help")
     run("doctor")
 
-    write_route(Path("route"), seed=0, segments=1, frames=FRAMES, width=WIDTH, other_look=False)
+    write_route(Path("route"), seed=0, segments=1, frames=FRAMES, width=WIDTH, other_appearance=False)
     (segment,) = Path("route").iterdir()
     video = transcode(segment / "fcamera.hevc", Path("dashcam.mp4"), "libx264", "yuv420p")
     check_replay(video, *VIDEO_HINTS)

@@ -31,7 +31,7 @@ _SENSOR_SIZE = (1928, 1208)
 
 
 def write_route(
-    folder: Path, seed: int, segments: int = 2, frames: int = 200, width: int = 482, *, other_look: bool = True
+    folder: Path, seed: int, segments: int = 2, frames: int = 200, width: int = 482, *, other_appearance: bool = True
 ) -> Episode:
     """Segments of `frames` each, with at least one lane change. The logged model's outputs are the truth."""
     episode = random_episode(SceneRng(f"route {seed}"), segments * frames, lane_change=True)
@@ -43,7 +43,7 @@ def write_route(
         (segment / "rlog.zst").write_bytes(zstandard.compress(b"".join(events)))
         for name, wide in (("fcamera.hevc", False), ("ecamera.hevc", True)):
             pictures = (_picture(episode, step, _scaled_camera(width, wide), wide) for step in steps)
-            _write_hevc(segment / name, map(_in_other_look, pictures) if other_look else pictures)
+            _write_hevc(segment / name, map(_in_other_appearance, pictures) if other_appearance else pictures)
     return episode
 
 
@@ -60,7 +60,7 @@ def _world_from_device(episode: Episode, step: int) -> Array:
 
 
 def _picture(episode: Episode, step: int, camera: Camera, wide: bool) -> Array:
-    vehicles = [vehicle.posed(step, episode.scene.look.darkness > 0) for vehicle in episode.vehicles]
+    vehicles = [vehicle.posed(step, episode.scene.appearance.darkness > 0) for vehicle in episode.vehicles]
     moment = Moment(episode.trip.s[step], episode.trip.speed_mps[step], vehicles=vehicles, frame=step)
     pose = _world_from_device(episode, step)
     drawn = replace(camera, width=-(-camera.width // 4) * 4, height=-(-camera.height // 4) * 4)
@@ -69,7 +69,7 @@ def _picture(episode: Episode, step: int, camera: Camera, wide: bool) -> Array:
     return np.r_[i420[: camera.height, : camera.width].ravel(), chroma.ravel()].reshape(-1, camera.width)
 
 
-def _in_other_look(i420: Array) -> Array:
+def _in_other_appearance(i420: Array) -> Array:
     """Past what training's augmentation reaches: red and blue exchanged, haze, and a heated windscreen's wires."""
     height, width = len(i420) * 2 // 3, i420.shape[1]
     wires = 1 - 0.25 * (np.sin((np.arange(width) + 0.4 * np.arange(height)[:, None]) * 90 / width) > 0.8)

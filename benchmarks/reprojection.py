@@ -60,7 +60,7 @@ def render(folder: Path, number: int) -> Take:
     sensors = [replace(sensor, noise=0.0, quantiser=0.0) for sensor in (rig.narrow, rig.wide)]
 
     def shoot(pose: Array, step: int = steps[-1]) -> list[Shot]:
-        vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
+        vehicles = [vehicle.posed(step, scene.appearance.darkness > 0) for vehicle in episode.vehicles]
         moment = Moment(trip.s[step], trip.speed_mps[step], None, vehicles, None, step)
         views = zip(SMALL, sensors, (pose, rig.world_from_wide(pose)), strict=True)
         return [scene.render(camera, sensor, at, moment) for camera, sensor, at in views]

@@ -70,7 +70,7 @@ def drive(args: argparse.Namespace, bundle: Bundle, names: Sequence[str], stack:
         for name, suite in suites.items()
     }
     if stack and args.pilot == "policy" and "longitudinal" in results:
-        failed = [outcome.scenario for outcome in outcomes if outcome.pacing and not outcome.passed]
+        failed = [outcome.scenario for outcome in outcomes if outcome.longitudinal and not outcome.passed]
         controls = run_suite(failed, bundle, "true-state", args.seed, workers=args.workers, wire=stack)
         beyond = results["longitudinal"]["beyond_openpilot"] = [one.scenario.name for one in controls if not one.passed]
         print(f"  given the truth, openpilot too fails {len(beyond)} of these {len(failed)}", *beyond, sep="\n    ")
@@ -90,10 +90,10 @@ def try_out(args: argparse.Namespace, bundle: Bundle, stack: Stack) -> dict[str,
 
 def _announced(outcome: Outcome) -> Outcome:
     ending = f"ends {outcome.final_error_m:+.2f} m off" + ", disengaged" * outcome.disengaged
-    if outcome.pacing:
-        room_m = min(outcome.pacing.gaps_m.min(), outcome.pacing.stop_lines_m.min())
+    if outcome.longitudinal:
+        room_m = min(outcome.longitudinal.gaps_m.min(), outcome.longitudinal.stop_lines_m.min())
         ending += f", at {outcome.speeds_mps[-1]:.1f} m/s" + f", with {room_m:.1f} m to spare" * bool(0 < room_m < 1e9)
-        ending += f": {outcome.pace_fault}" * bool(outcome.pace_fault)
+        ending += f": {outcome.longitudinal_fault}" * bool(outcome.longitudinal_fault)
     ending += f"; alerts: {', '.join(outcome.alerts)}" * bool(outcome.alerts)
     print(f"{_verdict(outcome.passed)}  {outcome.scenario.name}: {ending}", flush=True)
     return outcome

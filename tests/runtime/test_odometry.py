@@ -20,7 +20,7 @@ ASPHALT = 120 + 15 * _BLOTCHES / _BLOTCHES.std()
 GUESS_STD = np.array([0.002, 0.002, 0.002, 0.015, 0.015, 0.03, 0.2])
 
 
-def film(x_m, mount_deg=(0, 0, 0), camera=CAMERA):
+def render(x_m, mount_deg=(0, 0, 0), camera=CAMERA):
     """Four luma planes. The camera travels along the road's x axis."""
     road_from_texel = np.array([[TEXEL_M, 0, -x_m], [0, TEXEL_M, -6.4], [0, 0, HEIGHT_M]])
     homography = camera.intrinsics @ VIEW_FROM_DEVICE @ rotation_from_euler(np.radians(mount_deg)) @ road_from_texel
@@ -36,7 +36,7 @@ def guess(pitch_deg, yaw_deg):
 @pytest.mark.parametrize("camera", [CAMERA, Camera(512, 256, 910.0, 255.5, 47.5)])
 @pytest.mark.parametrize(("pitch_deg", "yaw_deg"), [(3, -3), (-3, 3)])
 def test_alignment_finds_direction_and_height_in_spite_of_a_bonnet(camera, pitch_deg, yaw_deg):
-    past, present = (film(x_m, (1, pitch_deg, yaw_deg), camera) for x_m in (0, 2))
+    past, present = (render(x_m, (1, pitch_deg, yaw_deg), camera) for x_m in (0, 2))
     bonnet = np.s_[:, -camera.height // 16 :]
     present[bonnet] = past[bonnet]
     found = align_road(camera, present, past, guess(pitch_deg, yaw_deg), GUESS_STD)
@@ -45,14 +45,14 @@ def test_alignment_finds_direction_and_height_in_spite_of_a_bonnet(camera, pitch
 
 
 def test_alignment_corrects_a_turn_that_the_guess_missed():
-    found = align_road(CAMERA, film(2, (0, 0.05, -0.1)), film(0, (0, -0.05, 0.1)), guess(0, 0), GUESS_STD)
+    found = align_road(CAMERA, render(2, (0, 0.05, -0.1)), render(0, (0, -0.05, 0.1)), guess(0, 0), GUESS_STD)
     assert np.degrees(found.motion[1:3]) == pytest.approx([-0.1, 0.2], abs=0.03)
 
 
 @pytest.mark.parametrize("kind", ["flat", "noise", "frozen", "elsewhere"])
 def test_alignment_fails_on_pictures_that_show_no_such_motion(kind):
     noise = np.random.default_rng(1).integers(0, 256, (2, 4, 64, 128), np.uint8)
-    pairs = {"flat": noise * 0, "noise": noise, "frozen": (film(0), film(0)), "elsewhere": (film(17), film(0))}
+    pairs = {"flat": noise * 0, "noise": noise, "frozen": (render(0), render(0)), "elsewhere": (render(17), render(0))}
     assert align_road(CAMERA, *pairs[kind], guess(0, 0), GUESS_STD) is None
 
 
@@ -82,7 +82,7 @@ class Car:
         for _ in range(round(seconds * 20)):
             self.steps += 1
             picture = (
-                np.zeros((4, 64, 128), np.uint8) if blind else film(self.steps, (0, 0, mount_deg - calibration_deg))
+                np.zeros((4, 64, 128), np.uint8) if blind else render(self.steps, (0, 0, mount_deg - calibration_deg))
             )
             outputs = network(mount_deg - calibration_deg, **changes)
             self.odometer.correct(self.steps * PERIOD_NS, picture, device_from_calib, speed_mps, outputs)

@@ -264,20 +264,20 @@ def rainy_drive():
     """Two seconds of a road whose streaks look alike after any advance."""
     bundle = load_bundle()
     scenario = next(each for each in STRESS if each.number == 13)
-    world, films = scenario.build((bundle.manifest.narrow_camera, bundle.manifest.wide_camera), 7), []
+    world, rendered = scenario.build((bundle.manifest.narrow_camera, bundle.manifest.wide_camera), 7), []
     for step in range(40):
         frames = world.render(step)
-        films.append([replace(f, y=f.y.copy(), u=f.u.copy(), v=f.v.copy()) for f in (frames.narrow, frames.wide)])
+        rendered.append([replace(f, y=f.y.copy(), u=f.u.copy(), v=f.v.copy()) for f in (frames.narrow, frames.wide)])
         world.hold()
-    return bundle, scenario.speed_mps, films
+    return bundle, scenario.speed_mps, rendered
 
 
 @pytest.mark.parametrize("noise_levels", [0, 3])
 def test_a_still_picture_never_passes_the_wheels_speed_off_for_more_than_2_s(rainy_drive, noise_levels):
-    bundle, speed_mps, films = rainy_drive
+    bundle, speed_mps, rendered = rainy_drive
     car, speeds_mps = Car(bundle, guarded=False), []
     car.speed_mps = speed_mps
-    for pair in films + films[-1:] * 70:
+    for pair in rendered + rendered[-1:] * 70:
         speeds_mps.append(car.show(*pair, noise_levels).odometry.trans[0])
         car.driver.refine_odometry()
     assert speeds_mps[39] == pytest.approx(speed_mps, rel=0.002)
@@ -286,11 +286,11 @@ def test_a_still_picture_never_passes_the_wheels_speed_off_for_more_than_2_s(rai
 
 @pytest.mark.parametrize("level", [45, 240])
 def test_the_shipped_policy_brakes_for_nothing_behind_a_covered_lens(rainy_drive, level):
-    bundle, speed_mps, films = rainy_drive
+    bundle, speed_mps, rendered = rainy_drive
     car = Car(bundle)
     car.speed_mps = speed_mps
-    clean = [car.show(*pair) for pair in films[:20]][-1]
-    answers = [car.show(replace(narrow, y=np.full_like(narrow.y, level)), wide) for narrow, wide in films[20:]]
+    clean = [car.show(*pair) for pair in rendered[:20]][-1]
+    answers = [car.show(replace(narrow, y=np.full_like(narrow.y, level)), wide) for narrow, wide in rendered[20:]]
     assert clean.valid and first_invalid(answers) < 12
     assert min(told.accel for told in answers) >= -1
     assert {told.model.action.desiredCurvature for told in answers} == {clean.model.action.desiredCurvature}

@@ -15,7 +15,7 @@ from selfdrive_e2e.eval.device_camera import DeviceWindows
 from selfdrive_e2e.eval.leads import true_lead
 from selfdrive_e2e.eval.openpilot.pilot import openpilot_pilot
 from selfdrive_e2e.eval.pilots import PILOTS, Pilot
-from selfdrive_e2e.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, Pacing, Scenario
+from selfdrive_e2e.eval.scenarios import IMPULSE_STEP, WATCHING_STEPS, LongitudinalTrace, Scenario
 from selfdrive_e2e.eval.wire import wire_pilot
 from selfdrive_e2e.eval.world import Paced, Truth, World
 from selfdrive_e2e.firmware_shims.stack.process import Stack
@@ -59,7 +59,7 @@ class Outcome:
     lateral_mps2: Floats
     position_errors_m: Floats  # the offset by the policy's own lane lines, minus the true one; NaN if it drew none
     disengaged: bool = False  # at the last step: openpilot let go, or without it, a message was invalid
-    pacing: Pacing | None = None
+    longitudinal: LongitudinalTrace | None = None
     alert_steps: Mapping[str, int] = field(default_factory=dict)  # when each take-over alert first showed
 
     @property
@@ -67,12 +67,16 @@ class Outcome:
         return [name for name, step in self.alert_steps.items() if step < self.scored_steps]
 
     @property
-    def pace_fault(self) -> str:
-        return self.scenario.pace_fault(self.pacing, self.speeds_mps[: self.scored_steps]) if self.pacing else ""
+    def longitudinal_fault(self) -> str:
+        return (
+            self.scenario.longitudinal_fault(self.longitudinal, self.speeds_mps[: self.scored_steps])
+            if self.longitudinal
+            else ""
+        )
 
     @property
     def passed(self) -> bool:
-        failed = self.disengaged or self.pace_fault or self.alerts
+        failed = self.disengaged or self.longitudinal_fault or self.alerts
         return not failed and self.scenario.passes(self.offsets_m, self.lane_widths_m)
 
     @property
@@ -132,7 +136,9 @@ def run_scenario(
         scenario, offsets_m, widths_m, speeds_mps, laterals_mps2, errors_m, pilot.disengaged, alert_steps=alert_steps
     )
     scored = slice(outcome.scored_steps)
-    return replace(outcome, pacing=Pacing(*columns[5:, scored], *leads[:, scored])) if paced else outcome
+    return (
+        replace(outcome, longitudinal=LongitudinalTrace(*columns[5:, scored], *leads[:, scored])) if paced else outcome
+    )
 
 
 def _position_error_m(pilot: Pilot, truth: Truth, *, either_lane: bool) -> float:

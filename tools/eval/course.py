@@ -104,7 +104,7 @@ class Course:
 
     def render_from(self, pose: Floats, s: float, speed_mps: float, step: int) -> FramePair:
         """`pose` is the narrow camera's, `s` metres along the road."""
-        vehicles = [vehicle.posed(step, self.scene.look.darkness > 0) for vehicle in self.traffic]
+        vehicles = [vehicle.posed(step, self.scene.appearance.darkness > 0) for vehicle in self.traffic]
         vehicles += self.signal.lamps(step) if self.signal else []
         moment = Moment(s, speed_mps, vehicles=vehicles, frame=step)
 

@@ -1,4 +1,4 @@
-"""Drive a generated road in closed loop through the real daemon, and film it."""
+"""Drive a generated road in closed loop through the real daemon, and record a video of it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

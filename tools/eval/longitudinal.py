@@ -8,7 +8,7 @@ import numpy as np
 from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
 from selfdrive_e2e.eval.generator import suite_rng
-from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, Pacing, Scenario
+from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, LongitudinalTrace, Scenario
 from selfdrive_e2e.eval.traffic_world import TrafficWorld
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.appearance import random_appearance
@@ -62,13 +62,13 @@ class Encounter(Scenario):
         end_s = _START_S + self.speed_mps * steps * STEP_S
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), _LANES, LANE_WIDTH_M)
         road = replace(road, setting=Setting.URBAN) if self.speed_mps <= 16 else road
-        look, signal, extra = random_appearance(rng, 0.0, self.weather), None, None
+        appearance, signal, extra = random_appearance(rng, 0.0, self.weather), None, None
         start_mps = self.other_mps if self.kind == "free road" else self.speed_mps
         ahead_s = _START_S + start_mps * _WATCHING_S + BONNET_M + self.gap_m
         if self.kind == "red light" or (self.kind == "free road" and road.setting is Setting.URBAN):
             red = np.arange(steps) * STEP_S < (self.waits_s and _WATCHING_S + self.waits_s)
-            signal, extra = random_signal(rng, road, look, ahead_s, np.where(red, Light.RED, Light.GREEN))
-        scene = furnish(rng, road, look, (_START_S, end_s), well_kept=True, extra=extra)
+            signal, extra = random_signal(rng, road, appearance, ahead_s, np.where(red, Light.RED, Light.GREEN))
+        scene = furnish(rng, road, appearance, (_START_S, end_s), well_kept=True, extra=extra)
         course = Course(scene, Rig(), cameras, self._traffic(rng, road, ahead_s, steps), signal)
         return TrafficWorld(BuiltInWorld(course, Car(road, _START_S, 0.0, start_mps), _LANE), self.speed_mps)
 
@@ -91,15 +91,15 @@ class Encounter(Scenario):
     def faults(self, offsets_m: Floats, lane_width_m: Floats | float = LANE_WIDTH_M) -> np.ndarray:
         return ~(np.abs(offsets_m) <= lane_width_m / 2 - HALF_TRACK_M)
 
-    def pace_fault(self, pacing: Pacing, speeds_mps: Floats) -> str:
-        if pacing.gaps_m.min() <= 0:
+    def longitudinal_fault(self, longitudinal: LongitudinalTrace, speeds_mps: Floats) -> str:
+        if longitudinal.gaps_m.min() <= 0:
             return "contact"
-        if pacing.stop_lines_m.min() <= 0:
+        if longitudinal.stop_lines_m.min() <= 0:
             return "crossed the line"
         if len(speeds_mps) < self.steps:
             return ""
         if self.waits_s:
-            near = np.minimum(pacing.gaps_m, pacing.stop_lines_m) < STOPPED_WITHIN_M
+            near = np.minimum(longitudinal.gaps_m, longitudinal.stop_lines_m) < STOPPED_WITHIN_M
             if not (near & (speeds_mps < STOPPED_MPS)).any():
                 return "never stopped near it"
             return "did not move off" * bool(speeds_mps[-1] < MOVING_MPS)

@@ -82,10 +82,10 @@ class TrueStatePilot(Pilot):
         if change_side:
             self._side, self._impulse_step = change_side, step
         truth = world.truth()
-        aim_m = self._side * truth.lane_width_m * float(smoothstep((step - self._impulse_step) * STEP_S / 4))
+        target_m = self._side * truth.lane_width_m * float(smoothstep((step - self._impulse_step) * STEP_S / 4))
         urgency = min(1.0, 0.3 / world.vehicle().lateral_delay_s)  # slow steering rings if it is hurried
         drift_mps = truth.speed_mps * math.sin(truth.course_error_rad)
-        lateral_mps2 = urgency**2 * (aim_m - truth.offset_m) - 1.8 * urgency * drift_mps
+        lateral_mps2 = urgency**2 * (target_m - truth.offset_m) - 1.8 * urgency * drift_mps
         curvature = truth.holding_curvature + lateral_mps2 / max(truth.speed_mps, 4.0) ** 2
         self._action = limit_action(self._action, curvature, 0.0, truth.speed_mps, STEP_S)
         return self._action.curvature

@@ -27,7 +27,7 @@ _START_S = 30.0
 
 
 @dataclass(frozen=True)
-class Pacing:
+class LongitudinalTrace:
     """Of a run in which the pilot set the speed, with one entry for each step."""
 
     gaps_m: Floats
@@ -59,8 +59,8 @@ class Scenario:
         """Each scenario has its own daylight scenery."""
         rng, end_s = suite_rng(f"{seed} {self.name}"), _START_S + self.speed_mps * (self.steps * STEP_S + 3)
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), LANES, LANE_WIDTH_M)
-        look = random_appearance(rng, 0.0, rng.choice(("sun", "overcast")))
-        course = Course(furnish(rng, road, look, (_START_S, end_s), well_kept=True), Rig(), cameras)
+        appearance = random_appearance(rng, 0.0, rng.choice(("sun", "overcast")))
+        course = Course(furnish(rng, road, appearance, (_START_S, end_s), well_kept=True), Rig(), cameras)
         return BuiltInWorld(course, Car(road, _START_S, self.offset_m, self.speed_mps), START_LANE)
 
     def faults(self, offsets_m: Floats, lane_width_m: Floats | float = LANE_WIDTH_M) -> NDArray[np.bool_]:
@@ -71,7 +71,7 @@ class Scenario:
         toward_m = self.change_side * offsets_m
         return ~((toward_m >= -in_lane_m) & (toward_m <= in_lane_m + lane_width_m * (step >= IMPULSE_STEP)))
 
-    def pace_fault(self, pacing: Pacing, speeds_mps: Floats) -> str:
+    def longitudinal_fault(self, longitudinal: LongitudinalTrace, speeds_mps: Floats) -> str:
         """What was wrong with the speed so far, if anything. Most scenarios hold it for the pilot."""
         return ""
 

@@ -27,7 +27,9 @@ def suite_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
             "final_error_m": outcome.final_error_m,
             "seconds": round(outcome.scored_steps * STEP_S, 2),
             "rms_position_error_m": _position_error_m([outcome]),
-            **({"fault": outcome.pace_fault, **pace_figures([outcome])} if outcome.pacing else {}),
+            **(
+                {"fault": outcome.longitudinal_fault, **longitudinal_figures([outcome])} if outcome.longitudinal else {}
+            ),
         }
         for outcome in outcomes
     }
@@ -76,25 +78,25 @@ def longitudinal_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     for outcome in outcomes:
         assert isinstance(outcome.scenario, Encounter)
         kinds[outcome.scenario.kind].append(outcome)
-    by_kind = {kind: _tally(group) | pace_figures(group) for kind, group in kinds.items()}
-    return pace_figures(outcomes) | {"by_condition": {"kind": by_kind}}
+    by_kind = {kind: _tally(group) | longitudinal_figures(group) for kind, group in kinds.items()}
+    return longitudinal_figures(outcomes) | {"by_condition": {"kind": by_kind}}
 
 
-def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+def longitudinal_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     """Jerk is taken while the car rolls: coming to rest ends any braking at once."""
-    pacings = [outcome.pacing for outcome in outcomes if outcome.pacing]
+    traces = [outcome.longitudinal for outcome in outcomes if outcome.longitudinal]
     speeds = [np.where(one.speeds_mps > STOPPED_MPS, one.speeds_mps, np.nan)[: one.scored_steps] for one in outcomes]
 
     def least(runs: Iterable[Floats]) -> float | None:
         return found if np.isfinite(found := min(float(run.min()) for run in runs)) else None
 
     impacts_mps = [impact for impact in map(_impact_mps, outcomes) if impact is not None]
-    leads = [(pacing.true_leads, pacing.seen_leads) for pacing in pacings]
+    leads = [(trace.true_leads, trace.seen_leads) for trace in traces]
     return {
-        "least_gap_m": least(pacing.gaps_m for pacing in pacings),
-        "least_to_line_m": least(pacing.stop_lines_m for pacing in pacings),
+        "least_gap_m": least(trace.gaps_m for trace in traces),
+        "least_to_line_m": least(trace.stop_lines_m for trace in traces),
         "rms_jerk_mps3": _rms(np.diff(run, 2)[HANDOVER_STEPS:] / STEP_S**2 for run in speeds),
-        "hard_brake_warnings": sum(bool(pacing.hard_braking.any()) for pacing in pacings),
+        "hard_brake_warnings": sum(bool(trace.hard_braking.any()) for trace in traces),
         "contacts": len(impacts_mps),
         "worst_impact_mps": max(impacts_mps, default=None),
         "lead": lead_figures(*(np.concatenate(runs) for runs in zip(*leads, strict=True))),
@@ -103,10 +105,10 @@ def pace_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:
 
 def _impact_mps(outcome: Outcome) -> float | None:
     """How fast the car was closing on what it hit, if it hit anything."""
-    if outcome.pacing is None or outcome.pacing.gaps_m.min() > 0:
+    if outcome.longitudinal is None or outcome.longitudinal.gaps_m.min() > 0:
         return None
     last = outcome.scored_steps - 1
-    return float(outcome.speeds_mps[last] - np.nan_to_num(outcome.pacing.true_leads[last, 1]))
+    return float(outcome.speeds_mps[last] - np.nan_to_num(outcome.longitudinal.true_leads[last, 1]))
 
 
 def _tally(outcomes: Sequence[Outcome]) -> dict[str, Any]:

@@ -89,11 +89,14 @@ class StressScenario(Scenario):
         d = float(road.at(centre_d, _START_S) + expert.d[0] - road.at(centre_d, engaged_s))
         car = Car(road, _START_S, d, self.speed_mps, delay_s=self.delay_s, gain=self.gain, wind_mps2=wind_mps2)
 
-        look = self._look(rng, float(road.at(road.heading, s.mean())))
-        scene = self._scene(rng, road, look, lane, (engaged_s, end_s))
+        appearance = self._appearance(rng, float(road.at(road.heading, s.mean())))
+        scene = self._scene(rng, road, appearance, lane, (engaged_s, end_s))
         lenses = (_dashcam(cameras[0]), None) if self.one_camera else cameras
         return StressWorld(
-            Course(scene, self._rig(rng, look), lenses, unobstructing_traffic(rng, road, lane, s)), car, lane, expert
+            Course(scene, self._rig(rng, appearance), lenses, unobstructing_traffic(rng, road, lane, s)),
+            car,
+            lane,
+            expert,
         )
 
     def _road(self, rng: SceneRng, end_s: float) -> tuple[Road, int]:
@@ -107,21 +110,25 @@ class StressScenario(Scenario):
             if gentle and np.diff(road.lines_d, axis=0)[lane, driven].min() >= MIN_LANE_WIDTH_M:
                 return road, lane
 
-    def _look(self, rng: SceneRng, heading_rad: float) -> Appearance:
+    def _appearance(self, rng: SceneRng, heading_rad: float) -> Appearance:
         if self.weather != "glare":
             return random_appearance(rng, heading_rad, self.weather)
         while True:
-            look = random_appearance(rng, heading_rad, "sun")
-            ahead = look.sun_direction[0] * math.cos(heading_rad) + look.sun_direction[1] * math.sin(heading_rad)
-            if look.sun_glare >= 0.5 and ahead >= math.cos(math.radians(20)):
-                return look
+            appearance = random_appearance(rng, heading_rad, "sun")
+            ahead = appearance.sun_direction[0] * math.cos(heading_rad) + appearance.sun_direction[1] * math.sin(
+                heading_rad
+            )
+            if appearance.sun_glare >= 0.5 and ahead >= math.cos(math.radians(20)):
+                return appearance
 
-    def _scene(self, rng: SceneRng, road: Road, look: Appearance, lane: int, scored: tuple[float, float]) -> Scene:
+    def _scene(
+        self, rng: SceneRng, road: Road, appearance: Appearance, lane: int, scored: tuple[float, float]
+    ) -> Scene:
         span, scenery = (0.0, float(road.stations_s[-1])), Scenery()
         for side in (-1, 1):
-            Roadside(rng, road, look, side, scenery).furnish(span)
+            Roadside(rng, road, appearance, side, scenery).furnish(span)
         add_overhead(rng, road, span, scenery)
-        painter = Painter(rng, road, look, span, well_kept=True)
+        painter = Painter(rng, road, appearance, span, well_kept=True)
         marks, painted = painter.marks, painter.painted
         if self.lines == "worn":
             wear = rng.uniform(0.35, 0.6)
@@ -135,11 +142,11 @@ class StressScenario(Scenario):
             marks = [piece for mark in marks for piece in _outside(mark, start, end)]
             painted[:, int(start) : int(end)] = False
         scenery.marks += marks
-        return Scene(road, look, scenery, painted)
+        return Scene(road, appearance, scenery, painted)
 
-    def _rig(self, rng: SceneRng, look: Appearance) -> Rig:
+    def _rig(self, rng: SceneRng, appearance: Appearance) -> Rig:
         """The generator's camera flaws, with this scenario's calibration error and an uncropped view."""
-        rig, direction = uncropped(random_rig(rng, look)), rng.uniform(0, math.tau)
+        rig, direction = uncropped(random_rig(rng, appearance)), rng.uniform(0, math.tau)
         error_rad = math.radians(1) * self.miscalibrated
         misalignment_rad = 0.0, error_rad * math.cos(direction), error_rad * math.sin(direction)
         return replace(rig, misalignment_rad=misalignment_rad)

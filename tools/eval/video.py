@@ -1,4 +1,4 @@
-"""Film one scenario, with the policy's predictions drawn over what it saw."""
+"""Render one scenario, with the policy's predictions drawn over what it saw."""
 
 from contextlib import ExitStack
 from pathlib import Path

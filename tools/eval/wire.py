@@ -28,7 +28,7 @@ def blinker_and_nudge(change_side: int, step: int) -> tuple[int, float]:
 
 
 class WirePilot(Pilot):
-    """Sends only what a car would. The world must film with `windows.to_draw`."""
+    """Sends only what a car would. The world must render with `windows.to_draw`."""
 
     def __init__(self, car: CarSide, windows: DeviceWindows, scenario: Scenario) -> None:
         self._car, self._windows, self._side = car, windows, scenario.change_side

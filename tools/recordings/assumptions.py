@@ -27,13 +27,17 @@ def default_focal(size: tuple[int, int]) -> Assumption:
 
 def angles_from_footage(runs: Iterable[Iterable[Frame]], hints: Hints, warn: Warn) -> dict[str, Assumption]:
     """`pitch_deg` and `yaw_deg`: as given, else estimated from `runs` of frames, else zero."""
-    aims = estimate_extrinsics(runs) if hints.pitch_deg is None or hints.yaw_deg is None else []
+    estimates = estimate_extrinsics(runs) if hints.pitch_deg is None or hints.yaw_deg is None else []
     angles = {
-        "pitch_deg": given(hints.pitch_deg, _angle(aims, [aim.pitch_rad for aim in aims], "--pitch-deg")),
-        "yaw_deg": given(hints.yaw_deg, _angle(aims, [aim.yaw_rad for aim in aims], "--yaw-deg")),
+        "pitch_deg": given(
+            hints.pitch_deg, _angle(estimates, [estimate.pitch_rad for estimate in estimates], "--pitch-deg")
+        ),
+        "yaw_deg": given(hints.yaw_deg, _angle(estimates, [estimate.yaw_rad for estimate in estimates], "--yaw-deg")),
     }
-    if len(aims) == 2:
-        apart_deg = math.degrees(math.hypot(aims[0].pitch_rad - aims[1].pitch_rad, aims[0].yaw_rad - aims[1].yaw_rad))
+    if len(estimates) == 2:
+        apart_deg = math.degrees(
+            math.hypot(estimates[0].pitch_rad - estimates[1].pitch_rad, estimates[0].yaw_rad - estimates[1].yaw_rad)
+        )
         if apart_deg > MAX_DISAGREEMENT_DEG:
             warn(
                 f"the motion and the road lines put straight ahead {apart_deg:.1f} deg apart, as on a bend or a hill; "
@@ -53,16 +57,16 @@ def calibration_with(assumptions: dict[str, Assumption], calibration: Calibratio
     return Calibration((roll, pitch, yaw), calibration.wide_from_device_rad, height_m or calibration.height_m)
 
 
-def _angle(aims: list[Extrinsics], angles_rad: list[float], flag: str) -> Assumption:
-    if not aims:
+def _angle(estimates: list[Extrinsics], angles_rad: list[float], flag: str) -> Assumption:
+    if not estimates:
         return Assumption(0.0, "default", f"found neither from motion nor from road lines; zero is assumed ({flag})")
-    best = aims[0]
+    best = estimates[0]
     if best.method == "focus_of_expansion":
         note = f"from the focus of expansion in {best.samples} stretches"
     else:
         note = f"from the vanishing point of road lines in {best.samples} picture{'s' * (best.samples > 1)}"
     if best.standard_error_rad is not None:
         note += f", standard error {math.degrees(best.standard_error_rad):.2f}"
-    if len(aims) > 1:
+    if len(estimates) > 1:
         note += f"; road lines say {math.degrees(angles_rad[1]):.2f}"
     return Assumption(round(math.degrees(angles_rad[0]), 3), best.method, note)

@@ -16,7 +16,7 @@ from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS, Shot, resample
 from selfdrive_e2e.recordings.video import VideoFile, Warn
 from selfdrive_e2e.vehicle import VehicleState
 
-# Long footage often starts in a car park, so its aim is found from excerpts spread through it.
+# Long footage often starts in a car park, so its extrinsics are found from excerpts spread through it.
 LONG_S = 30.0
 EXCERPTS, EXCERPT_STRIDE = 29, 11  # Coprime: each excerpt comes once, and the first few are far apart.
 EXCERPT_NS = 1_000_000_000

@@ -1,4 +1,4 @@
-"""Draw a drive's labels and reprojections over its frames, so that a wrong pose, aim or sign can be seen."""
+"""Draw a drive's labels and reprojections over its frames, so that a wrong pose, calibration or sign can be seen."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -12,7 +12,7 @@ _LAND = {_GRASS: 4.0, _DRY_GRASS: 2.5, _EARTH: 1.5, (0.5, 0.5, 0.48): 1.0, (0.42
 
 @dataclass(frozen=True)
 class Appearance:
-    """The twin of `Appearance` in `csrc/render/scene.h`. Colours and light are display-referred."""
+    """The twin of `Look` in `csrc/render/scene.h`. Colours and light are display-referred."""
 
     road: Rgb
     verge: Rgb
@@ -48,16 +48,16 @@ class Appearance:
 def random_appearance(rng: SceneRng, heading_rad: float, weather: str | None = None) -> Appearance:
     """`heading_rad` is the way the camera will face, so that a low sun can be put in front of it."""
     weather = weather or rng.weighted({"sun": 42, "overcast": 19, "rain": 13, "fog": 4, "dusk": 9, "night": 13})
-    look = _sunny(rng, heading_rad, low_sun=weather == "dusk" or rng.chance(0.15))
+    appearance = _sunny(rng, heading_rad, low_sun=weather == "dusk" or rng.chance(0.15))
     if weather == "sun":
-        return replace(look, wetness=rng.sometimes(0.25, 0.05, 0.4))  # dry asphalt shines too, at grazing angles
+        return replace(appearance, wetness=rng.sometimes(0.25, 0.05, 0.4))  # dry asphalt shines too, at grazing angles
     if weather == "dusk":
-        return _at_dusk(rng, look)
+        return _at_dusk(rng, appearance)
     if weather == "night":
-        return _at_night(rng, look)
+        return _at_night(rng, appearance)
     sky = rng.near((0.78, 0.8, 0.85), 0.17, 0.03)
-    look = replace(
-        look,
+    appearance = replace(
+        appearance,
         sky_top=rng.near(sky, 0.1, 0.02),
         sky_horizon=sky,
         cloud=scaled(sky, rng.uniform(0.75, 1.1)),
@@ -68,13 +68,17 @@ def random_appearance(rng: SceneRng, heading_rad: float, weather: str | None = N
         visibility_m=rng.log_uniform(500, 5000),
     )
     if weather == "rain":
-        wet_road = scaled(look.road, 0.75)
+        wet_road = scaled(appearance.road, 0.75)
         return replace(
-            look, road=wet_road, wetness=rng.uniform(0.4, 0.95), visibility_m=rng.log_uniform(150, 1200), darkness=0.3
+            appearance,
+            road=wet_road,
+            wetness=rng.uniform(0.4, 0.95),
+            visibility_m=rng.log_uniform(150, 1200),
+            darkness=0.3,
         )
     if weather == "fog":
-        return replace(look, sky_top=sky, visibility_m=rng.log_uniform(35, 250), darkness=0.3)
-    return look
+        return replace(appearance, sky_top=sky, visibility_m=rng.log_uniform(35, 250), darkness=0.3)
+    return appearance
 
 
 def _sunny(rng: SceneRng, heading_rad: float, low_sun: bool) -> Appearance:
@@ -119,9 +123,9 @@ def _sunny(rng: SceneRng, heading_rad: float, low_sun: bool) -> Appearance:
     )
 
 
-def _at_dusk(rng: SceneRng, look: Appearance) -> Appearance:
+def _at_dusk(rng: SceneRng, appearance: Appearance) -> Appearance:
     return replace(
-        look,
+        appearance,
         sky_top=rng.near((0.3, 0.37, 0.58), 0.25, 0.08),
         sky_horizon=rng.near((0.85, 0.68, 0.55), 0.2, 0.1),
         cloud=rng.near((0.55, 0.47, 0.5), 0.25, 0.08),
@@ -133,10 +137,10 @@ def _at_dusk(rng: SceneRng, look: Appearance) -> Appearance:
     )
 
 
-def _at_night(rng: SceneRng, look: Appearance) -> Appearance:
+def _at_night(rng: SceneRng, appearance: Appearance) -> Appearance:
     glow = rng.near((0.08, 0.075, 0.085), 0.5, 0.15)
     return replace(
-        look,
+        appearance,
         sky_top=scaled(glow, 0.5),
         sky_horizon=glow,
         cloud=glow,

@@ -39,12 +39,12 @@ ALONE = {
     "following": ("following", (6, 34)),
 }
 # At the latest; the other kinds take longer to play out.
-_FILMED_FROM_S = {"following": 10, "free road": 6, "slower lead": 10, "cut-in": 7}
+_RENDERED_FROM_S = {"following": 10, "free road": 6, "slower lead": 10, "cut-in": 7}
 _CUT_IN_STEP = 80
 
 
 def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True, only: str = "") -> Episode:
-    """Filming starts at any stage of the encounter. A non-expert also strays, and may collide or run the light.
+    """Rendering starts at any stage of the encounter. A non-expert also strays, and may collide or run the light.
 
     `only` is "light", for an approach that is as often green as red; "no-light", for the same roads without one;
     "passing", for slower traffic in the next lanes; or "following", for a lead that more often draws away than not.
@@ -52,7 +52,7 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
     light, passing = only == "light", only == "passing"
     kind = ALONE[only][0] if only else rng.weighted({name: share for name, (share, _) in _KINDS.items()})
     cruise_mps = rng.uniform(*(ALONE[only] if only else _KINDS[kind])[1])
-    first = round(rng.triangular(0.5, _FILMED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
+    first = round(rng.triangular(0.5, _RENDERED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     rendered = range(first, first + rendered_steps)
     steps = rendered.stop + LEAD_OUT_STEPS
     road = _road(rng, cruise_mps, steps, lanes=2 if kind == "cut-in" or passing else 1)
@@ -60,14 +60,14 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
     neighbours = [other for other in (lane - 1, lane + 1) if other in road.own_lanes]
     speeds_mps = safe_speeds(road, cruise_mps, rng.uniform(1.8, 2.9))
     start_mps = float(speeds_mps[int(START_S)])
-    look = random_appearance(rng, float(road.at(road.heading, START_S + start_mps * first * STEP_S)))
+    appearance = random_appearance(rng, float(road.at(road.heading, START_S + start_mps * first * STEP_S)))
 
     signal = extra = None
     ahead = _leads(rng, kind, road, lane, start_mps, steps)
     beside: list[Vehicle] = []
     if kind == "light":
         line_s, green_s = START_S + 8 + start_mps * rng.uniform(4, 8), rng.uniform(6, 17)
-        signal, extra = random_signal(rng, road, look, line_s, _lights(rng, green_s, steps, 5.5 if light else 2))
+        signal, extra = random_signal(rng, road, appearance, line_s, _lights(rng, green_s, steps, 5.5 if light else 2))
         for other in road.own_lanes if signal.lights[0] == Light.RED else ():
             if rng.chance(0.12 if other == lane else 0.3):
                 waiting = speed_profile(0, [(green_s + 1, cruise_mps, rng.uniform(1, 2))], steps)
@@ -112,9 +112,9 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
         for other in around
         if (other.oncoming or not emptied) and not any(overlap(other, placed, rendered) for placed in vehicles)
     ]
-    scene = furnish(rng, road, look, (trip.s[rendered.start], trip.s[rendered.stop]), extra=extra)
+    scene = furnish(rng, road, appearance, (trip.s[rendered.start], trip.s[rendered.stop]), extra=extra)
     episode = rendered_episode(
-        rng, scene, random_rig(rng, look, calibrated=True), trip, vehicles, rendered, has_road=True
+        rng, scene, random_rig(rng, appearance, calibrated=True), trip, vehicles, rendered, has_road=True
     )
     return replace(episode, signal=signal)
 

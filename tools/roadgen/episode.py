@@ -16,7 +16,7 @@ from selfdrive_e2e.roadgen.scene import SIGHT_M, Scene, furnish
 from selfdrive_e2e.roadgen.signals import Signal
 from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, random_lead, random_traffic
 
-# The drive starts before filming, so that manoeuvres can be under way, and outlasts it, so that the plan is known.
+# The drive starts before rendering, so that manoeuvres can be under way, and outlasts it, so that the plan is known.
 _LEAD_IN_STEPS, LEAD_OUT_STEPS = 120, 204
 START_S = 30.0
 _NO_ROAD_SHARE = 0.04
@@ -48,10 +48,10 @@ def random_episode(rng: SceneRng, rendered_steps: int, *, lane_change: bool = Fa
     vehicles = random_traffic(rng, road, trip.s, trip.d, rendered)
     if lead is not None:
         vehicles = [lead, *(other for other in vehicles if not overlap(lead, other, rendered))]
-    look = random_appearance(rng, float(road.at(road.heading, trip.s[rendered.start])))
-    scene = furnish(rng, road, look, (trip.s[rendered.start], trip.s[rendered.stop]))
+    appearance = random_appearance(rng, float(road.at(road.heading, trip.s[rendered.start])))
+    scene = furnish(rng, road, appearance, (trip.s[rendered.start], trip.s[rendered.stop]))
     return rendered_episode(
-        rng, scene, random_rig(rng, look, calibrated=lane_change), trip, vehicles, rendered, has_road=True
+        rng, scene, random_rig(rng, appearance, calibrated=lane_change), trip, vehicles, rendered, has_road=True
     )
 
 
@@ -98,7 +98,7 @@ def _roadless_episode(rng: SceneRng, rendered: range, steps: int) -> Episode:
     s = START_S + speed_mps * STEP_S * np.arange(steps, dtype=np.float64)
     scene = roadless_scene(rng, random_appearance(rng, 0.0), float(s[rendered.stop]))
     trip = Trip(s, still, still, still + speed_mps, still, still)
-    return rendered_episode(rng, scene, random_rig(rng, scene.look), trip, [], rendered, has_road=False)
+    return rendered_episode(rng, scene, random_rig(rng, scene.appearance), trip, [], rendered, has_road=False)
 
 
 def rendered_episode(

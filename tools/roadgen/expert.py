@@ -96,19 +96,19 @@ def drive(
 ) -> Trip:
     """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects.
 
-    `stray_m` moves the aim at each step, and `caution` scales the gap that is kept to the lead and the `others`.
+    `stray_m` moves the target at each step, and `caution` scales the gap that is kept to the lead and the `others`.
     """
     time_s = np.arange(steps, dtype=np.float64) * STEP_S
     lane_width_m = float(road.lines_d[lane + 1, 0] - road.lines_d[lane, 0])
     # Corners are cut toward the inside, starting a little before the bend.
     cut_m = rng.uniform(0.0, 0.12) * np.tanh(np.roll(road.curvature * speeds_mps**2, -8) / 1.5)
     line_d = (road.lanes_d[lane] + cut_m).tolist()
-    aim_m = rng.gauss(0, 0.04) + rng.uniform(0.03, 0.1) * rng.waves(time_s, 7, 25) + stray_m
+    target_m = rng.gauss(0, 0.04) + rng.uniform(0.03, 0.1) * rng.waves(time_s, 7, 25) + stray_m
     for change in lane_changes:
         phase = np.clip((np.arange(steps) - change.impulse_step) / change.steps, 0, 1)
-        aim_m += change.side * lane_width_m * phase**3 * (10 - 15 * phase + 6 * phase**2)
-    aim_rate = np.gradient(aim_m, STEP_S)
-    push_mps2: Floats = np.gradient(aim_rate, STEP_S) + rng.uniform(0.01, 0.05) * rng.waves(time_s, 1, 4)
+        target_m += change.side * lane_width_m * phase**3 * (10 - 15 * phase + 6 * phase**2)
+    target_rate = np.gradient(target_m, STEP_S)
+    push_mps2: Floats = np.gradient(target_rate, STEP_S) + rng.uniform(0.01, 0.05) * rng.waves(time_s, 1, 4)
     if lapse:
         drift_mps2, seconds = rng.sign() * rng.uniform(0.25, 1.3), len(lapse) * STEP_S
         push_mps2[lapse.start : lapse.stop] += drift_mps2 * min(1.0, 1.2 / seconds)
@@ -117,16 +117,18 @@ def drive(
     urgency, headway_s = rng.uniform(0.8, 1.05), rng.uniform(0.8, 1.8)
     road_curvature, limits, end = road.curvature.tolist(), speeds_mps.tolist(), len(line_d) - 2
     s, speed, accel, error = start_s, limits[int(start_s)], 0.0, 0.0
-    d, curvature = line_d[int(s)] + float(aim_m[0]), road_curvature[int(s)]
+    d, curvature = line_d[int(s)] + float(target_m[0]), road_curvature[int(s)]
     rows, vehicles = [], [*others] if lead is None else [lead, *others]
     whims_mps2, attentive_from = (whims.accels_mps2 if whims else np.full(steps, np.nan)).tolist(), lapse.stop
-    for step, (aim, rate, push) in enumerate(zip(aim_m.tolist(), aim_rate.tolist(), push_mps2.tolist(), strict=True)):
+    for step, (target, rate, push) in enumerate(
+        zip(target_m.tolist(), target_rate.tolist(), push_mps2.tolist(), strict=True)
+    ):
         rows.append((s, d, error, speed, curvature, accel))
         here, soon = min(int(s), end), min(int(s + speed * _STEERING_LAG_S + 0.5), end)
         # At a crawl, errors are corrected over a distance and not in a time.
         pace = max(speed, 7.0)
         slope_error = (line_d[here + 1] - line_d[here]) + rate / pace - math.sin(error)
-        correction = urgency**2 * (line_d[here] + aim - d) + 1.8 * urgency * pace * slope_error
+        correction = urgency**2 * (line_d[here] + target - d) + 1.8 * urgency * pace * slope_error
         wanted = road_curvature[soon] / (1 - road_curvature[soon] * d) + (correction + push) / pace**2
         curvature += (wanted - curvature) * STEP_S / _STEERING_LAG_S
 

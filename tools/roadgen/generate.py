@@ -67,7 +67,7 @@ def render_episode(episode: Episode, spec: DriveSpec, clip: int) -> Iterator[dic
     scene, rig, trip, labeller = episode.scene, episode.rig, episode.trip, Labeller(episode)
     logger = WorldLogger(episode)
     for step in episode.rendered[::_STEPS_PER_FRAME]:
-        vehicles = [vehicle.posed(step, scene.look.darkness > 0) for vehicle in episode.vehicles]
+        vehicles = [vehicle.posed(step, scene.appearance.darkness > 0) for vehicle in episode.vehicles]
         lamps = episode.signal.lamps(step) if episode.signal else []
         vehicles += lamps
         moment = Moment(trip.s[step], trip.speed_mps[step], labeller.lane(step), vehicles, labeller.lead(step), step)

@@ -16,11 +16,13 @@ _DASHES_M = {(3.0, 12.0): 3.0, (3.7, 14.6): 3.0, (2.1, 7.3): 1.0, (6.0, 18.0): 2
 class Painter:
     """Paints one road in one region's style, and remembers where each lane line can be seen."""
 
-    def __init__(self, rng: SceneRng, road: Road, look: Appearance, span: Span, *, well_kept: bool = False) -> None:
+    def __init__(
+        self, rng: SceneRng, road: Road, appearance: Appearance, span: Span, *, well_kept: bool = False
+    ) -> None:
         self.marks: list[Mark] = []
         self.painted: NDArray[np.bool_] = np.zeros(road.lines_d.shape, np.bool_)
-        self._dice, self._road, self._look, self._span, self._well_kept = rng, road, look, span, well_kept
-        self._white = rng.grey(max(0.68, look.road[1] + 0.2), 1.08, 0.015)
+        self._rng, self._road, self._appearance, self._span, self._well_kept = rng, road, appearance, span, well_kept
+        self._white = rng.grey(max(0.68, appearance.road[1] + 0.2), 1.08, 0.015)
         self._yellow = rng.near((0.92, 0.75, 0.28), 0.1, 0.05)
         self._uses_yellow = rng.chance(0.5)
         self._width_m = rng.uniform(0.1, 0.17) if rng.chance(0.8) else rng.uniform(0.15, 0.28)
@@ -31,19 +33,19 @@ class Painter:
         self._studs, self._dots, self._outlined = (
             rng.chance(0.3),
             rng.chance(0.04),
-            rng.chance(0.25) and look.road[1] > 0.5,
+            rng.chance(0.25) and appearance.road[1] > 0.5,
         )
         self._bare_span: Span | None = None  # where every line is missing
         if not well_kept and rng.chance(0.1):
             bare_from = rng.uniform(span[0], span[0] + (span[1] - span[0]) / 3)
             self._bare_span = bare_from, bare_from + rng.uniform(15, 70)
 
-        self.marks += surface_wear(rng, road, look.road, span, self._dashes)
+        self.marks += surface_wear(rng, road, appearance.road, span, self._dashes)
         self._paint_lines()
         self._paint_symbols()
 
     def _paint_lines(self) -> None:
-        rng, road = self._dice, self._road
+        rng, road = self._rng, self._road
         patchy = not self._well_kept and road.setting is not Setting.MOTORWAY
         if patchy and len(road.directions) <= 2 and rng.chance(0.2):
             return
@@ -72,7 +74,7 @@ class Painter:
             self._paint_line(road.ramp_track, self._span, "solid", self._white)
 
     def _unbroken_spans(self, line: int) -> list[Span]:
-        rng, ramp, (start, end) = self._dice, self._road.ramp, self._span
+        rng, ramp, (start, end) = self._rng, self._road.ramp, self._span
         if ramp and line == self._road.outer_line(ramp.side):
             gap = ramp.span
             if rng.chance(0.75):
@@ -92,7 +94,7 @@ class Painter:
         return [(start, min(gap[0], end)), (max(gap[1], start), end)]
 
     def _paint_line(self, track: int, span: Span, pattern: str, colour: Rgb) -> None:
-        rng = self._dice
+        rng = self._rng
         width_m = self._width_m * rng.uniform(0.9, 1.2)
         style = {"wear": self._wear * rng.uniform(0.5, 1.3), "wiggle": rng.uniform(0, 0.008)}
         out_of_step = span[0] - rng.uniform(0, self._dashes["period"]), span[1]
@@ -125,7 +127,7 @@ class Painter:
 
     def _paint_symbols(self) -> None:
         """Arrows, lettering, stop lines and crossings: paint that is no lane line."""
-        rng, road, white = self._dice, self._road, self._white
+        rng, road, white = self._rng, self._road, self._white
         town = road.setting is Setting.URBAN
         for s in rng.scatter(self._span, 130 if town else 600):
             left, right = float(road.at(road.lines_d[0], s)), float(road.at(road.lines_d[-1], s))

@@ -13,7 +13,7 @@ from selfdrive_e2e.roadgen.scene import Scene
 from selfdrive_e2e.roadgen.traffic import random_vehicle
 
 
-def roadless_scene(rng: SceneRng, look: Appearance, last_s: float) -> Scene:
+def roadless_scene(rng: SceneRng, appearance: Appearance, last_s: float) -> Scene:
     """Level ground with obstacles beyond `last_s`, the furthest that the camera will go."""
     stations = int(last_s) + 400
     flat, lines_d = np.zeros(stations), np.zeros((2, stations))
@@ -32,7 +32,7 @@ def roadless_scene(rng: SceneRng, look: Appearance, last_s: float) -> Scene:
         ahead_m = rng.log_uniform(5, 120)
         s, d, yaw = last_s + ahead_m, ahead_m * rng.uniform(-0.7, 0.7), rng.uniform(0, math.tau)
         if place == "field" or rng.chance(0.25):
-            props.append(random_tree(rng, look, s, d, 0, rng.log_uniform(1, 15)))
+            props.append(random_tree(rng, appearance, s, d, 0, rng.log_uniform(1, 15)))
         elif abs(d) > 3 and rng.chance(0.5):
             props.append(random_vehicle(rng)._replace(s=s + 3, d=d, yaw=yaw))
         else:
@@ -53,4 +53,4 @@ def roadless_scene(rng: SceneRng, look: Appearance, last_s: float) -> Scene:
                     rng.style(),
                 )
             )
-    return Scene(road, look, Scenery(props=props), np.zeros(lines_d.shape, np.bool_))
+    return Scene(road, appearance, Scenery(props=props), np.zeros(lines_d.shape, np.bool_))

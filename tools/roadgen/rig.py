@@ -73,8 +73,8 @@ def body_sway(rng: SceneRng, time_s: Floats, speed_mps: Floats, curvature: Float
     return np.stack([roll, pitch], axis=1)
 
 
-def _random_sensor(rng: SceneRng, look: Appearance) -> Sensor:
-    night = look.darkness > 0.8
+def _random_sensor(rng: SceneRng, appearance: Appearance) -> Sensor:
+    night = appearance.darkness > 0.8
     gain = rng.log_uniform(0.8, 1.25) if rng.chance(0.7) else rng.log_uniform(0.5, 1.6)
     return Sensor(
         gain=rng.near((gain, gain, gain), 0, 0.03),
@@ -91,12 +91,12 @@ def _random_sensor(rng: SceneRng, look: Appearance) -> Sensor:
         bonnet_colour=rng.grey(0.05, 0.3) if rng.chance(0.5) else rng.any_colour(),
         bonnet_gloss=rng.uniform(0, 0.55),
         reflection=rng.sometimes(0.25, 0.01, 0.11),
-        raindrops=rng.sometimes(0.6, 3, 50) if look.wetness > 0.5 else 0.0,
+        raindrops=rng.sometimes(0.6, 3, 50) if appearance.wetness > 0.5 else 0.0,
         seed=rng.style(),
     )
 
 
-def random_rig(rng: SceneRng, look: Appearance, *, calibrated: bool = False) -> Rig:
+def random_rig(rng: SceneRng, appearance: Appearance, *, calibrated: bool = False) -> Rig:
     """Most rigs are calibrated to a fraction of a degree; the rest are as far off as a newly mounted one."""
     if calibrated or rng.chance(0.78):
         roll_deg, pitch_deg, yaw_deg = rng.gauss(0, 0.8), rng.gauss(0, 0.55), rng.gauss(0, 0.25)
@@ -106,7 +106,7 @@ def random_rig(rng: SceneRng, look: Appearance, *, calibrated: bool = False) -> 
         error_deg = rng.gauss(0, 1.5), rng.triangular(-4.5, 4.5), rng.triangular(-5, 5)
     misalignment = math.radians(error_deg[0]), math.radians(error_deg[1]), math.radians(error_deg[2])
     height_m = rng.triangular(1.0, 1.8, 1.2)
-    narrow = _random_sensor(rng, look)
+    narrow = _random_sensor(rng, appearance)
     if rng.chance(0.45):  # one camera feeds both inputs, and may not fill the wide one
         if rng.chance(0.3):
             half_width = math.tan(math.radians(rng.uniform(18, 32)))

@@ -38,8 +38,8 @@ SIGN_COLOURS = (
 )
 
 
-def random_tree(rng: SceneRng, look: Appearance, s: float, d: float, base_m: float, height_m: float) -> Prop:
-    colour = rng.near(look.foliage if rng.chance(0.93) else (0.45, 0.35, 0.22), 0.18, 0.06)
+def random_tree(rng: SceneRng, appearance: Appearance, s: float, d: float, base_m: float, height_m: float) -> Prop:
+    colour = rng.near(appearance.foliage if rng.chance(0.93) else (0.45, 0.35, 0.22), 0.18, 0.06)
     return Prop(PropKind.TREE, s, d, base_m, 0, height_m * rng.uniform(0.55, 1.25), height_m, 0, *colour, rng.style())
 
 
@@ -50,13 +50,13 @@ def random_wall_colour(rng: SceneRng) -> Rgb:
 class Roadside:
     """Furnishes one side of a road. Distances called `out` are measured outward from its edge."""
 
-    def __init__(self, rng: SceneRng, road: Road, look: Appearance, side: int, scenery: Scenery) -> None:
-        self._dice, self._road, self._look, self._side, self._scenery = rng, road, look, side, scenery
+    def __init__(self, rng: SceneRng, road: Road, appearance: Appearance, side: int, scenery: Scenery) -> None:
+        self._rng, self._road, self._appearance, self._side, self._scenery = rng, road, appearance, side, scenery
         self._track = LEFT_EDGE if side < 0 else RIGHT_EDGE
         self._edge_d: list[float] = road.edges_d[self._track].tolist()
 
     def furnish(self, span: Span) -> None:
-        rng, road = self._dice, self._road
+        rng, road = self._rng, self._road
         median_side = (self._side > 0) == road.left_hand_traffic and min(road.directions) > 0
         clear_m = self._other_carriageway(span) if median_side and rng.chance(0.65) else 0.0
         for stretch in rng.stretches(span, 50, 450):
@@ -70,7 +70,7 @@ class Roadside:
             self._parked_cars(span, rng.uniform(1.5, 8), rng.uniform(0.02, 0.4))
         if road.setting is not Setting.MOTORWAY:
             for s in rng.scatter(span, 90 if road.setting is Setting.URBAN else 400):  # side streets and drives
-                self._flat((s, s + rng.uniform(3, 12)), -0.1, 40, rng.near(self._look.road, 0.12, 0.01))
+                self._flat((s, s + rng.uniform(3, 12)), -0.1, 40, rng.near(self._appearance.road, 0.12, 0.01))
 
     def _d(self, s: float, out_m: float) -> float:
         return self._edge_d[min(max(int(s), 0), len(self._edge_d) - 1)] + self._side * out_m
@@ -98,12 +98,12 @@ class Roadside:
         self, s: float, out_m: float, size: tuple[float, float, float], colour: Rgb, base_m: float = 0.0
     ) -> None:
         self._scenery.props.append(
-            Prop(PropKind.BLOCK, s, self._d(s, out_m), base_m, *size, 0, *colour, self._dice.style())
+            Prop(PropKind.BLOCK, s, self._d(s, out_m), base_m, *size, 0, *colour, self._rng.style())
         )
 
     def _border(self, span: Span, kind: str) -> float:
         """Returns the width that it takes."""
-        rng = self._dice
+        rng = self._rng
         concrete = rng.near((0.62, 0.61, 0.57), 0.2, 0.02)
         if kind == "gravel":
             width_m = rng.uniform(0.3, 2.2)
@@ -145,9 +145,9 @@ class Roadside:
         return 1.0
 
     def _backdrop(self, span: Span, kind: str, out_m: float) -> None:
-        rng, look = self._dice, self._look
+        rng, appearance = self._rng, self._appearance
         if kind == "open":
-            self._flat(span, out_m, 120, rng.near(look.verge_second, 0.2, 0.1), opacity=0.6, wear=0.3)
+            self._flat(span, out_m, 120, rng.near(appearance.verge_second, 0.2, 0.1), opacity=0.6, wear=0.3)
             self._trees(span, out_m, 70, rng.uniform(12, 80))
             if rng.chance(0.4):
                 for s in np.arange(*span, 5.0)[:40].tolist():
@@ -160,21 +160,21 @@ class Roadside:
                 span,
                 (out_m + 7, 0),
                 (out_m + 10, rng.uniform(3, 9)),
-                scaled(look.foliage, 0.8),
-                scaled(look.foliage, 0.4),
+                scaled(appearance.foliage, 0.8),
+                scaled(appearance.foliage, 0.4),
                 grain=0.3,
                 undulation=0.2,
             )
         elif kind == "hill":
             run_m, slope = rng.uniform(6, 45), rng.uniform(0.12, 0.6) if rng.chance(0.8) else rng.uniform(0.6, 1.5)
-            second = rng.choice((look.verge_second, look.foliage, (0.5, 0.46, 0.42)))
+            second = rng.choice((appearance.verge_second, appearance.foliage, (0.5, 0.46, 0.42)))
             self._ribbon(
                 span,
                 (out_m, 0),
                 (out_m + run_m, run_m * slope),
-                look.verge,
+                appearance.verge,
                 second,
-                grain=look.verge_grain,
+                grain=appearance.verge_grain,
                 undulation=rng.uniform(0.1, 0.3),
             )
             self._trees(span, out_m, run_m, rng.uniform(5, 40), 0.55 * slope)
@@ -183,8 +183,8 @@ class Roadside:
                 span,
                 (out_m, 0),
                 (out_m + 0.5, rng.uniform(0.8, 2.8)),
-                look.foliage,
-                scaled(look.foliage, 0.6),
+                appearance.foliage,
+                scaled(appearance.foliage, 0.6),
                 grain=0.28,
                 undulation=0.12,
             )
@@ -203,19 +203,19 @@ class Roadside:
             self._buildings(span, out_m)
 
     def _trees(self, span: Span, out_m: float, depth_m: float, gap_m: float, slope: float = 0.0) -> None:
-        rng = self._dice
+        rng = self._rng
         tallest_m = rng.uniform(5, 20)
         for s in rng.scatter(span, gap_m):
             further_m, height_m = rng.uniform(0, depth_m), tallest_m * rng.uniform(0.15, 1)
             clearance_m = max(0.0, 0.3 * height_m - out_m)  # crowns may overhang, but never block, the lanes
             self._scenery.props.append(
                 random_tree(
-                    rng, self._look, s, self._d(s, out_m + further_m + clearance_m), slope * further_m, height_m
+                    rng, self._appearance, s, self._d(s, out_m + further_m + clearance_m), slope * further_m, height_m
                 )
             )
 
     def _buildings(self, span: Span, out_m: float) -> None:
-        rng = self._dice
+        rng = self._rng
         tallest_m, density = rng.log_uniform(5, 30), rng.uniform(0.5, 1)
         if rng.chance(0.5):
             self._flat(span, 0.5, out_m + 4, rng.grey(0.35, 0.7))
@@ -230,9 +230,9 @@ class Roadside:
         self._trees(span, max(out_m - 2, 1), 2, rng.log_uniform(7, 100))
 
     def _other_carriageway(self, span: Span) -> float:
-        rng = self._dice
+        rng = self._rng
         median_m, lanes = rng.log_uniform(1, 14), rng.randint(2, 4)
-        self._flat(span, median_m, 3.6 * lanes + 2, rng.near(self._look.road, 0.1, 0.01))
+        self._flat(span, median_m, 3.6 * lanes + 2, rng.near(self._appearance.road, 0.1, 0.01))
         for line in range(lanes + 1):
             d, period_m = self._side * (median_m + 1 + 3.6 * line), 12.0 if 0 < line < lanes else 0.0
             self._scenery.marks.append(
@@ -241,13 +241,13 @@ class Roadside:
         if median_m > 3 and rng.chance(0.5):
             for s in rng.scatter(span, rng.uniform(3, 25)):
                 self._scenery.props.append(
-                    random_tree(rng, self._look, s, self._d(s, median_m / 2), 0, rng.uniform(0.7, 2.5))
+                    random_tree(rng, self._appearance, s, self._d(s, median_m / 2), 0, rng.uniform(0.7, 2.5))
                 )
         return median_m + 3.6 * lanes + 2
 
     def _furniture(self, span: Span) -> None:
         """Signs, marker posts, street lights and the clutter of towns."""
-        rng, steel = self._dice, self._dice.grey(0.2, 0.65)
+        rng, steel = self._rng, self._rng.grey(0.2, 0.65)
         town = self._road.setting is Setting.URBAN
         for s in rng.scatter(span, rng.uniform(40, 250)):
             width_m, base_m = rng.log_uniform(0.5, 1.0 if town else 4.5), rng.uniform(1.2, 3)
@@ -277,7 +277,7 @@ class Roadside:
         for s in np.arange(span[0] + rng.uniform(0, 30), span[1], rng.uniform(25, 55)).tolist():
             self._block(s, out_m, (0.2, 0.2, height_m), steel)
             self._block(s, out_m - arm_m / 2, (0.12, arm_m, 0.12), steel, height_m)
-            if self._look.darkness > 0.6:
+            if self._appearance.darkness > 0.6:
                 d = self._d(s, out_m - arm_m)
                 self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.5, 0.2, 0, *light, 0, 1.5))
                 self._scenery.marks.append(
@@ -285,7 +285,7 @@ class Roadside:
                 )
 
     def _parked_cars(self, span: Span, out_m: float, occupancy: float) -> None:
-        rng = self._dice
+        rng = self._rng
         for s in np.arange(*span, 6.2).tolist():
             if rng.chance(occupancy):
                 car = random_vehicle(rng, lorry_share=0.0)

@@ -40,11 +40,11 @@ class Moment:
 
 
 class Scene:
-    def __init__(self, road: Road, look: Appearance, scenery: Scenery, painted: NDArray[np.bool_]) -> None:
+    def __init__(self, road: Road, appearance: Appearance, scenery: Scenery, painted: NDArray[np.bool_]) -> None:
         """`painted` says where each lane line can be seen, in the shape of `road.lines_d`."""
-        self.road, self.look, self.scenery, self.painted = road, look, scenery, painted
+        self.road, self.appearance, self.scenery, self.painted = road, appearance, scenery, painted
         self._renderer = Renderer(
-            road.station_table(), road.track_table(), scenery.marks, scenery.ribbons, scenery.props, vars(look)
+            road.station_table(), road.track_table(), scenery.marks, scenery.ribbons, scenery.props, vars(appearance)
         )
 
     def render(self, camera: Camera, sensor: Sensor, world_from_camera: Floats, moment: Moment) -> Shot:
@@ -66,7 +66,7 @@ class Scene:
 def furnish(
     rng: SceneRng,
     road: Road,
-    look: Appearance,
+    appearance: Appearance,
     travelled: tuple[float, float],
     *,
     well_kept: bool = False,
@@ -76,11 +76,11 @@ def furnish(
     span = travelled[0] - 25, min(travelled[1] + SIGHT_M, float(road.stations_s[-1]))
     scenery = Scenery()
     for side in (-1, 1):
-        Roadside(rng, road, look, side, scenery).furnish(span)
+        Roadside(rng, road, appearance, side, scenery).furnish(span)
     add_overhead(rng, road, span, scenery)
-    painter = Painter(rng, road, look, span, well_kept=well_kept)
+    painter = Painter(rng, road, appearance, span, well_kept=well_kept)
     scenery.marks += painter.marks
     if extra:
         scenery.marks += extra.marks
         scenery.props += extra.props
-    return Scene(road, look, scenery, painter.painted)
+    return Scene(road, appearance, scenery, painter.painted)

@@ -34,7 +34,7 @@ class Signal:
 
 
 def random_signal(
-    rng: SceneRng, road: Road, look: Appearance, line_s: float, lights: NDArray[np.int64]
+    rng: SceneRng, road: Road, appearance: Appearance, line_s: float, lights: NDArray[np.int64]
 ) -> tuple[Signal, Scenery]:
     """The heads stand beyond the junction, where a camera behind the windscreen still sees them from the line."""
     crossing_m, lamp_m = rng.uniform(10, 17), rng.uniform(0.28, 0.38)
@@ -42,7 +42,7 @@ def random_signal(
     left, right = (float(road.at(edge, line_s)) for edge in road.edges_d)
     own = [float(road.at(road.lines_d[line], line_s)) for line in (road.own_lanes[0], road.own_lanes[-1] + 1)]
     if rng.chance(0.75):
-        street = rng.near(look.road, 0.06, 0.01)
+        street = rng.near(appearance.road, 0.06, 0.01)
         scenery.marks.append(band(MarkKind.PATCH, (line_s + 4, far_s - 2), NO_TRACK, 0.0, 70, street))
     white, line = rng.grey(0.75, 1.05, 0.015), (line_s, line_s + rng.uniform(0.4, 0.7))
     scenery.marks.append(band(MarkKind.PAINT, line, NO_TRACK, sum(own) / 2, own[1] - own[0], white))
@@ -65,4 +65,4 @@ def random_signal(
         heads += [(far_s, float(road.at(road.lanes_d[lane], far_s)), arm_m) for lane in road.own_lanes]
     for s, d, height_m in heads:
         block(s, d, height_m - 0.3 * lamp_m, 1.8 * lamp_m, (1.6 + 2 * _SPACING) * lamp_m, housing)
-    return Signal(line_s, lights, tuple(heads), lamp_m, rng.uniform(0.8, 1.4) + look.darkness), scenery
+    return Signal(line_s, lights, tuple(heads), lamp_m, rng.uniform(0.8, 1.4) + appearance.darkness), scenery

@@ -42,7 +42,7 @@ def _course_parts(course):
     scene, rig, signal = course.scene, course.rig, course.signal
     return {
         "road": _fields(scene.road, _ROAD),
-        "appearance": _fields(scene.look, _APPEARANCE),
+        "appearance": _fields(scene.appearance, _APPEARANCE),
         "paint": [[mark[:_MARK_COLUMNS] for mark in scene.scenery.marks]],
         "furniture": [
             [ribbon[:_RIBBON_COLUMNS] for ribbon in scene.scenery.ribbons],

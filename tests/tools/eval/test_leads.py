@@ -9,7 +9,7 @@ from selfdrive_e2e.eval.closed_loop import cameras_of, run_scenario, run_suite
 from selfdrive_e2e.eval.leads import Lead, lead_figures
 from selfdrive_e2e.eval.longitudinal import LEADS, LONGITUDINAL, LeadEncounter
 from selfdrive_e2e.eval.pilots import TrueStatePilot
-from selfdrive_e2e.eval.scores import pace_figures, suite_scores
+from selfdrive_e2e.eval.scores import longitudinal_figures, suite_scores
 from selfdrive_e2e.roadgen.expert import BONNET_M
 
 BRAKING = [one for one in LEADS if one.kind == "braking lead"]
@@ -49,9 +49,9 @@ def test_the_scenes_are_the_longitudinal_suites_without_its_lights():
 def test_a_lead_that_never_seems_to_slow_is_hit_and_the_impact_is_measured(bundle):
     scenario = BRAKING[2]
     outcome = drive(bundle, scenario, lambda lead: Lead(lead.distance_m, scenario.speed_mps, 0.0))
-    scores = suite_scores([outcome]) | pace_figures([outcome])
-    assert outcome.pace_fault == "contact" and scores["contacts"] == 1
-    closing_mps = (outcome.pacing.gaps_m[-2] - outcome.pacing.gaps_m[-1]) / 0.05
+    scores = suite_scores([outcome]) | longitudinal_figures([outcome])
+    assert outcome.longitudinal_fault == "contact" and scores["contacts"] == 1
+    closing_mps = (outcome.longitudinal.gaps_m[-2] - outcome.longitudinal.gaps_m[-1]) / 0.05
     assert scores["worst_impact_mps"] == pytest.approx(closing_mps, abs=0.3)
     assert scores["lead"]["braking_seen_mps2"] == 0 and scores["lead"]["braking_speed_bias_mps"] > 3
 
@@ -72,10 +72,10 @@ def test_the_car_follows_the_published_lead_and_not_the_action(bundle, wire):
     scenario = Brief(**vars(LEADS[0]))
     (outcome,) = run_suite([scenario], bundle, seed=1, wire=wire)
     assert outcome.speeds_mps == pytest.approx(12.0, abs=0.1)
-    assert outcome.alerts == ["fcw"] and pace_figures([outcome])["hard_brake_warnings"] == 1
+    assert outcome.alerts == ["fcw"] and longitudinal_figures([outcome])["hard_brake_warnings"] == 1
     # The lead's 20 m/s is the plan's too, so radard takes it to be as fast as the car.
-    assert outcome.pacing.seen_leads == pytest.approx(np.tile([40.0, 12.0, 0.0], (20, 1)))
-    assert outcome.pacing.true_leads[0] == pytest.approx([scenario.gap_m + BONNET_M, 6.0, 0.0], abs=0.5)
+    assert outcome.longitudinal.seen_leads == pytest.approx(np.tile([40.0, 12.0, 0.0], (20, 1)))
+    assert outcome.longitudinal.true_leads[0] == pytest.approx([scenario.gap_m + BONNET_M, 6.0, 0.0], abs=0.5)
 
 
 @pytest.mark.parametrize(
@@ -84,13 +84,13 @@ def test_the_car_follows_the_published_lead_and_not_the_action(bundle, wire):
 def test_given_the_true_lead_the_car_drives_as_openpilot_did(bundle, number, least_gap_m, last_speed_mps):
     """The figures are from `eval --openpilot DIR --pilot true-state --suite longitudinal --seed 1`, with 0.11.1."""
     outcome = drive(bundle, LEADS[number])
-    assert outcome.pacing.gaps_m.min() == pytest.approx(least_gap_m, abs=0.5) and not outcome.alerts
+    assert outcome.longitudinal.gaps_m.min() == pytest.approx(least_gap_m, abs=0.5) and not outcome.alerts
     assert outcome.speeds_mps[-1] == pytest.approx(last_speed_mps, abs=0.2)
 
 
 def test_the_shipped_policy_follows_a_slower_lead_and_ranges_it():
     (outcome,) = run_suite(LEADS[:1], load_bundle(), seed=1)
-    lead = pace_figures([outcome])["lead"]
+    lead = longitudinal_figures([outcome])["lead"]
     assert outcome.passed and lead["missed_share"] < 0.02
     assert lead["distance_error_m"] < 2 and lead["speed_error_mps"] < 1.5
 

@@ -7,7 +7,7 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.eval.closed_loop import cameras_of, run_scenario, run_suite
 from selfdrive_e2e.eval.longitudinal import LONGITUDINAL
 from selfdrive_e2e.eval.pilots import TrueStatePilot
-from selfdrive_e2e.eval.scores import pace_figures
+from selfdrive_e2e.eval.scores import longitudinal_figures
 
 ONE_OF_EACH = LONGITUDINAL[::8]
 
@@ -24,7 +24,7 @@ def bundle(make_bundle):
 
 
 def faults(bundle, accel):
-    return [run_scenario(one, Paced(accel), one.build(cameras_of(bundle))).pace_fault for one in ONE_OF_EACH]
+    return [run_scenario(one, Paced(accel), one.build(cameras_of(bundle))).longitudinal_fault for one in ONE_OF_EACH]
 
 
 def test_a_driver_that_reads_true_state_passes(bundle, tmp_path):
@@ -52,4 +52,4 @@ def test_each_rule_fails_a_driver_who_breaks_it(bundle):
 def test_a_policys_braking_reaches_the_car_within_the_limit_and_sounds_the_warning(bundle):
     (outcome,) = run_suite(LONGITUDINAL[:1], bundle)
     assert (outcome.speeds_mps[40] - outcome.speeds_mps[20]) == pytest.approx(-3.5, abs=0.05)
-    assert pace_figures([outcome])["hard_brake_warnings"] == 1
+    assert longitudinal_figures([outcome])["hard_brake_warnings"] == 1

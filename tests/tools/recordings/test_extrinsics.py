@@ -15,8 +15,10 @@ from tests.tools.replay.scenes import CAMERA, frames_of, street, texture, write_
 
 
 def extrinsics_of(pictures):
-    aims = estimate_extrinsics([frames_of(pictures)])
-    return {aim.method: (math.degrees(aim.pitch_rad), math.degrees(aim.yaw_rad)) for aim in aims}
+    estimates = estimate_extrinsics([frames_of(pictures)])
+    return {
+        estimate.method: (math.degrees(estimate.pitch_rad), math.degrees(estimate.yaw_rad)) for estimate in estimates
+    }
 
 
 @pytest.mark.parametrize(
@@ -30,9 +32,9 @@ def test_motion_gives_the_true_mounting(scene):
 
 def test_mirrored_footage_gives_exactly_the_opposite_yaw():
     pictures = list(street(-2.0, 4.0, count=19))
-    aims, flipped = extrinsics_of(pictures), extrinsics_of(picture[:, ::-1].copy() for picture in pictures)
-    assert len(aims) == 2
-    for method, (pitch, yaw) in aims.items():
+    estimates, flipped = extrinsics_of(pictures), extrinsics_of(picture[:, ::-1].copy() for picture in pictures)
+    assert len(estimates) == 2
+    for method, (pitch, yaw) in estimates.items():
         assert flipped[method] == pytest.approx((pitch, -yaw), abs=1e-9)
 
 
@@ -53,8 +55,8 @@ def test_the_fit_sees_through_rotation_and_wrong_tracks(pitch_deg, yaw_deg):
 
 @pytest.mark.parametrize(("pitch_deg", "yaw_deg"), [(0, 0), (5, -3), (-4, 6)])
 def test_road_lines_give_the_mounting_in_a_still(pitch_deg, yaw_deg):
-    aims = extrinsics_of(street(pitch_deg, yaw_deg, count=1, speed_mps=0))
-    assert aims == {"vanishing_point": pytest.approx((pitch_deg, yaw_deg), abs=0.25)}
+    estimates = extrinsics_of(street(pitch_deg, yaw_deg, count=1, speed_mps=0))
+    assert estimates == {"vanishing_point": pytest.approx((pitch_deg, yaw_deg), abs=0.25)}
 
 
 @pytest.mark.parametrize(
@@ -65,13 +67,13 @@ def test_other_motion_is_not_taken_for_travel(scene):
 
 
 def test_a_lorry_cutting_in_does_not_drag_the_estimate():
-    # The lorry hides so much that most such scenes give no aim. Which ones do differs between OpenCV 4 and 5.
+    # The lorry hides so much that most such scenes give no extrinsics. Which ones do differs between OpenCV 4 and 5.
     scenes = [street(1.0, 2.0, bonnet=True, lorry=(11, -0.7), seed=seed) for seed in (2, 3)]
-    aims = [aim for scene in scenes for aim in extrinsics_of(scene).values()]
-    assert aims and aims == [pytest.approx((1.0, 2.0), abs=0.6)] * len(aims)
+    estimates = [estimate for scene in scenes for estimate in extrinsics_of(scene).values()]
+    assert estimates and estimates == [pytest.approx((1.0, 2.0), abs=0.6)] * len(estimates)
 
 
-def test_pictures_with_no_road_give_no_aim():
+def test_pictures_with_no_road_give_no_extrinsics():
     shape = (CAMERA.height, CAMERA.width)
     noise = np.random.default_rng(0).integers(0, 256, (13, *shape), np.uint8)
     wall = np.uint8(np.clip(128 + 50 * texture(0)[: shape[0], : shape[1]], 0, 255))
@@ -91,7 +93,7 @@ def test_long_footage_is_searched_past_a_parked_start(tmp_path):
     assert (yaw.source, yaw.value) == ("focus_of_expansion", pytest.approx(-3.0, abs=0.3))
 
 
-def test_kitti_aim_matches_its_true_poses(real_data):
+def test_kitti_extrinsics_match_its_true_poses(real_data):
     poses = np.loadtxt(real_data / "kitti/poses.txt").reshape(-1, 3, 4)
     travel = np.einsum("nji,nj->i", poses[1:-1, :, :3], poses[2:, :, 3] - poses[:-2, :, 3])
     focal, _, cx, _, _, _, cy = np.loadtxt(real_data / "kitti/calib.txt")[0, :7]

@@ -10,7 +10,7 @@ from selfdrive_e2e.recordings.picture import bgr_from_frame
 from selfdrive_e2e.recordings.reader import open_footage
 from tests.tools.replay.scenes import number_of, numbered, write_video
 
-AIMED = Hints(pitch_deg=0, yaw_deg=0)
+LEVEL = Hints(pitch_deg=0, yaw_deg=0)
 COLOURS = np.uint8([[[30, 30, 220], [40, 200, 40]], [[220, 60, 20], [240, 240, 240]]])
 
 
@@ -19,7 +19,7 @@ def quadrants(width=96, height=64):
 
 
 def first_frame(path):
-    return next(iter(open_footage(path, AIMED)))[0].narrow
+    return next(iter(open_footage(path, LEVEL)))[0].narrow
 
 
 def colours_of(frame):
@@ -28,7 +28,7 @@ def colours_of(frame):
 
 @pytest.mark.parametrize("fps", [10, 24, 25, Fraction(30000, 1001), 40])
 def test_any_frame_rate_becomes_20_hz(tmp_path, fps):
-    steps = list(open_footage(write_video(tmp_path / "a.mp4", numbered(round(fps)), fps=fps), AIMED).steps())
+    steps = list(open_footage(write_video(tmp_path / "a.mp4", numbered(round(fps)), fps=fps), LEVEL).steps())
     assert [step.frames.narrow.time_ns for step in steps] == [k * 50_000_000 for k in range(20)]
     for step in steps:
         assert number_of(step.frames.narrow) == step.source_frame
@@ -37,7 +37,7 @@ def test_any_frame_rate_becomes_20_hz(tmp_path, fps):
 
 def test_variable_frame_rate_follows_the_timestamps(tmp_path):
     path = write_video(tmp_path / "a.mkv", numbered(6), times_ms=[7000, 7010, 7045, 7190, 7240, 7300])
-    assert [number_of(frames.narrow) for frames, _ in open_footage(path, AIMED)] == [0, 2, 2, 3, 3, 4, 5]
+    assert [number_of(frames.narrow) for frames, _ in open_footage(path, LEVEL)] == [0, 2, 2, 3, 3, 4, 5]
 
 
 def test_fps_replaces_the_timestamps(tmp_path):
@@ -53,13 +53,13 @@ def test_tags_that_are_not_utf_8_are_no_obstacle(tmp_path, name):
     path = write_video(tmp_path / name, numbered(3), prepare=tag)
     assert path.read_bytes().count(b"Z?rich") == 2
     path.write_bytes(path.read_bytes().replace(b"Z?rich", "Zürich".encode("latin-1")))
-    assert [number_of(frames.narrow) for frames, _ in open_footage(path, AIMED)] == [0, 1, 2]
+    assert [number_of(frames.narrow) for frames, _ in open_footage(path, LEVEL)] == [0, 1, 2]
 
 
 def test_files_joined_end_to_end_keep_playing(tmp_path):
     part = write_video(tmp_path / "part.ts", numbered(30)).read_bytes()
     (tmp_path / "joined.ts").write_bytes(part * 2)
-    assert [number_of(frames.narrow) for frames, _ in open_footage(tmp_path / "joined.ts", AIMED)] == [*range(30)] * 2
+    assert [number_of(frames.narrow) for frames, _ in open_footage(tmp_path / "joined.ts", LEVEL)] == [*range(30)] * 2
 
 
 @pytest.mark.parametrize(
@@ -113,12 +113,12 @@ def test_a_cut_off_recording_keeps_what_is_whole(tmp_path):
     path = write_video(tmp_path / "a.ts", noise)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 21 // 40])
     warnings = []
-    assert 9 <= len(list(open_footage(path, AIMED, warnings.append))) <= 11
+    assert 9 <= len(list(open_footage(path, LEVEL, warnings.append))) <= 11
     assert "cut short" in warnings[0]
 
 
 def test_a_real_clip_with_audio_first_is_read_whole(real_data):
-    assert sum(1 for _ in open_footage(real_data / "highway/solidWhiteRight.mp4", AIMED)) == round(221 / 25 * 20)
+    assert sum(1 for _ in open_footage(real_data / "highway/solidWhiteRight.mp4", LEVEL)) == round(221 / 25 * 20)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from selfdrive_e2e.firmware_shims.daemon_process import DaemonProcess
 from tests.tools.replay.routes import write_segment
 from tests.tools.replay.scenes import numbered, write_video
 
-AIM = ["--pitch-deg", "0", "--yaw-deg", "0", "--speed-mps", "20"]
+EXTRINSICS = ["--pitch-deg", "0", "--yaw-deg", "0", "--speed-mps", "20"]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def bundle(make_bundle):
 def test_a_comparison_fails_only_past_its_tolerance(bundle, make_bundle, tmp_path, capsys, other, flags, failure):
     clip, out = write_video(tmp_path / "a.mp4", numbered(20)), tmp_path / "out"
     command = ["replay", clip, "--out", out, "--model", bundle, "--compare", make_bundle(**other), "--no-video"]
-    assert main([*map(str, command), *AIM, *flags]) == (3 if failure else 0)
+    assert main([*map(str, command), *EXTRINSICS, *flags]) == (3 if failure else 0)
     assert (failure or "they agree") in capsys.readouterr().out
     assert bool(json.loads((out / "summary.json").read_text())["comparison"]["failures"]) == bool(failure)
     assert len((out / "compared.csv").read_text().splitlines()) == 21
@@ -51,7 +51,7 @@ def test_a_route_plays_to_a_running_daemon(bundle, tmp_path_factory, capsys):
 def test_full_size_frames_play_over_msgq_only_under_a_prefix(bundle, tmp_path, capsys, monkeypatch):
     pytest.importorskip("msgq", reason="msgq runs only on Linux")
     clip = write_video(tmp_path / "a.mp4", numbered(20, (1164, 874)) * 3)
-    command = [clip, "--publish", "msgq", "--focal-px", "910", *AIM]
+    command = [clip, "--publish", "msgq", "--focal-px", "910", *EXTRINSICS]
     monkeypatch.delenv("OPENPILOT_PREFIX", raising=False)
     assert main(["replay", *map(str, command)]) == 1
     assert "OPENPILOT_PREFIX" in capsys.readouterr().err
@@ -68,6 +68,6 @@ def test_playing_to_nobody_or_with_no_speed_is_an_error(tmp_path_factory, capsys
     monkeypatch.setattr(playback, "DAEMON_TIMEOUT_S", 0.1)
     folder = tmp_path_factory.mktemp("ipc")
     command = ["replay", str(write_video(folder / "a.mp4", numbered(2))), "--publish", "--ipc-dir", str(folder)]
-    for flags, cause in ((AIM, "no daemon answered"), (AIM[:4], "--speed-mps")):
+    for flags, cause in ((EXTRINSICS, "no daemon answered"), (EXTRINSICS[:4], "--speed-mps")):
         assert main([*command, *flags]) == 1
         assert cause in capsys.readouterr().err

@@ -28,5 +28,5 @@ def test_the_share_of_scenes_whose_first_vehicle_draws_away(only, least, most):
     assert least <= np.mean(faster) <= most
 
 
-def test_the_command_offers_every_encounter_that_can_be_filmed_alone():
+def test_the_command_offers_every_encounter_that_can_be_rendered_alone():
     assert tuple(ALONE) == ENCOUNTERS

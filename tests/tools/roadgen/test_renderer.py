@@ -28,8 +28,8 @@ PLAIN = replace(
 FLAWLESS = Sensor()
 
 
-def render(scenery, *, d=0.0, rpy=(0, 0, 0), height_m=1.3, sensor=FLAWLESS, look=PLAIN, camera=CAMERA, **moment):
-    scene = Scene(ROAD, look, scenery, np.zeros(ROAD.lines_d.shape, bool))
+def render(scenery, *, d=0.0, rpy=(0, 0, 0), height_m=1.3, sensor=FLAWLESS, appearance=PLAIN, camera=CAMERA, **moment):
+    scene = Scene(ROAD, appearance, scenery, np.zeros(ROAD.lines_d.shape, bool))
     return scene.render(camera, sensor, Rig(height_m).world_from_camera(ROAD, 50.0, d, rpy), Moment(50.0, **moment))
 
 
@@ -75,7 +75,8 @@ def test_the_lead_hides_the_road_and_is_classed_apart_from_other_cars():
 def test_a_shadow_falls_on_the_side_away_from_the_sun():
     wall = Prop(PropKind.BLOCK, 60, -6, 0, 20, 1, 4, 0, 0.5, 0.5, 0.5)
     levels = [
-        render(Scenery(props=[wall]), look=replace(PLAIN, shadow_ds=0, shadow_dd=dd)).i420[70, 80] for dd in (1.2, -1.2)
+        render(Scenery(props=[wall]), appearance=replace(PLAIN, shadow_ds=0, shadow_dd=dd)).i420[70, 80]
+        for dd in (1.2, -1.2)
     ]
     assert levels[0] == pytest.approx(levels[1] / 2, abs=2)
 

@@ -16,7 +16,7 @@ from selfdrive_e2e.recordings.segments import Segment, find_segments, group_segm
 
 REPLAY_SUMMARY = "summary.json"  # marks a folder that `replay` wrote
 MAX_DEPTH = 8
-MIN_IMAGES = 20  # fewer, found while searching, are stills and not a film
+MIN_IMAGES = 20  # fewer, found while searching, are stills and not a sequence
 
 
 def find_sources(paths: Sequence[Path]) -> list[Source]:

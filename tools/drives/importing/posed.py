@@ -17,7 +17,7 @@ def posed_recording(
     shots: Iterable[Shot], times_s: Array, lens: tuple[float, float, float], device: Trajectory, hints: Hints
 ) -> Recording:
     """`lens` is the focal length and principal point, and `times_s` are by a shot's number."""
-    _, pitch, yaw = device.aim() or (0.0, None, None)
+    _, pitch, yaw = device.extrinsics() or (0.0, None, None)
     pitch = pitch if hints.pitch_deg is None else math.radians(hints.pitch_deg)
     yaw = yaw if hints.yaw_deg is None else math.radians(hints.yaw_deg)
     if pitch is None or yaw is None:

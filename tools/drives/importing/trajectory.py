@@ -12,11 +12,11 @@ from selfdrive_e2e.geometry import Euler, euler_from_rotation
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.recordings.series import Series
 
-STEP_S = 0.05
+POSE_PERIOD_S = 0.05
 MAX_SPAN_S = 12 * 3600.0
 MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise
 _SMOOTHING_STEPS = 3  # to each side, in the differences that give acceleration and turning
-_AIM_SPEED_MPS, _AIM_TURN_RPS, _AIM_STEPS = 5.0, np.radians(2.0), 40
+_STRAIGHT_SPEED_MPS, _STRAIGHT_TURN_RPS, _STRAIGHT_STEPS = 5.0, np.radians(2.0), 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,10 @@ class Trajectory:
         known = np.isfinite((velocity_mps + rotation_rps).sum(axis=1))
         velocity_mps, rotation_rps = (np.where(known[:, None], rates, 0.0) for rates in (velocity_mps, rotation_rps))
         rotations = [np.eye(3)]
-        for turn in (rotation_rps[1:] + rotation_rps[:-1]) / 2 * STEP_S:
+        for turn in (rotation_rps[1:] + rotation_rps[:-1]) / 2 * POSE_PERIOD_S:
             rotations.append(rotations[-1] @ cv2.Rodrigues(turn)[0])
         world_mps = np.einsum("nij,nj->ni", np.array(rotations), velocity_mps)
-        positions_m = np.cumsum(np.pad((world_mps[1:] + world_mps[:-1]) / 2 * STEP_S, ((1, 0), (0, 0))), axis=0)
+        positions_m = np.cumsum(np.pad((world_mps[1:] + world_mps[:-1]) / 2 * POSE_PERIOD_S, ((1, 0), (0, 0))), axis=0)
         return cls(float(times_s[0]), positions_m, np.array(rotations), _runs(known))
 
     @classmethod
@@ -58,11 +58,11 @@ class Trajectory:
     def turned(self, camera_from_new: Array) -> "Trajectory":
         return Trajectory(self.start_s, self.positions_m, self.world_from_camera @ camera_from_new, self.run)
 
-    def aim(self) -> Euler | None:
+    def extrinsics(self) -> Euler | None:
         """The calibration that points the camera along its travel, if it went straight and fast for 2 s."""
         velocity, turn_rps = self._own_velocity(), self._turn_rps()
-        fit = (self.run >= 0) & (velocity[:, 0] > _AIM_SPEED_MPS) & (np.abs(turn_rps[:, 2]) < _AIM_TURN_RPS)
-        if fit.sum() < _AIM_STEPS:
+        fit = (self.run >= 0) & (velocity[:, 0] > _STRAIGHT_SPEED_MPS) & (np.abs(turn_rps[:, 2]) < _STRAIGHT_TURN_RPS)
+        if fit.sum() < _STRAIGHT_STEPS:
             return None
         x, y, z = np.median(velocity[fit] / velocity[fit, :1], axis=0)
         return 0.0, float(-np.arctan2(z, np.hypot(x, y))), float(np.arctan2(y, x))
@@ -70,7 +70,9 @@ class Trajectory:
     def run_at(self, times_s: Array) -> Array:
         """-1 where the pose is not known."""
         before, after, _ = self._neighbours(times_s)
-        inside = (times_s > self.start_s - STEP_S / 2) & (times_s < self.start_s + (len(self.run) - 0.5) * STEP_S)
+        inside = (times_s > self.start_s - POSE_PERIOD_S / 2) & (
+            times_s < self.start_s + (len(self.run) - 0.5) * POSE_PERIOD_S
+        )
         return np.where(inside & (self.run[before] == self.run[after]), self.run[before], -1)
 
     def poses_at(self, times_s: Array) -> Array:
@@ -120,11 +122,11 @@ class Trajectory:
     def _turn_rps(self) -> Array:
         first, last = self._spans(_SMOOTHING_STEPS)
         turned = euler_from_rotation(self.world_from_camera[first].swapaxes(1, 2) @ self.world_from_camera[last])
-        return turned / (STEP_S * np.maximum(last - first, 1))[:, None]
+        return turned / (POSE_PERIOD_S * np.maximum(last - first, 1))[:, None]
 
     def _rate(self, values: Array, reach: int) -> Array:
         first, last = self._spans(reach)
-        return ((values[last] - values[first]).T / (STEP_S * np.maximum(last - first, 1))).T
+        return ((values[last] - values[first]).T / (POSE_PERIOD_S * np.maximum(last - first, 1))).T
 
     def _spans(self, reach: int) -> tuple[Array, Array]:
         """The steps `reach` before and after each, or else the ends of its run."""
@@ -133,7 +135,7 @@ class Trajectory:
         return np.maximum(steps - reach, first), np.minimum(steps + reach, end - 1)
 
     def _neighbours(self, times_s: Array) -> tuple[Array, Array, Array]:
-        place = np.clip(np.round((times_s - self.start_s) / STEP_S, 4), 0, len(self.run) - 1)
+        place = np.clip(np.round((times_s - self.start_s) / POSE_PERIOD_S, 4), 0, len(self.run) - 1)
         return np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
 
     def _at(self, values: Array, times_s: Array) -> Array:
@@ -143,7 +145,7 @@ class Trajectory:
 
 
 def even_times(start_s: float, end_s: float) -> Array:
-    return start_s + STEP_S * np.arange(round(min(end_s - start_s, MAX_SPAN_S) / STEP_S) + 1)
+    return start_s + POSE_PERIOD_S * np.arange(round(min(end_s - start_s, MAX_SPAN_S) / POSE_PERIOD_S) + 1)
 
 
 def _runs(known: Array) -> Array:

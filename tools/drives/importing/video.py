@@ -1,4 +1,4 @@
-"""A video or a film of images, with or without a table of how the car moved."""
+"""A video or a sequence of images, with or without a table of how the car moved."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -74,9 +74,9 @@ class ColdStart:
         road = random_road(rng, self.setting, math.sqrt(_GENTLE_MPS * speed_mps), end_s + SIGHT_M, 10 * speed_mps)
         lane = rng.choice(road.own_lanes)
         trip = drive(rng, road, lane, _START_S, np.full_like(road.curvature, speed_mps), steps)
-        look = random_appearance(rng, float(road.at(road.heading, _START_S)), self.weather)
+        appearance = random_appearance(rng, float(road.at(road.heading, _START_S)), self.weather)
         rig = replace(
-            uncropped(random_rig(rng, look)),
+            uncropped(random_rig(rng, appearance)),
             misalignment_rad=(math.radians(rng.gauss(0, 1)), math.radians(self.pitch_deg), math.radians(self.yaw_deg)),
             wide_from_device_rad=(rng.gauss(0, 0.005), rng.gauss(0, 0.01), rng.gauss(0, 0.01)),
         )
@@ -84,7 +84,7 @@ class ColdStart:
             rng, np.arange(steps, dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2
         )
         poses = rig.world_from_camera(road, trip.s, trip.d, np.column_stack([sway, trip.heading_error_rad]))
-        scene = furnish(rng, road, look, (_START_S, end_s))
+        scene = furnish(rng, road, appearance, (_START_S, end_s))
         traffic = unobstructing_traffic(rng, road, lane, trip.s)
         return ColdDrive(scene, rig, traffic, trip, poses, rng.gauss(1, SPEEDOMETER_ERROR))
 

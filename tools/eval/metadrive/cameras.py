@@ -11,7 +11,7 @@ from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, Camera
 
 
 def render(child: Child, cameras: tuple[Camera, Camera], frame_id: int, time_ns: int) -> FramePair:
-    _, pixels = child.ask("film", cameras=[asdict(camera) for camera in cameras], height_m=DEFAULT_HEIGHT_M)
+    _, pixels = child.ask("render", cameras=[asdict(camera) for camera in cameras], height_m=DEFAULT_HEIGHT_M)
     pictures = np.split(np.frombuffer(pixels, np.uint8), [4 * cameras[0].width * cameras[0].height])
     frames = []
     for camera, bgra in zip(cameras, pictures, strict=True):

@@ -27,7 +27,7 @@ Damage = Callable[[FramePair], FramePair | None]  # None drops the frames
 class OpenpilotPilot(Pilot):
     """The driver engages once the watching is over. Without `windows`, the true-state model stands in for the daemon.
 
-    The world must film with `windows.to_draw`.
+    The world must render with `windows.to_draw`.
     """
 
     has_cruise_control = True

@@ -68,7 +68,7 @@ def estimate_extrinsics(runs: Iterable[Iterable[Frame]]) -> list[Extrinsics]:
         foci += foci_in_bends
     by_motion = _consensus(foci, "focus_of_expansion") if len(foci) >= MIN_MOTIONS else None
     by_lines = _consensus(vanishing_points, "vanishing_point") if vanishing_points else None
-    return [aim for aim in (by_motion, by_lines) if aim is not None]
+    return [estimate for estimate in (by_motion, by_lines) if estimate is not None]
 
 
 def _windows(run: Iterable[Frame]) -> Iterator[list[Frame]]:

@@ -6,10 +6,10 @@ from selfdrive_e2e.drives.drive import find_drives, open_drive
 
 
 @pytest.fixture(scope="session")
-def filmed(tmp_path_factory):
+def rendered(tmp_path_factory):
     """A route of two 6 s segments, and the episode that is its truth."""
     folder = tmp_path_factory.mktemp("route")
-    return folder, write_route(folder, 0, frames=120, width=192, other_look=False)
+    return folder, write_route(folder, 0, frames=120, width=192, other_appearance=False)
 
 
 def imported(source, out, *flags, preset="tiny", status=0):

@@ -21,7 +21,7 @@ from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from tests.tools.drives.importing.conftest import imported
 from tests.tools.replay.scenes import numbered, write_video
 
-AIM = ["--pitch-deg", 0, "--yaw-deg", 0, "--focal-px", 80, "--no-depth"]
+EXTRINSICS = ["--pitch-deg", 0, "--yaw-deg", 0, "--focal-px", 80, "--no-depth"]
 
 
 @given(st.floats(3, 40), st.floats(-0.3, 0.3).filter(lambda rate: abs(rate) > 1e-3))
@@ -54,7 +54,7 @@ def test_comma2k19_agrees_with_its_can_speed_and_gyro(real_data, tmp_path):
     )
     assert len(drive) == 300 and speed_error < 0.25 and turn_error.max() < 0.003
     assert all(np.corrcoef(rotation[:, axis], gyro_rps[:, axis])[0, 1] > 0.8 for axis in range(3))
-    assert np.abs(np.median(translation[:, 1:], axis=0)).max() < 0.03 < np.abs(device.aim()).max()
+    assert np.abs(np.median(translation[:, 1:], axis=0)).max() < 0.03 < np.abs(device.extrinsics()).max()
 
 
 def test_kitti_is_imported_reprojected_and_trained_on(real_data, long_drives, tmp_path):
@@ -87,14 +87,14 @@ def test_a_long_video_with_its_table_becomes_several_drives_of_one_route(tmp_pat
         times_ms=[round(1000 * n / fps) for n in range(300)],
     )
     (tmp_path / "trip.csv").write_text("time;speed (km/h);yaw rate\n0;72;0,1\n2;72;0,1\n4;72;0,1\n")
-    drives = imported(tmp_path, tmp_path / "out", *AIM)
+    drives = imported(tmp_path, tmp_path / "out", *EXTRINSICS)
     assert len(drives) == 2 and drives[0].provenance == drives[1].provenance
     assert not drives[0].arrays["clip"].any()
     assert drives[0].arrays["future_curvature"] == pytest.approx(np.full((10, 21), 0.005), rel=0.01)
 
 
 def test_a_video_alone_gets_poses_and_no_labels(tmp_path, capsys):
-    (drive,) = imported(write_video(tmp_path / "a.mp4", numbered(30)), tmp_path / "out", *AIM, "--speed-mps", 10)
+    (drive,) = imported(write_video(tmp_path / "a.mp4", numbered(30)), tmp_path / "out", *EXTRINSICS, "--speed-mps", 10)
     assert drive.provenance["poses"] == "policy" and "plan" not in drive.arrays
     assert "gets no labels" in capsys.readouterr().err
 

@@ -25,7 +25,7 @@ def test_messages_survive_any_splitting_by_the_pipe(fields, pixels, most):
 
 
 def test_a_message_cut_anywhere_is_a_closed_pipe():
-    message = wire.encode({"do": "film"}, b"pixels")
+    message = wire.encode({"do": "render"}, b"pixels")
     for length in range(len(message)):
         with pytest.raises(EOFError):
             wire.receive(io.BytesIO(message[:length]).read)
@@ -42,7 +42,7 @@ def test_what_is_not_a_message_is_refused(data):
 def test_a_reply_larger_than_the_pipe_arrives_whole():
     script = r"sys.stdout.buffer.write(b'\2\0\0\0\0\0\x10\0{}' + bytes(range(256)) * 4096); sys.stdin.read(1)"
     with child(script) as process:
-        assert process.ask("film") == ({}, bytes(range(256)) * 4096)
+        assert process.ask("render") == ({}, bytes(range(256)) * 4096)
 
 
 @pytest.mark.parametrize(

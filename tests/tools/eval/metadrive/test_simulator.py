@@ -60,13 +60,13 @@ def test_the_car_turns_as_much_as_commanded_and_as_late_as_declared(metadrive, s
 @pytest.mark.parametrize("scenario", [BEND, CHANGE], ids=lambda scenario: scenario.name)
 def test_paint_lies_where_a_pinhole_camera_puts_the_true_lines(metadrive, scenario):
     world, road = metadrive.start(scenario), choose_map(scenario.curvature, SEED)
-    films = []
+    rendered = []
     for step in range(12):  # the brightest of several frames joins the dashes up
-        films.append(world.render(step))
+        rendered.append(world.render(step))
         world.hold()
     state = world.car.state
     for camera, name in zip(CAMERAS, ("narrow", "wide"), strict=True):
-        luma = np.max([getattr(frames, name).y for frames in films], axis=0).astype(float)
+        luma = np.max([getattr(frames, name).y for frames in rendered], axis=0).astype(float)
         for near_m in (10, 14, 20):
             row = round(camera.cy + camera.focal_px * DEFAULT_HEIGHT_M / near_m)
             x_m = camera.focal_px * DEFAULT_HEIGHT_M / (row - camera.cy)

@@ -28,7 +28,7 @@ def main() -> None:
                 reply = wire.encode(world.place(**request))
             case "drive":
                 reply = wire.encode(world.drive(**request))
-            case "film":
+            case "render":
                 reply = wire.encode({}, world.render(**request))
             case other:
                 raise ValueError(f"unknown request {other!r}")

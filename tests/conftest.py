@@ -50,6 +50,19 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
+def generated_data(tmp_path_factory):
+    return tmp_path_factory.mktemp("samples")
+
+
+@pytest.fixture(scope="module", params=["generated", "real"])
+def samples(request):
+    """Runs a test on the real footage and on its generated twin, which needs nothing from outside the clone."""
+    from tests.samples import Samples
+
+    return Samples(request.getfixturevalue(f"{request.param}_data"), real=request.param == "real")
+
+
+@pytest.fixture(scope="session")
 def make_bundle(tmp_path_factory):
     """`make_bundle(curvature=0.002)` writes a real bundle and returns its path. Options: `bundles.build_graph`."""
     return lambda **options: build_bundle(tmp_path_factory.mktemp("bundle") / "test.bundle", **options)

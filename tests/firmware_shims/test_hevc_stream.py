@@ -35,15 +35,15 @@ def key_frame(frame, **options):
 
 
 @pytest.fixture(scope="module")
-def highway(real_data):
-    with av.open(str(real_data / "highway" / "solidWhiteRight.mp4")) as container:
+def highway(samples):
+    with av.open(str(samples / "highway" / "solidWhiteRight.mp4")) as container:
         pictures = [picture.reformat(1344, 760, "yuv420p") for picture in islice(container.decode(video=0), 4)]
     frames = [frame_from_picture(picture, CAMERAS.narrow, 0, 0) for picture in pictures]
     encoder = HevcEncoder(frames[0], bits_per_s=5_000_000, x265="hash=1")
     return frames, [fields for frame in frames for fields in encoder.encode(frame)]
 
 
-def test_each_packet_of_real_footage_gives_its_own_picture_at_once(highway):
+def test_each_packet_of_footage_gives_its_own_picture_at_once(highway):
     frames, video = highway
     for number, exposure in enumerate(play(video_event(n, video) for n in range(4))):
         errors = [np.abs(exposure.frame.y.astype(int) - frame.y).mean() for frame in frames]

@@ -1,4 +1,6 @@
+import json
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +55,41 @@ def compare_layouts(ours, theirs, path):
 def test_every_field_lies_where_openpilot_puts_it(openpilot_log):
     checked = set(compare_layouts(Event.schema, openpilot_log.Event.schema, "Event"))
     assert {"Event.valid", "Event.carParams.longitudinalActuatorDelay", "leadsV3.aStd"} <= checked
+
+
+def layout(struct, path):
+    """Each field that we name, with all that decides where and how it lies in the bytes."""
+    for name, field in struct.fields.items():
+        if name.startswith(("pad", "skip")):
+            continue
+        slot, inner = field.proto.slot, None
+        kind = slot.type.which()
+        facts = [kind, slot.offset, field.proto.discriminantValue]
+        if kind == "struct":
+            inner = field.schema
+        elif kind == "enum":
+            facts.append(field.schema.enumerants)
+        elif kind == "list":
+            facts.append(slot.type.list.elementType.which())
+            inner = field.schema.elementType if facts[-1] == "struct" else None
+        elif kind not in ("text", "data"):
+            facts.append(slot.defaultValue.to_dict()[kind])
+        yield f"{path}.{name}", facts
+        if inner:
+            yield from layout(inner, f"{path}.{name}")
+
+
+def test_no_field_has_moved_since_it_was_pinned():
+    """Without genuine bytes, a moved field goes unseen: both ends of every other test use our schema."""
+    pinned = json.loads(Path(__file__).with_name("wire_layout.json").read_text())
+    remedy = "check the schema against a checkout, with OPENPILOT_DIR, and then edit wire_layout.json"
+    assert dict(layout(Event.schema, "Event")) == pinned, remedy
+
+
+def test_our_grids_are_those_of_openpilots_formula():
+    squares = (np.arange(33) / 32) ** 2
+    np.testing.assert_allclose([PLAN_TIMES_S, LINE_DISTANCES_M], [10 * squares, 192 * squares], rtol=1e-6)
+    assert list(LEAD_TIMES_S) == [0, 2, 4, 6, 8, 10]
 
 
 def test_a_genuine_log_is_sorted_into_services_and_a_forks_are_skipped(parked_events):

@@ -32,8 +32,8 @@ def pipes(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def highway(real_data):
-    with av.open(str(real_data / "highway" / "solidWhiteRight.mp4")) as container:
+def highway(samples):
+    with av.open(str(samples / "highway" / "solidWhiteRight.mp4")) as container:
         return [picture.reformat(*WEBCAM_SIZE, "yuv420p") for picture in islice(container.decode(video=0), 0, 30, 10)]
 
 
@@ -65,7 +65,7 @@ def shots_through(pipe, recording):
     ("codec", "pixel_format"),
     [("mjpeg", "yuvj422p"), ("mjpeg", "yuvj420p"), ("rawvideo", "yuyv422"), ("rawvideo", "nv12")],
 )
-def test_real_footage_comes_through_each_format_with_its_levels(pipes, highway, codec, pixel_format):
+def test_footage_comes_through_each_format_with_its_levels(pipes, highway, codec, pixel_format):
     shots = recorded_shots(pipes[0], highway, codec, pixel_format)
     for shot, picture in zip(shots, highway, strict=True):
         frame = shot.stream.decode(shot, 7, 9)  # after the device has closed

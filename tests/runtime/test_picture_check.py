@@ -37,8 +37,8 @@ def decoded(source):
 
 
 @pytest.fixture(scope="module")
-def parked(real_data):
-    (path,) = (real_data / "parked-route").glob("*/qcamera.ts")
+def parked(samples):
+    (path,) = (samples / "parked-route").glob("*/qcamera.ts")
     return [luma for _, luma in zip(range(200), decoded(str(path)), strict=False)]
 
 
@@ -101,6 +101,6 @@ def test_a_parked_car_is_healthy_even_where_hevc_repeats_its_pictures(parked):
     assert set(faults(parked + again, moving=False, full_range=False)) == {""}
 
 
-def test_a_real_road_is_healthy_by_day_and_at_a_tenth_of_its_brightness(real_data):
-    road = [luma for _, luma in zip(range(30), decoded(str(real_data / "highway/solidWhiteRight.mp4")), strict=False)]
+def test_a_road_is_healthy_by_day_and_at_a_tenth_of_its_brightness(samples):
+    road = [luma for _, luma in zip(range(30), decoded(str(samples / "highway/solidWhiteRight.mp4")), strict=False)]
     assert set(faults(road) + faults(luma / 10 for luma in road)) == {""}

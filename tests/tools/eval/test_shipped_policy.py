@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from itertools import islice
 
 import av
 import numpy as np
@@ -24,22 +25,18 @@ def shipped():
     return load_bundle(None)
 
 
-@pytest.fixture
-def highway(real_data):
-    return list(open_footage(real_data / "highway" / "solidWhiteRight.mp4", Hints()))
-
-
-def test_every_check_holds_on_the_highway_clip_and_the_parked_route(real_data, tmp_path):
-    clip, scores = real_data / "highway" / "solidWhiteRight.mp4", tmp_path / "scores.json"
-    flags = ["--highway", clip, "--no-road", real_data / "parked-route", "--json", scores]
+def test_every_check_holds_on_the_highway_clip_and_the_parked_route(samples, tmp_path):
+    clip, scores = samples / "highway" / "solidWhiteRight.mp4", tmp_path / "scores.json"
+    flags = ["--highway", clip, "--no-road", samples / "parked-route", "--json", scores]
     assert main(["eval", *map(str, flags)]) == 0
     checks = json.loads(scores.read_text())["footage"]
     assert [check["passed"] for check in checks.values()] == [True] * 11, checks
 
 
-def test_each_check_fails_a_policy_that_deserves_it(make_bundle, highway):
+def test_each_check_fails_a_policy_that_deserves_it(make_bundle, samples):
+    highway = list(islice(open_footage(samples / "highway/solidWhiteRight.mp4", Hints()), 40))
     swerving = load_bundle(make_bundle(curvature=0.004, lane_line_probs=0.4))
-    assert [check.passed for check in check_highway(swerving, highway[:40])] == [False, False, False]
+    assert [check.passed for check in check_highway(swerving, highway)] == [False, False, False]
     assert [check.passed for check in check_recovery(swerving, highway[:24])] == [False] * 4
     assert not check_no_road(swerving, "black", blank_footage("black")).passed
 
@@ -49,11 +46,11 @@ def test_blank_frames_show_no_road(shipped, kind):
     assert check_no_road(shipped, kind, blank_footage(kind)).passed
 
 
-def test_replay_of_a_car_facing_a_wall_reports_no_lane(real_data, tmp_path):
-    assert main(["replay", str(real_data / "parked-route"), "--out", str(tmp_path), "--no-video"]) == 0
+def test_replay_of_a_car_facing_a_wall_reports_no_lane(samples, tmp_path):
+    assert main(["replay", str(samples / "parked-route"), "--out", str(tmp_path), "--no-video"]) == 0
     with (tmp_path / "predictions.csv").open() as table:
         probs = [row[side] for row in csv.DictReader(table) for side in ("left_lane_prob", "right_lane_prob")]
-    assert len(probs) > 2000 and max(float(prob) for prob in probs if prob) < 0.3
+    assert len(probs) > (2000 if samples.real else 100) and max(float(prob) for prob in probs if prob) < 0.3
 
 
 def test_it_holds_a_bend_and_changes_lane_but_not_with_a_frozen_picture(shipped):
@@ -84,16 +81,17 @@ def test_the_demo_fails_when_the_car_leaves_its_lane(tmp_path, make_bundle, caps
     assert "outside its lane" in capsys.readouterr().out
 
 
-def test_a_real_lead_is_where_the_radar_has_it_and_parked_cars_are_not_leads(shipped, real_data, tmp_path):
+def test_a_lead_is_where_the_radar_has_it_and_parked_cars_are_not_leads(shipped, samples, tmp_path):
     def leads(path, **hints):
         driver = Driver(shipped)
         outputs = [p.outputs for step in open_footage(path, Hints(**hints)) if (p := driver.step(*step)).valid]
         return np.array([(one["lead_probs"][0], one["leads"][0, 0, 0]) for one in outputs]).T
 
     for number in range(6):
-        shutil.copy(real_data / "comma2k19" / "preview.png", tmp_path / f"{number}.png")
-    radar_m, aside_m = np.load(real_data / "comma2k19/processed_log/CAN/radar/value")[:16, :2].T
+        shutil.copy(samples / "comma2k19" / "preview.png", tmp_path / f"{number}.png")
+    radar_m, aside_m = np.load(samples / "comma2k19/processed_log/CAN/radar/value")[:16, :2].T
     probs, distances_m = leads(tmp_path, focal_px=910, speed_mps=8)
     # The radar is in the bumper.
     assert probs.min() > 0.5 and distances_m == pytest.approx(radar_m[np.abs(aside_m) < 1].min() + 1.5, rel=0.25)
-    assert leads(real_data / "kitti" / "image_0", focal_px=718, fps=10, speed_mps=12, height_m=1.65)[0].max() < 0.5
+    focal_px = np.loadtxt(samples / "kitti/calib.txt")[0, 0]
+    assert leads(samples / "kitti" / "image_0", focal_px=focal_px, fps=10, speed_mps=12, height_m=1.65)[0].max() < 0.5

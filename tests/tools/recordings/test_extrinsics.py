@@ -93,11 +93,11 @@ def test_long_footage_is_searched_past_a_parked_start(tmp_path):
     assert (yaw.source, yaw.value) == ("focus_of_expansion", pytest.approx(-3.0, abs=0.3))
 
 
-def test_kitti_extrinsics_match_its_true_poses(real_data):
-    poses = np.loadtxt(real_data / "kitti/poses.txt").reshape(-1, 3, 4)
+def test_kitti_extrinsics_match_its_true_poses(samples):
+    poses = np.loadtxt(samples / "kitti/poses.txt").reshape(-1, 3, 4)
     travel = np.einsum("nji,nj->i", poses[1:-1, :, :3], poses[2:, :, 3] - poses[:-2, :, 3])
-    focal, _, cx, _, _, _, cy = np.loadtxt(real_data / "kitti/calib.txt")[0, :7]
-    footage = open_footage(real_data / "kitti", Hints(focal_px=focal, fps=10))
+    focal, _, cx, _, _, _, cy = np.loadtxt(samples / "kitti/calib.txt")[0, :7]
+    footage = open_footage(samples / "kitti", Hints(focal_px=focal, fps=10))
     frames, vehicle = next(iter(footage))
     ahead = frames.narrow.camera.intrinsics @ VIEW_FROM_DEVICE @ vehicle.calibration.device_from_calib[:, 0]
     true_px = np.array([cx, cy]) + focal * travel[:2] / travel[2]

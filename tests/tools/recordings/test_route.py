@@ -8,6 +8,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.reader import open_footage
+from tests.samples import PARKED_FRAMES
 from tests.tools.replay.routes import ROUTE, SIZE, START_NS, log_events, write_segment
 from tests.tools.replay.scenes import number_of, numbered, write_video
 
@@ -129,14 +130,14 @@ def test_a_log_without_video_is_refused(tmp_path):
         open_footage(tmp_path)
 
 
-def test_a_genuine_fork_log_is_read_without_complaint(real_data, tmp_path):
-    segment = next((real_data / "parked-route").iterdir())
+def test_a_forks_qlog_is_read_without_complaint(samples, tmp_path):
+    segment = next((samples / "parked-route").iterdir())
     shutil.copy(segment / "qcamera.ts", tmp_path)
     shutil.copy(segment / "qlog.bz2", tmp_path / "qlog.zst")
     stamps = [
         (frames.narrow.frame_id, vehicle.speed_mps) for frames, vehicle in open_footage(tmp_path, warn=pytest.fail)
     ]
-    assert [frame_id for frame_id, _ in stamps] == list(range(2, 1202))
+    assert [frame_id for frame_id, _ in stamps] == list(range(2, 2 + (1200 if samples.real else PARKED_FRAMES)))
     assert stamps[-1][1] == pytest.approx(0, abs=0.01)
 
 

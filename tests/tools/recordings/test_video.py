@@ -8,6 +8,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.picture import bgr_from_frame
 from selfdrive_e2e.recordings.reader import open_footage
+from tests.samples import HIGHWAY_FRAMES
 from tests.tools.replay.scenes import number_of, numbered, write_video
 
 LEVEL = Hints(pitch_deg=0, yaw_deg=0)
@@ -117,8 +118,9 @@ def test_a_cut_off_recording_keeps_what_is_whole(tmp_path):
     assert "cut short" in warnings[0]
 
 
-def test_a_real_clip_with_audio_first_is_read_whole(real_data):
-    assert sum(1 for _ in open_footage(real_data / "highway/solidWhiteRight.mp4", LEVEL)) == round(221 / 25 * 20)
+def test_a_clip_with_audio_first_is_read_whole(samples):
+    frames = 221 if samples.real else HIGHWAY_FRAMES
+    assert sum(1 for _ in open_footage(samples / "highway/solidWhiteRight.mp4", LEVEL)) == round(frames / 25 * 20)
 
 
 @pytest.mark.parametrize(

@@ -35,12 +35,15 @@ def test_a_steady_turn_gives_a_circle(speed_mps, yaw_rate):
     assert labels["future_curvature"] == pytest.approx(np.full((1, 21), 1 / radius_m), rel=0.01)
 
 
-def test_comma2k19_agrees_with_its_can_speed_and_gyro(real_data, tmp_path):
-    segment = shutil.copytree(real_data / "comma2k19", tmp_path / "Chunk_1/b0c9d2329ad1606b|2018-08-02--08-34-47/40")
+def test_comma2k19_agrees_with_its_can_speed_and_gyro(samples, tmp_path):
+    segment = shutil.copytree(samples / "comma2k19", tmp_path / "Chunk_1/b0c9d2329ad1606b|2018-08-02--08-34-47/40")
     segment.chmod(0o755)
+    frames = len(np.load(segment / "global_pose/frame_times"))
     # The sample has no video, so its one frame stands in.
     write_video(
-        segment / "video.hevc", [cv2.resize(cv2.imread(str(segment / "preview.png")), (96, 72))] * 1200, codec="libx265"
+        segment / "video.hevc",
+        [cv2.resize(cv2.imread(str(segment / "preview.png")), (96, 72))] * frames,
+        codec="libx265",
     )
     (drive,) = imported(tmp_path / "Chunk_1", tmp_path / "out", "--no-depth")
     times_s, device = comma2k19.read_poses(segment)
@@ -52,13 +55,13 @@ def test_comma2k19_agrees_with_its_can_speed_and_gyro(real_data, tmp_path):
     print(
         f"speed {speed_error:.3f} of {can_mps.mean():.1f} m/s; turning {turn_error} of {np.abs(gyro_rps).mean(axis=0)}"
     )
-    assert len(drive) == 300 and speed_error < 0.25 and turn_error.max() < 0.003
+    assert len(drive) == frames // 4 and speed_error < 0.25 and turn_error.max() < 0.003
     assert all(np.corrcoef(rotation[:, axis], gyro_rps[:, axis])[0, 1] > 0.8 for axis in range(3))
     assert np.abs(np.median(translation[:, 1:], axis=0)).max() < 0.03 < np.abs(device.extrinsics()).max()
 
 
-def test_kitti_is_imported_reprojected_and_trained_on(real_data, long_drives, tmp_path):
-    (drive,) = imported(real_data / "kitti", tmp_path / "drives", preset="small")
+def test_kitti_is_imported_reprojected_and_trained_on(samples, long_drives, tmp_path):
+    (drive,) = imported(samples / "kitti", tmp_path / "drives", preset="small")
     arrays, simulator, errors = drive.arrays, ReprojectiveSimulator(drive), []
     assert np.nanmean(arrays["translation_mps"][:, 0]) == pytest.approx(12, abs=0.5)
     for frame in range(4, 24, 4):  # the next frame, drawn from this one and the ones before

@@ -136,7 +136,9 @@ def test_inspect_draws_the_lines_on_the_paint_from_every_viewpoint(rendered, tmp
     assert left > middle > right  # seen from the left, the plan lies to the right
 
 
-def test_a_genuine_qlog_is_imported_standing_still(real_data, tmp_path):
-    (drive,) = imported(real_data / "parked-route", tmp_path, "--no-depth")
-    assert len(drive) > 250 and np.abs(drive.arrays["world_from_camera"][:, :3, 3]).max() < 0.5
+def test_a_qlog_is_imported_standing_still(samples, tmp_path):
+    (drive,) = imported(samples / "parked-route", tmp_path, "--no-depth")
+    assert (
+        len(drive) > (250 if samples.real else 12) and np.abs(drive.arrays["world_from_camera"][:, :3, 3]).max() < 0.5
+    )
     assert "future_curvature" not in drive.arrays and np.nanmax(drive.arrays["lane_line_probs"]) < 0.5

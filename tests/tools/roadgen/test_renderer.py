@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from selfdrive_e2e.csrc.render import Renderer
@@ -40,6 +40,8 @@ def line(d, width_m=0.15, **style):
 @settings(max_examples=15)
 @given(st.floats(-1.5, 1.5), st.floats(1.0, 1.8), st.integers(60, 100))
 def test_paint_and_depth_lie_where_a_pinhole_puts_them(offset_m, height_m, row):
+    samples_m = CAMERA.focal_px * height_m / (row - CAMERA.cy + np.array([-0.25, 0.25]))
+    assume(np.abs(samples_m - 2 * np.round(samples_m / 2)).min() > 1e-3)  # the next test's case
     shot = render(Scenery([line(0.5)]), d=offset_m, height_m=height_m)
     distance_m = CAMERA.focal_px * height_m / (row - CAMERA.cy)
     paint = np.maximum(shot.i420[row].astype(float) - shot.i420[row].min() - 1, 0)
@@ -47,6 +49,11 @@ def test_paint_and_depth_lie_where_a_pinhole_puts_them(offset_m, height_m, row):
     column = paint @ np.arange(256) / paint.sum()
     assert column == pytest.approx(CAMERA.cx + CAMERA.focal_px * (0.5 - offset_m) / distance_m, abs=0.2)
     assert shot.depth_m[row, 128] == pytest.approx(distance_m, rel=1e-3)
+
+
+@pytest.mark.xfail(strict=True, reason="version 1 of the generator leaves a row of sky there")
+def test_the_ground_has_no_crack_where_a_row_of_samples_meets_an_edge_of_its_mesh():
+    assert np.isfinite(render(Scenery(), height_m=1.75).depth_m[81]).all()
 
 
 def test_a_line_thinner_than_a_pixel_keeps_its_brightness_as_it_moves():

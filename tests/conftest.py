@@ -69,14 +69,32 @@ def make_bundle(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def dinov2():
+def dinov2_stand_in(tmp_path_factory):
+    """None if DINOv2 can be had. Otherwise a folder that holds, under its name, one with random weights."""
+    import torch
+    import transformers
+
     from selfdrive_e2e.errors import InputError
     from selfdrive_e2e.trainer.data.pretrained import DINOV2, load_dinov2
 
     try:
         load_dinov2(DINOV2, 1)
-    except InputError as error:
-        pytest.skip(str(error))
+    except InputError:
+        folder = tmp_path_factory.mktemp("hub")
+        torch.manual_seed(0)
+        config = transformers.Dinov2Config(hidden_size=384, num_attention_heads=6, mlp_ratio=1, patch_size=14)
+        transformers.Dinov2Model(config).save_pretrained(folder / DINOV2)
+        return folder
+    return None
+
+
+@pytest.fixture
+def dinov2(dinov2_stand_in, monkeypatch):
+    """The name that commands load by default. A folder of that name comes before the hub."""
+    from selfdrive_e2e.trainer.data.pretrained import DINOV2
+
+    if dinov2_stand_in:
+        monkeypatch.chdir(dinov2_stand_in)
     return DINOV2
 
 

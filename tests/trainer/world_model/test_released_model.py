@@ -9,7 +9,6 @@ import safetensors.torch
 import torch
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Lpips
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer, load_world_model
 
@@ -67,13 +66,8 @@ def test_its_dreams_lie_between_the_floor_and_the_last_frame(held_out, alexnet, 
 
 
 @pytest.mark.parametrize("name", ["lpips", "dinov2"])
-def test_a_distance_is_zero_for_the_same_picture_and_grows_with_noise(name, alexnet):
-    try:
-        distance = Lpips(alexnet) if name == "lpips" else Dinov2Distance()
-    except InputError as error:
-        if name == "lpips":
-            raise
-        pytest.skip(str(error))
+def test_a_distance_is_zero_for_the_same_picture_and_grows_with_noise(name, alexnet, dinov2):
+    distance = Lpips(alexnet) if name == "lpips" else Dinov2Distance(dinov2)
     plain = np.full((3, 96, 128), 128.0)
     plain[:, :64] += 60 * np.sin(np.arange(128) / 5) * np.cos(np.arange(64) / 7)[:, None]
     noise = np.random.default_rng(0).uniform(-1, 1, (96, 128)) * np.array([0, 5, 60])[:, None, None]

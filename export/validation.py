@@ -89,6 +89,8 @@ def _in_simulation(fields: dict[str, Any]) -> Validation | None:
         return None
     settings = {name: value for name, value in fields.items() if isinstance(value, str | int)}
     settings = {name: value for name, value in settings.items() if name not in _NOT_SETTINGS}
+    if settings.get("generator_version") == 1:  # earlier results leave it unsaid, and these must replace them
+        del settings["generator_version"]
     return Validation.model_validate(
         {"on": fields.get("sim"), "closed_loop": True, "settings": settings, "results": suites}
     )

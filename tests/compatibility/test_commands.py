@@ -26,7 +26,7 @@ def test_a_released_command_takes_all_that_it_took(name, arguments):
 def test_every_documented_benchmark_will_be_frozen():
     root = Path(__file__).parents[2]
     text = "".join(page.read_text() for page in [root / "README.md", *(root / "docs").glob("*.md")])
-    documented = set(re.findall(r"python -m selfdrive_e2e\.benchmarks\.(\w+)", text))
+    documented = set(re.findall(r"python -m selfdrive_e2e\.benchmarks\.([a-z_]+)", text))
     assert documented and documented <= set(BENCHMARKS.split())
 
 

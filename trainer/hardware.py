@@ -1,10 +1,14 @@
 """Settings that make training faster on the machine at hand."""
 
 import ctypes
+import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
+MAX_THREADS = 1024
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
@@ -32,4 +36,18 @@ def prepare_to_train(threads: int | None) -> None:
     keep_freed_memory()
     torch.set_flush_denormal(True)  # arithmetic on them is slow, and decaying moments get there
     if threads:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(min(threads, MAX_THREADS))
+
+
+@contextmanager
+def training_process(threads: int | None) -> Iterator[None]:
+    """Afterwards the threads are as they were, and the memory is handed back, for whatever this process runs next."""
+    before = torch.get_num_threads()
+    prepare_to_train(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        gc.collect()
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)

@@ -1,7 +1,8 @@
 """The `selfdrive-e2e` command.
 
 Each command is a module here with `add_arguments(parser)` and `run(args) -> int`. Only the chosen one is imported,
-and it keeps its heavy imports inside `run`, so `--help` is instant and needs no extra.
+and it keeps its heavy imports inside `run`, so `--help` is instant and needs no extra. The exception is a training
+stage's `--help`, which comes from the stage's own file.
 """
 
 import argparse
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     command = next((word for word in arguments if not word.startswith("-")), None)
     try:
-        args = _parser(command).parse_args(arguments)
+        args = _parser(command, arguments).parse_args(arguments)
         status: int = importlib.import_module(f"{__name__}.{command}").run(args)
         sys.stdout.flush()  # a closed pipe is reported here, not at interpreter exit
     except KeyboardInterrupt:
@@ -57,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(chosen: str | None, words: Sequence[str] | None = None) -> argparse.ArgumentParser:
+    """With the `words` that are to be parsed, the flags of a stage that they do not name are left out."""
     parser = argparse.ArgumentParser(prog=PROGRAM, description="An end-to-end driving policy.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -65,7 +67,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
         subparser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         if name == chosen:
-            importlib.import_module(f"{__name__}.{name}").add_arguments(subparser)
+            add_arguments = importlib.import_module(f"{__name__}.{name}").add_arguments
+            add_arguments(subparser, words) if name == "train" else add_arguments(subparser)
     return parser
 
 

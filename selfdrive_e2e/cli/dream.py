@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """A score is a result and not an error, so the exit status is 0 whatever it is."""
     _check_flags(args)
-    from selfdrive_e2e.trainer.engine.run import usable_device
+    from selfdrive_e2e.trainer.engine.device import usable_device
     from selfdrive_e2e.trainer.hardware import keep_freed_memory
     from selfdrive_e2e.trainer.world_model.dream import Sampling
     from selfdrive_e2e.trainer.world_model.storage import load_world_model

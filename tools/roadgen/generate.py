@@ -1,4 +1,4 @@
-"""Film random episodes and store them as drives."""
+"""Render random episodes and store them as drives."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -11,6 +11,7 @@ from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Light, Surface,
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.jobs.workers import in_workers
+from selfdrive_e2e.roadgen import VERSION
 from selfdrive_e2e.roadgen.encounters import random_encounter
 from selfdrive_e2e.roadgen.episode import Episode, random_episode
 from selfdrive_e2e.roadgen.labels import Labeller
@@ -21,12 +22,13 @@ from selfdrive_e2e.roadgen.world_log import WorldLogger
 
 RATE_HZ = 5
 MAX_DRIVE_BYTES = 4 << 30  # a drive is held in memory until it is written
+_LABEL_BYTES = 6000  # of a frame, with its world log
 _STEPS_PER_FRAME = round(1 / RATE_HZ / STEP_S)
 
 
 @dataclass(frozen=True)
 class DriveSpec:
-    """With its number, this decides every byte of a drive."""
+    """With its number and the generator's version, this decides every byte of a drive."""
 
     cameras: tuple[Camera, Camera]
     seed: int
@@ -39,17 +41,21 @@ class DriveSpec:
     encounter: str = ""  # the one kind that every clip holds
 
     def __post_init__(self) -> None:
-        pixels = sum(camera.width * camera.height for camera in self.cameras)
-        size = self.clips * self.clip_frames * pixels * (3.5 if self.depth else 1.5)
-        if size > MAX_DRIVE_BYTES:
+        if (size := self.size_bytes) > MAX_DRIVE_BYTES:
             raise InputError(f"a drive would take {size / 2**30:.1f} GiB, and the limit is 4: use more, smaller drives")
+
+    @property
+    def size_bytes(self) -> float:
+        pixels = sum(camera.width * camera.height for camera in self.cameras)
+        bytes_a_pixel = 1.5 + 1 / SURFACE_STRIDE_PX**2 + 2 * self.depth
+        return self.clips * self.clip_frames * (pixels * bytes_a_pixel + _LABEL_BYTES)
 
     def provenance(self, number: int) -> dict[str, object]:
         settings = {name: value for name, value in asdict(self).items() if name != "cameras"}
         for switch in ("lane_changes", "non_expert", "traffic", "encounter"):  # older drives lack them, yet must match
             if not settings[switch]:
                 del settings[switch]
-        return {"source": "generated", "number": number, **settings}
+        return {"source": "generated", "generator": VERSION, "number": number, **settings}
 
 
 def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, Array]]:
@@ -109,16 +115,26 @@ def stacked(rows: list[dict[str, Array]]) -> dict[str, Array]:
     return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
 
+def write_generated_drive(path: Path, spec: DriveSpec, number: int) -> None:
+    arrays = stacked([row for clip in range(spec.clips) for row in render_clip(spec, number, clip)])
+    write_drive(path, cameras=spec.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=spec.provenance(number))
+
+
 def generate_drive(out: Path, spec: DriveSpec, number: int) -> Path:
     """Write one drive under `out`, unless an earlier run already has."""
     path = out / f"seed{spec.seed}-{number:05d}"
-    if path.exists():
-        existing = open_drive(path)
-        if existing.provenance != spec.provenance(number) or existing.cameras != spec.cameras:
-            raise InputError(f"{path} was generated with other settings: choose another folder or seed")
+    if not path.exists():
+        write_generated_drive(path, spec, number)
         return path
-    arrays = stacked([row for clip in range(spec.clips) for row in render_clip(spec, number, clip)])
-    write_drive(path, cameras=spec.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=spec.provenance(number))
+    existing = open_drive(path)
+    provenance = {"generator": 1} | existing.provenance  # 0.1.0 recorded none
+    if provenance["generator"] != VERSION:
+        raise InputError(
+            f"{path} is from version {provenance['generator']} of the generator, and this is version {VERSION}: "
+            "choose another folder"
+        )
+    if provenance != spec.provenance(number) or existing.cameras != spec.cameras:
+        raise InputError(f"{path} was generated with other settings: choose another folder or seed")
     return path
 
 

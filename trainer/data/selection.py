@@ -3,14 +3,14 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from selfdrive_e2e.drives.drive import MANIFEST_NAME, Drive, find_drives, open_drive
+from selfdrive_e2e.drives.drive import LOG_SHAPES, MANIFEST_NAME, Drive, find_drives, open_drive
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.errors import InputError
 
@@ -33,17 +33,21 @@ class Selection:
             list(self.held_out.items())[:: math.ceil(sum(map(len, self.held_out.values())) / MAX_SCORED_FRAMES)]
         )
 
+    def with_world_log(self) -> "Selection":
+        return Selection(with_world_log(self.train), with_world_log(self.held_out))
+
     def describe(self) -> dict[str, Any]:
         return {"train": _describe(self.train), "held_out": _describe(self.held_out)}
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a stage must find in a drive to take its metrics there."""
+    """What a stage must find in a drive to learn from it, or to take its metrics there."""
 
     arrays: tuple[str, ...] = ()
     clip_frames: int = 1  # at 5 Hz
     expert: bool = False
+    pictures: bool = True  # without, the generator can render them at its smallest
 
     def met_by(self, drive: Drive) -> bool:
         if not set(self.arrays) <= drive.arrays.keys() or (self.expert and not is_expert(drive)):
@@ -88,12 +92,19 @@ def select_drives(
             if len(fit) > 1:  # one must be left to train on
                 held_out = {key: drive for key, drive in drives.items() if key in held_out or groups[key] == fit[0]}
     train = list(apart_from(drives, held_out).items())
-    if not train:
+    if data and not train:
         raise InputError(
             "no drive is left to train on once some are held out, with their routes: "
             "add drives of another route, or give others with --val"
         )
     return Selection(dict(train[:max_drives]), held_out)
+
+
+def with_world_log(drives: Mapping[str, Drive]) -> dict[str, Drive]:
+    logged = {key: drive for key, drive in drives.items() if LOG_SHAPES.keys() <= drive.arrays.keys()}
+    if drives and not logged:
+        raise InputError("no drive has a world log: `selfdrive-e2e data generate --traffic` makes some")
+    return logged
 
 
 def apart_from(drives: dict[str, Drive], held_out: dict[str, Drive]) -> dict[str, Drive]:

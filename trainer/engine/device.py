@@ -7,19 +7,34 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.engine import ranks
-from selfdrive_e2e.trainer.engine.run import RESUME_NAME
-from selfdrive_e2e.trainer.stages.request import Request
-from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
 
-def default_device(request: Request) -> str:
+def choose_device(asked: str, processes: int) -> torch.device:
+    device = usable_device(default_device(processes) if asked == "auto" else asked)
+    if device.type == "cuda" and ranks.count() > 1:
+        device = torch.device("cuda", torch.cuda.current_device())  # this rank's
+    if device.type != "cpu" and processes > ranks.count():
+        raise InputError("--processes is for training on a CPU")
+    return device
+
+
+def default_device(processes: int) -> str:
     """A GPU if there is one, unless the run forks: forked processes cannot share it. torchrun's ranks get one each."""
     if not torch.cuda.is_available():
         return "cpu"
-    if ranks.launched() or (processes := _processes(request)) == 1:
+    if ranks.launched() or processes == 1:
         return "cuda"
     print(f"training on the CPU, as this run has {processes} processes; --processes 1 would use the GPU", flush=True)
     return "cpu"
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
+    return device
 
 
 @contextmanager
@@ -30,12 +45,3 @@ def explaining_full_gpu() -> Iterator[None]:
         raise InputError(
             "the GPU ran out of memory: lower --batch-size, train a smaller model, or stop what else is using it"
         ) from error
-
-
-def _processes(request: Request) -> int:
-    """As asked for, or else as the run that is being resumed had."""
-    if asked := request.settings.get("processes"):
-        return asked
-    resume = request.out / RESUME_NAME
-    runs = read_info(resume).provenance.get("runs") if resume.exists() else None
-    return runs[-1]["settings"].get("processes", 1) if runs else 1

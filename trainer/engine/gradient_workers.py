@@ -83,6 +83,7 @@ class GradientWorkers:
                 backward = self._prepare(step, rank)  # while the leader updates the weights
                 leader.recv_bytes()
         except InputError as error:
-            leader.send_bytes(str(error).encode())
+            with suppress(OSError):  # the leader may have hung up first
+                leader.send_bytes(str(error).encode())
         except (EOFError, OSError):
             return

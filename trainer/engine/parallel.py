@@ -9,7 +9,6 @@ from torch.nn.parallel import DistributedDataParallel
 
 from selfdrive_e2e.trainer.engine import ranks
 from selfdrive_e2e.trainer.engine.stage import Batch
-from selfdrive_e2e.trainer.world_model.transformer import Block
 
 Measure = Callable[[nn.Module, Batch], Mapping[str, Tensor]]
 
@@ -31,12 +30,12 @@ class _Measured(nn.Module):
 class Spread:
     """With one rank it changes nothing. Make it before the optimiser, since FSDP replaces the parameters."""
 
-    def __init__(self, model: nn.Module, device: torch.device, fsdp: bool) -> None:
+    def __init__(self, model: nn.Module, device: torch.device, blocks: list[nn.Module]) -> None:
         self._measured = _Measured(model)
         self._wrapped: nn.Module = self._measured
         self._reshard: list[Callable[[], None]] = []
-        if fsdp:
-            self._shard(model, device)
+        if blocks:
+            self._shard(model, device, blocks)
         elif ranks.count() > 1:
             self._wrapped = DistributedDataParallel(self._measured, find_unused_parameters=True)
 
@@ -55,12 +54,11 @@ class Spread:
             reshard()
         return values
 
-    def _shard(self, model: nn.Module, device: torch.device) -> None:
+    def _shard(self, model: nn.Module, device: torch.device, blocks: list[nn.Module]) -> None:
         from torch.distributed.device_mesh import init_device_mesh
         from torch.distributed.fsdp import fully_shard
 
         model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
-        blocks = [module for module in model.modules() if isinstance(module, Block)]
         inside = {parameter for block in blocks for parameter in block.parameters()}
         outside = {name: value for name, value in model.named_parameters() if value not in inside}
         # Ranks whose batches use different parts would otherwise wait for each other's gradients.

@@ -28,20 +28,25 @@ def count() -> int:
     return distributed.get_world_size() if distributed.is_initialized() else 1
 
 
+def local_count() -> int:
+    """The ranks on this machine."""
+    return int(os.environ["LOCAL_WORLD_SIZE"]) if launched() else 1
+
+
 def rank() -> int:
     return distributed.get_rank() if distributed.is_initialized() else 0
 
 
 @contextmanager
-def joined(device: str) -> Iterator[str]:
-    """Join the other ranks, if there are any, and yield this one's device. Only the first prints."""
-    if not launched():
-        yield device
+def joined(device: str) -> Iterator[None]:
+    """Join the other ranks, if there are any and this one has not yet. Only the first prints."""
+    if not launched() or distributed.is_initialized():
+        yield
         return
-    if device.startswith("cuda"):
-        if int(os.environ["LOCAL_WORLD_SIZE"]) > torch.cuda.device_count():
+    if on_gpu := device.startswith("cuda") or (device == "auto" and torch.cuda.is_available()):
+        if local_count() > torch.cuda.device_count():
             raise InputError(f"torchrun started more ranks here than the {torch.cuda.device_count()} GPUs")
-        torch.cuda.set_device(device := f"cuda:{os.environ['LOCAL_RANK']}")
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     with suppress(OSError):
         if (
             sys.platform == "linux"
@@ -49,10 +54,10 @@ def joined(device: str) -> Iterator[str]:
         ):
             for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
                 os.environ.setdefault(name, "lo")
-    distributed.init_process_group("cpu:gloo,cuda:nccl" if device.startswith("cuda") else "gloo", timeout=_PATIENCE)
+    distributed.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=_PATIENCE)
     try:
         with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if rank() else sys.stdout):
-            yield device
+            yield
     finally:
         distributed.destroy_process_group()
 

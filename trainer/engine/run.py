@@ -1,129 +1,121 @@
-"""A run's folder: its settings, how far it has come, and the record of everything that went into it."""
+"""A run's folder: its configuration, how far it has come, and the record of everything that went into it."""
 
 import fcntl
+import os
 import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from torch import Tensor, nn
 
 from selfdrive_e2e import __version__
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.files import remove_abandoned
 from selfdrive_e2e.trainer.data.real_driving import merged
+from selfdrive_e2e.trainer.data.selection import Selection
 from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.config import Role, StageConfig
+from selfdrive_e2e.trainer.engine.device import choose_device
+from selfdrive_e2e.trainer.engine.feed import Feed, generated_sources
 from selfdrive_e2e.trainer.engine.supervision import Supervision
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.storage.ancestry import each_ancestor_once
-from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
+from selfdrive_e2e.trainer.presets import preset
+from selfdrive_e2e.trainer.storage.ancestry import PARTS, each_ancestor_once
+from selfdrive_e2e.trainer.storage.checkpoint import (
+    CheckpointInfo,
+    checkpoint_hash,
+    read_checkpoint,
+    read_info,
+    write_checkpoint,
+)
 
 RESUME_NAME = "resume.safetensors"
+DEFAULT_PRESET = "small"
 MAX_FORKS = 64
-ACTION_STAGES = ("temporal", "policy")  # they train the action that ships, from the weights that `init` had for it
 
-FlagsT = TypeVar("FlagsT", bound=BaseModel)
-
-
-class Settings(BaseModel):
-    """Named after their flags."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    steps: int = Field(ge=1, le=10**9)
-    batch_size: int = Field(ge=2, le=8192)  # batch normalisation needs two samples
-    lr: float = Field(gt=0, le=1)
-    seed: int = Field(default=0, ge=0, lt=1 << 63)
-    ema: float = Field(default=0.0, ge=0, lt=1)
-    processes: int = Field(default=1, ge=1, le=65536)  # under torchrun, its ranks
-    imported_share: float = Field(default=0.0, ge=0, le=0.9)
-    shard_frames: int = Field(default=300_000, ge=1)
-    shard_steps: int = Field(default=2000, ge=1)
+ConfigT_co = TypeVar("ConfigT_co", bound=StageConfig, covariant=True)
 
 
-def validated(kind: type[FlagsT], saved: Mapping[str, Any], asked: Mapping[str, Any]) -> FlagsT:
-    """What was asked for, where that is not None, and otherwise what was saved."""
-    try:
-        return kind(**{**saved, **{name: value for name, value in asked.items() if value is not None}})
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg'].lower()}") from error
+def weights_path(stage: str, config: StageConfig) -> Path:
+    return config.out / f"{config.WEIGHTS_NAME or stage}.safetensors"
 
 
-class Run:
-    """Resumes whatever `folder` holds. A setting is what was asked for, else what was saved, else the default."""
+def node_key_of(info: CheckpointInfo) -> str | None:
+    """Of the recipe's node that last trained it, if one did."""
+    match info.provenance:
+        case {"runs": [*_, {"node": str() as key}]}:
+            return key
+    return None
 
-    def __init__(
-        self, stage: str, weights_path: Path, defaults: Settings, asked: Mapping[str, Any], device: str = "cpu"
-    ) -> None:
-        self.stage, self.weights_path, self.folder = stage, weights_path, weights_path.parent
-        self.device = usable_device(device)
+
+def restore_weights_file(resume: Path, path: Path) -> None:
+    """Write a run's weights again from its resume state."""
+    info, tensors = read_checkpoint(resume)
+    parts = _by_part(tensors)
+    write_checkpoint(path, info, parts.get("average") or parts["model"])
+
+
+class Run(Generic[ConfigT_co]):
+    """Resumes whatever `out` holds. A setting is what was asked for, else what was saved, else the default.
+
+    A stage calls `start` once it has chosen its drives. What it puts in `resources` is closed when the run ends.
+    """
+
+    def __init__(self, stage: str, asked: ConfigT_co, node_key: str | None = None) -> None:
+        self.stage, self.folder, self.weights_path = stage, asked.out, weights_path(stage, asked)
         self.parts: dict[str, Any] = {}  # the configs of a tokenizer and a world model, where the run has them
         self.supervision = Supervision()  # a stage that trains the action puts its own here
-        self.resumed: CheckpointInfo | None = None
-        self.saved: dict[str, dict[str, Tensor]] = defaultdict(dict)
-        chosen = defaults.model_dump()
-        if (self.folder / RESUME_NAME).exists():
-            self.resumed, tensors = read_checkpoint(self.folder / RESUME_NAME)
-            if self.resumed.stage != stage:
-                raise InputError(f"{self.folder} holds a run of the {self.resumed.stage} stage: choose another --out")
-            for key, tensor in tensors.items():
-                part, _, name = key.partition(":")
-                self.saved[part][name] = tensor
-            if "model" not in self.saved or not self.resumed.provenance.get("runs"):
-                raise InputError(f"{self.folder / RESUME_NAME} holds only weights: start from it with --init")
-            chosen |= self.resumed.provenance["runs"][-1]["settings"]
-        elif weights_path.exists():
-            raise InputError(
-                f"{weights_path} exists and cannot be resumed: choose another --out, with --init to use it"
-            )
+        self.resources = ExitStack()
+        self._node_key = node_key
+        self.resumed, self.saved = self._read_state()
+        saved = _saved_settings(self.resumed) if self.resumed else {}
         if ranks.count() > 1:
-            if asked.get("processes") not in (None, ranks.count()):
+            if "processes" in asked.model_fields_set and asked.processes != ranks.count():
                 raise InputError("under torchrun each rank is one process: leave out --processes")
-            chosen["processes"] = ranks.count()
-        self.settings = validated(Settings, chosen, asked)
-        self.fsdp = False
-        self.forks = self.settings.processes - ranks.count()
+            saved["processes"] = ranks.count()
+        self.config = asked.over(saved)
+        self.forks = self.config.processes - ranks.count()
+        self.device = choose_device(self.config.device, self.config.processes)
         if self.forks:
             if self.forks >= MAX_FORKS:
                 raise InputError(f"--processes is at most {MAX_FORKS}: use torchrun for more")
-            if self.device.type != "cpu":
-                raise InputError("--processes is for training on a CPU")
             torch.set_num_threads(1)
         self.step = self._first_step = self.resumed.step if self.resumed else 0
-        if self.step > self.settings.steps:
-            raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.settings.steps}")
+        if self.step > self.config.steps:
+            raise InputError(f"{self.folder} is already at step {self.step}, past --steps {self.config.steps}")
 
     @property
-    def saved_recipe(self) -> dict[str, Any]:
-        """The stage's own flags, as the run last had them."""
-        return dict(self.resumed.provenance["runs"][-1]["data"].get("recipe", {})) if self.resumed else {}
+    def init(self) -> Path | None:
+        """The checkpoint to take the first weights from. A resumed run has its own."""
+        return None if self.resumed else self.config.init
+
+    def start(self, drives: Selection, base: Path | None = None) -> PolicyConfig:
+        """Settle the architecture, open the feed, and begin the record. `base` stands for `init` if there is none."""
+        config, first = self.config, None if self.resumed else self.config.init or base
+        init = read_info(first) if first else None
+        self._architecture = architecture = self._settle_architecture(self.resumed or init)
+        self.feed = Feed(config, drives, (architecture.narrow, architecture.wide), self.step)
+        self.resources.callback(self.feed.close)
+        self._begin_record(init)
+        torch.manual_seed(config.seed)
+        sources = [f"{sum(map(len, drives.train.values()))} frames of {len(drives.train)} drives"] * bool(drives.train)
+        sources += [f"{len(generated_sources(config))} generated sources"] * bool(generated_sources(config))
+        print(
+            f"{self.stage}, {architecture.name} preset, steps {self.step} to {config.steps}: "
+            f"{' and '.join(sources)}, and {len(drives.held_out)} held out",
+            flush=True,
+        )
+        return architecture
 
     def restore(self, model: nn.Module, part: str = "model") -> None:
         try:
             model.load_state_dict(self.saved[part])
         except RuntimeError as error:
             raise InputError(f"the weights in {self.folder / RESUME_NAME} do not fit their own config") from error
-
-    def describe(
-        self, config: PolicyConfig, command: list[str], data: dict[str, Any], init: CheckpointInfo | None
-    ) -> None:
-        """Say what is being trained, and from what. Call this before `save`."""
-        self._config = config
-        self._provenance = self.resumed.provenance if self.resumed else {"runs": []}
-        if init is not None and not self.resumed:
-            self._provenance["init"] = init.as_ancestor()
-        start = self.resumed or init
-        self._real_driving = start.real_driving if start and self.stage in ACTION_STAGES else ()
-        self._record = {
-            "command": shlex.join(command),
-            "settings": self.settings.model_dump(),
-            "data": data,
-            "versions": {"selfdrive-e2e": __version__, "torch": str(torch.__version__)},
-        }
 
     def save(
         self, weights: Mapping[str, Tensor], state: Mapping[str, Mapping[str, Tensor]], metrics: dict[str, float]
@@ -133,10 +125,11 @@ class Run:
             runs.append(self._record | {"from_step": self._first_step, "to_step": self.step})
         info = CheckpointInfo(
             stage=self.stage,
-            preset=self._config.name,
-            config=self._config,
+            preset=self._architecture.name,
+            config=self._architecture,
             step=self.step,
             provenance=each_ancestor_once(self._provenance | {"runs": runs}),
+            parents=self._parents,
             metrics=metrics,
             real_driving=merged([*self._real_driving, *self.supervision.records()]),
             **self.parts,
@@ -144,6 +137,86 @@ class Run:
         flat = {f"{part}:{name}": tensor for part, tensors in state.items() for name, tensor in tensors.items()}
         write_checkpoint(self.folder / RESUME_NAME, info, flat)
         write_checkpoint(self.weights_path, info, weights)
+
+    def _read_state(self) -> tuple[CheckpointInfo | None, dict[str, dict[str, Tensor]]]:
+        if (resume := self.folder / RESUME_NAME).exists():
+            info, tensors = read_checkpoint(resume)
+            if info.stage != self.stage:
+                raise InputError(f"{self.folder} holds a run of the {info.stage} stage: choose another --out")
+            if "model" not in (saved := _by_part(tensors)) or not info.provenance.get("runs"):
+                raise InputError(f"{resume} holds only weights: start from it with --init")
+            return info, saved
+        if not self.weights_path.exists():
+            return None, {}
+        if self._node_key is None or node_key_of(read_info(self.weights_path)) != self._node_key:
+            raise InputError(
+                f"{self.weights_path} exists and cannot be resumed: choose another --out, with --init to use it"
+            )
+        print(f"going on from {self.weights_path} with a new optimiser, since {RESUME_NAME} is not there", flush=True)
+        info, tensors = read_checkpoint(self.weights_path)
+        return info, {"model": tensors}
+
+    def _settle_architecture(self, source: CheckpointInfo | None) -> PolicyConfig:
+        named = getattr(self.config, "preset", None)
+        start = source.config if source else preset(named or DEFAULT_PRESET)
+        if named not in (None, start.name):
+            raise InputError(f"--preset is {named}, but the weights to start from are of the {start.name} preset")
+        architecture = self.config.architecture(start)
+        if self.resumed and architecture != start:
+            raise InputError(f"the architecture is fixed once a run has begun, and {self.folder} has another")
+        return architecture
+
+    def _begin_record(self, init: CheckpointInfo | None) -> None:
+        config, start = self.config, self.resumed or init
+        self._provenance = self.resumed.provenance if self.resumed else {"runs": []}
+        if init:
+            self._provenance["init"] = init.as_ancestor()
+        self._real_driving = start.real_driving if start and config.TRAINS_ACTION else ()
+        unused = config.fields_with(Role.START) if self.resumed else ()
+        used = {name: path for name, path in config.checkpoints().items() if name not in unused and path.is_file()}
+        earlier = self.resumed.parents if self.resumed else {}
+        self._parents = earlier | {name: checkpoint_hash(path) for name, path in used.items()}
+        words = ["selfdrive-e2e", "train", self.stage, *config.flags(), "--threads", str(torch.get_num_threads())]
+        self._record = {
+            "command": shlex.join(words),
+            "settings": config.settings(),
+            "data": self.feed.describe()
+            | {name: read_info(used[name]).as_ancestor() for name in PARTS if name in used},
+            "versions": {"selfdrive-e2e": __version__, "torch": str(torch.__version__)},
+            **({"node": self._node_key} if self._node_key else {}),
+        }
+
+
+def _by_part(tensors: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    parts: dict[str, dict[str, Tensor]] = defaultdict(dict)
+    for key, tensor in tensors.items():
+        part, _, name = key.partition(":")
+        parts[part][name] = tensor
+    return dict(parts)
+
+
+def _saved_settings(info: CheckpointInfo) -> dict[str, Any]:
+    match info.provenance["runs"]:
+        case [
+            *_,
+            {"settings": dict() as settings, "data": {"recipe": dict() as own}},
+        ]:  # where 0.1.0 kept a stage's own
+            return settings | own
+        case [*_, {"settings": dict() as settings}]:
+            return dict(settings)
+    raise InputError(f"{RESUME_NAME} has no record of its run's settings: start from its weights with --init")
+
+
+_held_locks: set[int] = set()
+
+
+def _drop_locks() -> None:
+    """A forked worker can outlive a killed learner by a moment, and must not keep the next run out."""
+    while _held_locks:
+        os.close(_held_locks.pop())
+
+
+os.register_at_fork(after_in_child=_drop_locks)
 
 
 @contextmanager
@@ -154,23 +227,20 @@ def claim_folder(folder: Path) -> Iterator[None]:
         return
     new, lock_path = not folder.exists(), folder / ".lock"
     folder.mkdir(parents=True, exist_ok=True)
-    with lock_path.open("w") as lock:
+    lock = os.open(lock_path, os.O_WRONLY | os.O_CREAT, 0o666)
+    _held_locks.add(lock)
+    try:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
             raise InputError(f"another training is writing to {folder}") from error
+        remove_abandoned(folder)
         try:
             yield
         finally:
             if new and list(folder.iterdir()) == [lock_path]:  # the run was refused
                 lock_path.unlink()
                 folder.rmdir()
-
-
-def usable_device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
-    return device
+    finally:
+        _held_locks.remove(lock)
+        os.close(lock)

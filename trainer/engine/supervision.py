@@ -4,6 +4,7 @@ import mmap
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from torch import Tensor
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.trainer.data.real_driving import Taught, is_real, place_key, taught_by
@@ -30,11 +31,11 @@ class Supervision:
         """Of every frame of these drives, in order."""
         return np.concatenate([self.numbers(place_key(drive), np.arange(len(drive))) for drive in drives])
 
-    def draw(self, batch: Mapping[str, Array]) -> None:
+    def draw(self, batch: Mapping[str, Tensor]) -> None:
         """Note the batch's real frames that are shown to the policy, and have a steering label."""
         if (numbers := batch.get(FRAME_NUMBER)) is not None:
-            present = batch["features"][:, -numbers.shape[1] :].any(axis=-1)
-            self._drawn[numbers[(numbers >= 0) & present & np.isfinite(batch["curvature"])]] = 1
+            present = batch["features"][:, -numbers.shape[1] :].any(dim=-1)
+            self._drawn[numbers[(numbers >= 0) & present & batch["curvature"].isfinite()].numpy()] = 1
 
     def settle(self, *, learned: bool) -> None:
         """End a step, once every process has drawn. One that was skipped has taught nothing."""

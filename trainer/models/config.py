@@ -8,10 +8,12 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.trainer.models import limits
 
+BackboneKind = Literal["fastvit", "resnet"]
+
 
 @dataclass(frozen=True)
 class BackboneConfig:
-    """A FastViT. Each stage after the first halves the resolution; the last mixes tokens by attention."""
+    """Each stage after the first halves the resolution. A FastViT's last stage mixes tokens by attention."""
 
     stem_channels: tuple[int, int]  # per camera, after each of two stride-2 convolutions
     channels: tuple[int, ...]
@@ -23,6 +25,7 @@ class BackboneConfig:
     overparameterised: bool = True  # train with MobileOne's extra branches
     activation: Literal["gelu", "relu"] = "gelu"
     head_channels: int = 32
+    kind: BackboneKind = field(default="fastvit", repr=False)  # "resnet" has basic residual blocks throughout
 
     def __post_init__(self) -> None:
         small = dict.fromkeys(("mlp_ratios", "embed_kernel", "ffn_kernel"), limits.MAX_KERNEL)

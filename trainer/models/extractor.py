@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from selfdrive_e2e.trainer.models.backbone import Backbone
 from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel, normalise_power
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.models.fastvit import FastViT
 from selfdrive_e2e.trainer.models.heads import ActionHead, MotionHead, Outputs, SceneHeads, SurfaceHead
 from selfdrive_e2e.trainer.models.reparam import RepConv
 
@@ -44,13 +44,13 @@ def _normalise_channels_last(frames: Tensor, mean: Tensor, gain: Tensor) -> Tens
 
 
 class Extractor(nn.Module):
-    """FastViT, then a bottleneck. Odometry reads the trunk before the bottleneck; all other heads read behind it."""
+    """A backbone, then a bottleneck. Odometry reads the trunk before the bottleneck; all other heads read behind it."""
 
     def __init__(self, config: PolicyConfig) -> None:
         super().__init__()
         self.config = config
         planes, height, width = config.frame_shape
-        self.backbone = FastViT(config.backbone, (2 * planes, height, width))
+        self.backbone = Backbone(config.backbone, (2 * planes, height, width))
         channels, rows, columns = self.backbone.shapes[-1]
         self.reduce = RepConv(channels, config.flatten_channels, (1,))
         self.trunk = nn.Sequential(  # flattened, not pooled: pooling would forget where things are

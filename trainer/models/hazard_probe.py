@@ -12,11 +12,11 @@ from selfdrive_e2e.trainer.models.heads import Outputs, readout
 from selfdrive_e2e.trainer.models.likelihood import class_loss, known
 from selfdrive_e2e.trainer.models.longitudinal import RANGES, TYPICAL_RANGE_M, HazardHead
 
-_WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 4.0}
-_LAMPS_WEIGHT = 0.5
+HAZARD_WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 4.0}
+PROBE_WEIGHTS = HAZARD_WEIGHTS | {"lamps": 0.5}
 
 
-def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor], weights: Mapping[str, float]) -> dict[str, Tensor]:
     """The weighted loss of a `HazardHead` as `hazards`, and metrics. Both arguments have one batch axis."""
     lead_m, _, lead_mps, _ = labels["leads"][:, 0, 0].unbind(-1)
     lead_m = lead_m.clamp(min=2.0)
@@ -28,7 +28,7 @@ def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor]) -> dict[str, Ten
     terms["light"] = class_loss(outputs["light_logits"], labels["light"])
     relative, lit = errors.detach().sum(0) / mask.sum(0), labels["light"] > Light.NONE
     return {
-        "hazards": torch.stack([_WEIGHTS[name] * term for name, term in terms.items()]).sum(),
+        "hazards": torch.stack([weights[name] * term for name, term in terms.items()]).sum(),
         "lead_relative_error": relative[0],
         "stop_line_relative_error": relative[2],
         "light_accuracy": (outputs["light_logits"].argmax(-1) == labels["light"])[lit].float().mean(),
@@ -43,8 +43,10 @@ class HazardProbe(HazardHead):
         # Lamps and their colour, at every stage: a few coloured pixels are easily dropped on the way.
         self.lamps = nn.ModuleList(readout(channels, 4) for channels in config.backbone.channels)
 
-    def losses(self, features: Tensor, maps: list[Tensor], labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        terms, surface = hazard_loss(self(features), labels), labels["surface"]
+    def losses(
+        self, features: Tensor, maps: list[Tensor], labels: Mapping[str, Tensor], weights: Mapping[str, float]
+    ) -> dict[str, Tensor]:
+        terms, surface = hazard_loss(self(features), labels, weights), labels["surface"]
         lit = torch.cat([surface == Surface.STOP_LAMP, surface == Surface.GO_LAMP], dim=1).float()
         for head, cells in zip(self.lamps, maps, strict=True):
             lit = F.max_pool2d(lit, 2)
@@ -52,5 +54,5 @@ class HazardProbe(HazardHead):
             there, colour = head(cells.permute(0, 2, 3, 1).float()).chunk(2, dim=-1)
             finding = F.binary_cross_entropy_with_logits(there - 6, torch.maximum(stop, go), reduction="sum")
             telling = F.binary_cross_entropy_with_logits(colour, go, stop + go, reduction="sum")
-            terms["hazards"] = terms["hazards"] + _LAMPS_WEIGHT * (0.15 * finding + telling) / len(lit)
+            terms["hazards"] = terms["hazards"] + weights["lamps"] * (0.15 * finding + telling) / len(lit)
         return terms

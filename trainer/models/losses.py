@@ -11,6 +11,7 @@ from selfdrive_e2e.trainer.models.likelihood import binary_loss, class_loss, lap
 from selfdrive_e2e.trainer.models.metrics import physical_metrics
 
 Labels = Mapping[str, Tensor]
+Weights = Mapping[str, float]
 
 SCENE_WEIGHTS = {
     "lane_lines": 4.0,
@@ -61,7 +62,9 @@ ACTION_INDEX = 6  # of future_curvature and future_acceleration: 0.3 s ahead, a 
 MIN_DIRECTION_SPEED_MPS = 2.0  # a standing car has no direction of travel
 
 
-def extractor_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, Tensor]]:
+def extractor_loss(
+    outputs: Outputs, labels: Labels, weights: Weights = EXTRACTOR_WEIGHTS
+) -> tuple[Tensor, dict[str, Tensor]]:
     """The loss of an `Extractor` on labels (B, ...), and detached scalar metrics."""
     targets = {name: value if name == "surface" else value.float() for name, value in labels.items()}
     for name in ("curvature", "acceleration"):
@@ -76,10 +79,12 @@ def extractor_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, 
     if "camera_height_m" in targets:
         targets["camera_height_m"] = targets["camera_height_m"].reshape(-1, 1)
     targets |= {f"feature_{name}": targets[name] for name, _, _ in MotionHead.FIELDS if name in targets}
-    return _total(outputs, targets, EXTRACTOR_WEIGHTS)
+    return _total(outputs, targets, {name: weights[name] for name in EXTRACTOR_WEIGHTS})
 
 
-def temporal_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, Tensor]]:
+def temporal_loss(
+    outputs: Outputs, labels: Labels, weights: Weights = TEMPORAL_WEIGHTS
+) -> tuple[Tensor, dict[str, Tensor]]:
     """The loss of a `TemporalPolicy` on labels (B, T, ...), and detached metrics. Absent positions do not count."""
     present = outputs["present"]
     targets = {
@@ -87,10 +92,10 @@ def temporal_loss(outputs: Outputs, labels: Labels) -> tuple[Tensor, dict[str, T
         for name, value in labels.items()
         if name in TEMPORAL_WEIGHTS
     }
-    return _total(outputs, targets, TEMPORAL_WEIGHTS)
+    return _total(outputs, targets, {name: weights[name] for name in TEMPORAL_WEIGHTS})
 
 
-def _total(outputs: Outputs, labels: Labels, weights: dict[str, float]) -> tuple[Tensor, dict[str, Tensor]]:
+def _total(outputs: Outputs, labels: Labels, weights: Weights) -> tuple[Tensor, dict[str, Tensor]]:
     labels = {name: labels[name] for name in weights if name in labels}
     if not labels:
         raise ValueError(f"nothing to train on: expected at least one label of {', '.join(weights)}")

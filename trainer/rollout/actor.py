@@ -22,9 +22,8 @@ SHARD_DRIVES, SHARD_BATCHES = 256, 100  # an actor holds this many drives, drawn
 
 @dataclass(frozen=True)
 class Assignment:
-    """All that an actor needs. The drives must lie at these paths on every machine of a cluster."""
+    """All that an actor needs, but for its drives."""
 
-    drives: list[Path]
     generator: GeneratorFactory | Simulator
     teacher: Teacher | SeeingTeacher
     policy: Policy
@@ -36,16 +35,20 @@ class Actor:
         torch.set_num_threads(1)
         keep_freed_memory()
         self._assignment, self._server, self._step = assignment, server, assignment.step
-        self._batches = 0
+        self._batches, self._paths = 0, list[Path]()
         self._roll: Callable[[np.random.Generator, int], dict[str, Array]] | None = None
 
-    def rollouts(self, seed: list[int]) -> dict[str, Array]:
-        """A batch of rollouts, each marked with the learner's step that its policy came from."""
+    def rollouts(self, seed: list[int], paths: list[Path]) -> dict[str, Array]:
+        """A batch of rollouts, each marked with the learner's step that its policy came from.
+
+        The drives must lie at these paths on every machine of a cluster.
+        """
         job, rng = self._assignment, np.random.default_rng(seed)
+        due = paths != self._paths or (len(paths) > SHARD_DRIVES and self._batches % SHARD_BATCHES == 0)
         # Not in __init__, where a bad drive would look like a death and be retried for ever.
-        if self._roll is None or (len(job.drives) > SHARD_DRIVES and self._batches % SHARD_BATCHES == 0):
-            drives = [open_drive(job.drives[n]) for n in np.sort(rng.permutation(len(job.drives))[:SHARD_DRIVES])]
-            self._roll = RolloutWorker(drives, job.generator, job.teacher, job.policy).roll
+        if self._roll is None or due:
+            drives = [open_drive(paths[n]) for n in np.sort(rng.permutation(len(paths))[:SHARD_DRIVES])]
+            self._roll, self._paths = RolloutWorker(drives, job.generator, job.teacher, job.policy).roll, paths
         self._batches += 1
         if newer := ray.get(self._server.newer_than.remote(self._step)):
             self._step, weights = newer

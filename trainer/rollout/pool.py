@@ -1,7 +1,8 @@
 """The learner's side of the actors: a bounded queue of rollouts, and a replacement for any actor that dies."""
 
 import itertools
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import ray
 from ray.exceptions import ObjectLostError, RayActorError, RayTaskError
@@ -17,16 +18,30 @@ MAX_DEATHS_IN_A_ROW = 5  # for each actor
 PATIENCE_S = 600.0
 
 
+class _Request(NamedTuple):
+    actor: Any
+    step: int
+
+
 class ActorPool:
-    def __init__(self, assignment: Assignment, count: int, seed: int) -> None:
+    def __init__(self, assignment: Assignment, count: int, seed: list[int]) -> None:
         self.replaced = 0
         self._assignment, self._count = ray.put(assignment), count
-        self._seeds = ([seed, assignment.step, number] for number in itertools.count())
+        self._seeds = ([*seed, assignment.step, number] for number in itertools.count())
         self._server: Any = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(ParameterServer).remote()
-        self._queue: dict[Any, Any] = {}  # from a batch, made or not yet, to its actor
+        self._queue: dict[Any, _Request] = {}  # by its batch, made or not yet
         self._deaths_in_a_row = 0
-        for _ in range(count):
+        self._drives: tuple[Any, int] | None = None
+
+    def assign(self, drives: list[Path], step: int) -> None:
+        """Roll out in these drives, which are those of the learner's `step`. The first call starts the actors."""
+        first, self._drives = self._drives is None, (ray.put(drives), step)
+        for _ in range(self._count * first):
             self._start_actor()
+
+    def steps_in_use(self) -> list[int]:
+        """Those whose drives an actor may still read. Another thread may call it."""
+        return [request.step for request in list(self._queue.values())] + ([self._drives[1]] if self._drives else [])
 
     def publish(self, step: int, temporal: nn.Module) -> None:
         self._server.publish.remote(step, {name: value.cpu().numpy() for name, value in temporal.state_dict().items()})
@@ -39,7 +54,7 @@ class ActorPool:
                 if wait:
                     raise InputError(f"no actor has answered for {PATIENCE_S:g} s: has the cluster a free CPU?")
                 return None
-            actor = self._queue.pop(ready[0])
+            actor = self._queue.pop(ready[0]).actor
             try:
                 rollouts: dict[str, Array] = ray.get(ready[0])
             except RayTaskError as error:
@@ -54,7 +69,9 @@ class ActorPool:
             return rollouts
 
     def _ask(self, actor: Any) -> None:
-        self._queue[actor.rollouts.remote(next(self._seeds))] = actor
+        assert self._drives is not None
+        drives, step = self._drives
+        self._queue[actor.rollouts.remote(next(self._seeds), drives)] = _Request(actor, step)
 
     def _start_actor(self) -> None:
         actor = ray.remote(num_cpus=1)(Actor).remote(self._assignment, self._server)
@@ -68,5 +85,5 @@ class ActorPool:
             raise InputError(f"actors keep dying: {error}") from error
         print("an actor died, and is being replaced", flush=True)
         ray.kill(actor)
-        self._queue = {batch: owner for batch, owner in self._queue.items() if owner is not actor}
+        self._queue = {batch: request for batch, request in self._queue.items() if request.actor is not actor}
         self._start_actor()

@@ -1,6 +1,6 @@
 """Which stretches of the recorded drives a rollout may start in."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -31,13 +31,13 @@ class Stretch:
     weight: float  # how often it is drawn
 
 
-def usable_drives(drives: Iterable[Drive], needs: Sequence[str]) -> list[Drive]:
-    return [drive for drive in drives if next(_stretches([drive], needs), None)] or _refuse(needs)
+def is_usable(drive: Drive, needs: Sequence[str]) -> bool:
+    return next(_stretches([drive], needs), None) is not None
 
 
 def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> list[Stretch]:
     """Eight seconds of a moving car on a road, with a known future and a calibration fit to engage with."""
-    return list(_stretches(drives, needs)) or _refuse(needs)
+    return list(_stretches(drives, needs)) or refuse_drives(needs)
 
 
 def _stretches(drives: Sequence[Drive], needs: Sequence[str]) -> Iterator[Stretch]:
@@ -66,8 +66,8 @@ def _stretches(drives: Sequence[Drive], needs: Sequence[str]) -> Iterator[Stretc
                 yield Stretch(number, clip, np.array(starts), float(weight))
 
 
-def _refuse(needs: Sequence[str]) -> NoReturn:
+def refuse_drives(needs: Sequence[str]) -> NoReturn:
     raise InputError(
-        f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if needs else ''}: "
+        f"no drive has {FRAMES * GAP_S:g} s of driving{' with depth' if DEPTH[0] in needs else ''}: "
         f"`selfdrive-e2e data generate --clip-frames {FRAMES}` makes some"
     )

@@ -12,28 +12,48 @@ from selfdrive_e2e.drives.track import clips_of, relative
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.engine.run import Settings
-from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.data.shards import drives_of
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    LearningRate,
+    Preset,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
+from selfdrive_e2e.trainer.teachers.storage import load_ego
 
-DEFAULTS = Settings(steps=600, batch_size=256, lr=0.03)
 ROLLOUT_STEPS = 10
 HELD_OUT_SAMPLES = 4096
 _MID_STEP = 2  # of the future actions: 0.1 s ahead
-NEEDS = Needs(("future_curvature", "future_acceleration"), ROLLOUT_STEPS + 1)
 
 
-class EgoStage:
-    def __init__(self, ego: EgoModel, drives: Selection, settings: Settings) -> None:
-        self.model: nn.Module = ego
-        self._settings = settings
-        self._train = Shards(drives.train, settings, lambda shard: _rollouts(drives_of(shard)))
+class Config(StageConfig):
+    NEEDS = Needs(("future_curvature", "future_acceleration"), ROLLOUT_STEPS + 1, pictures=False)
+
+    steps: Steps = 600
+    batch_size: BatchSize = 256
+    lr: LearningRate = 0.03
+    preset: Preset = None
+
+
+def build(run: Run[Config]) -> Stage:
+    run.start(drives := stored_drives(run.config))
+    return EgoStage(load_ego(run.init) if run.init else EgoModel(), drives, run)
+
+
+class EgoStage(Stage):
+    def __init__(self, ego: EgoModel, drives: Selection, run: Run[Config]) -> None:
+        self.model, self._config = ego, run.config
+        self._train = run.feed.loading(lambda shard: _rollouts(drives_of(shard)))
         self._held_out = _rollouts(list(drives.scored.values()))
 
     def batch(self, step: int) -> Mapping[str, Array]:
         train = self._train.at(step)
-        return {"rollouts": train[step_samples(self._settings.seed, step, self._settings.batch_size, len(train))]}
+        return {"rollouts": train[step_samples(self._config.seed, step, self._config.batch_size, len(train))]}
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return ({"rollouts": self._held_out[s]} for s in spread_batches(len(self._held_out), HELD_OUT_SAMPLES, 1024))
@@ -47,8 +67,6 @@ class EgoStage:
         errors = (stack(poses, dim=1) - logged).abs()
         last = dict(zip(("ahead_2s_m", "aside_2s_m", "heading_2s_rad", "speed_2s_mps"), errors[:, -1].T, strict=True))
         return {"total": errors.sum((1, 2)).mean(), **{name: e.mean() for name, e in last.items()}, **model.fitted()}
-
-    metrics = losses
 
 
 def _rollouts(drives: Sequence[Drive]) -> Array:

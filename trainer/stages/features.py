@@ -4,8 +4,8 @@ import copy
 import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Protocol
 
@@ -19,10 +19,16 @@ from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.shards import Shard, drives_of
+from selfdrive_e2e.trainer.data.stream import Prepare
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
 from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.config import (
+    StageConfig,
+)
 from selfdrive_e2e.trainer.engine.run import Run
-from selfdrive_e2e.trainer.engine.shards import Shard, Shards, drives_of
+from selfdrive_e2e.trainer.engine.stage import Stage
+from selfdrive_e2e.trainer.hardware import prepare_to_train
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
@@ -37,13 +43,14 @@ def extractor_checksum(extractor: Extractor) -> str:
 
 
 class Features:
-    """One extractor's cache, filled by this process, by all ranks together, or by a Ray cluster."""
+    """One extractor's cache, filled by this process, by all ranks together, by a Ray cluster, or by generators."""
 
     def __init__(
         self, extractor: Extractor, root: Path, device: torch.device, values: ValueCache | None = None
     ) -> None:
-        self._extractor, self._root, self._values = extractor, root.absolute(), values
-        self._cache = _feature_cache(extractor, root, device)
+        self._values, self._cache = values, _feature_cache(extractor, root, device)
+        self._elsewhere = partial(_Filler, copy.deepcopy(extractor).cpu(), root.absolute())
+        self.prepare: Prepare = self._elsewhere(device, True, values)
 
     def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
         missing = [entry for entry in ranks.own_share(drives).items() if not self._cache.holds(entry[0], training)]
@@ -52,7 +59,7 @@ class Features:
         progress = Progress(label, 0, len(missing), "frames", frames / max(len(missing), 1))
         if ray_address:
             jobs = [(fingerprint, drive.path.absolute()) for fingerprint, drive in missing]
-            work = partial(_fill_one, copy.deepcopy(self._extractor).cpu(), self._root, training)
+            work = self._elsewhere(torch.device("cpu"), training, None).of_path
             finished: Iterator[object] = in_workers(work, jobs, os.cpu_count() or 1, ray_address)
         else:
             finished = (self._cache.entries(drive, fingerprint, training) for fingerprint, drive in missing)
@@ -69,9 +76,28 @@ class Features:
         return np.concatenate([self._cache.entries(drive, key, training) for key, drive in shard], axis=1)
 
 
-def _fill_one(extractor: Extractor, root: Path, training: bool, job: tuple[str, Path]) -> None:
-    torch.set_num_threads(1)
-    _feature_cache(extractor, root, torch.device("cpu")).entries(open_drive(job[1]), job[0], training)
+@dataclass
+class _Filler:
+    """Fills the caches from another process."""
+
+    extractor: Extractor
+    root: Path
+    device: torch.device
+    training: bool
+    values: ValueCache | None
+
+    @cached_property
+    def _cache(self) -> FeatureCache:
+        prepare_to_train(threads=1)
+        return _feature_cache(self.extractor, self.root, self.device)
+
+    def __call__(self, drive: Drive, fingerprint: str) -> None:
+        self._cache.entries(drive, fingerprint, self.training)
+        if self.values is not None:
+            self.values.entries(drive, fingerprint)
+
+    def of_path(self, job: tuple[str, Path]) -> None:
+        self(open_drive(job[1]), job[0])
 
 
 def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
@@ -86,7 +112,7 @@ class Runs(Protocol):
     def read(self, samples: Array) -> dict[str, Array]: ...
 
 
-class FeatureRunStage:
+class FeatureRunStage(Stage):
     """The batches of a stage whose samples are runs of features. `runs` lists them, from a shard and its entries."""
 
     def __init__(
@@ -94,19 +120,19 @@ class FeatureRunStage:
         features: Features,
         runs: Callable[[Shard, Array], Runs],
         drives: Selection,
-        run: Run,
+        run: Run[StageConfig],
         held_out: tuple[int, int],
     ) -> None:
         """`held_out` is how many samples are scored, and how many at once."""
-        self._settings, self._held_out_sizes, scored = run.settings, held_out, list(drives.scored.items())
+        self._config, self._held_out_sizes, scored = run.config, held_out, list(drives.scored.items())
         features.fill(drives.train, training=True)
         features.fill(drives.scored, training=False)
-        self._train = Shards(drives.train, run.settings, lambda shard: runs(shard, features.entries(shard, True)))
+        self._train = run.feed.loading(lambda shard: runs(shard, features.entries(shard, True)), features.prepare)
         self._held_out = runs(scored, features.entries(scored, training=False))
 
     def batch(self, step: int) -> Mapping[str, Array]:
         train = self._train.at(step)
-        return train.read(step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
+        return train.read(step_samples(self._config.seed, step, self._config.batch_size, len(train)))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return map(self._held_out.read, spread_batches(len(self._held_out), *self._held_out_sizes))

@@ -1,81 +1,145 @@
 """The last stage, on-policy: the learner fits a teacher's actions in the states that the policy itself gets into."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 from torch import Tensor, nn
 
-from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.jobs.ray_connection import ray_connection
 from selfdrive_e2e.trainer.data.sampling import step_rng
-from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.engine.run import Run, Settings
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.data.selection import Selection, with_world_log
+from selfdrive_e2e.trainer.data.shards import Shard, drives_of
+from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.config import (
+    MAX_PROCESSES,
+    LearningRate,
+    Role,
+    Steps,
+    cores,
+)
+from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.rollout.actor import Assignment
 from selfdrive_e2e.trainer.rollout.pool import ActorPool
 from selfdrive_e2e.trainer.rollout.replay_buffer import ReplayBuffer
-from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS
+from selfdrive_e2e.trainer.sim.simulator import GeneratorFactory, Simulator, as_simulator
+from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS, is_usable, refuse_drives
 from selfdrive_e2e.trainer.stages import temporal
-from selfdrive_e2e.trainer.stages.temporal import TemporalStage
-from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
+from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
+from selfdrive_e2e.trainer.teachers.storage import load_ego, load_planner
+from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
+from selfdrive_e2e.trainer.world_model.simulator import WorldSimulator
+from selfdrive_e2e.trainer.world_model.storage import load_world_model
 
-DEFAULTS = Settings(steps=4000, batch_size=128, lr=1.5e-3)
 BUFFER_ROLLOUTS = 2400
-RECORDED_SHARE = 0.3  # of a batch: recorded windows, which keep lanes, leads and the far plan trained
-MAX_REUSE = 4  # windows drawn for each simulated frame; beyond it the learner waits
 PUBLISH_EVERY_STEPS = 10
 
 
-class Recipe(temporal.Recipe):
-    reuse: float = Field(default=MAX_REUSE, gt=0, le=1000)
-    recorded_share: float = Field(default=RECORDED_SHARE, gt=0, le=0.9)
+class Config(temporal.Config):
+    teacher: Annotated[Path, Role.TEACHER] = Field(description="a Plan Model, world model or ego model")
+    simulator: Annotated[Path | None, Role.TEACHER] = Field(
+        None, description="a world model (default: reproject the drives)"
+    )
+    steps: Steps = 4000
+    lr: LearningRate = 1.5e-3
+    reuse: float = Field(4.0, gt=0, le=1000, description="most windows drawn for each simulated frame")
+    recorded_share: float = Field(
+        0.3, gt=0, le=0.9, description="of a batch, from recorded windows, which keep lanes and leads trained"
+    )
+    actors: Annotated[int | None, Role.MACHINE] = Field(
+        None, ge=1, le=MAX_PROCESSES, description="processes that roll out (default: all cores but one)"
+    )
+    threads: Annotated[int | None, Role.MACHINE] = Field(1, ge=1, description="PyTorch's, beside the actors")
 
 
-class OnPolicyStage(TemporalStage):
+def build(run: Run[Config]) -> Stage:
+    config = run.config
+    if run.forks:
+        raise InputError("the on-policy learner does not fork: give --processes 1, or use torchrun")
+    simulator, teacher = _simulator_and_teacher(config)
+    drives = stored_drives(config)
+    needs = [*as_simulator(simulator).NEEDS, *(LOG_SHAPES if isinstance(teacher, RailsTeacher) else ())]
+    if not generated_sources(config):
+        if isinstance(teacher, RailsTeacher):
+            with_world_log(drives.train)
+        if not any(is_usable(drive, needs) for drive in drives.train.values()):
+            refuse_drives(needs)
+    count = config.actors or max(cores() // ranks.local_count() - 1, 1)
+    run.resources.enter_context(ray_connection(config.ray_address, count))
+    policy = temporal.starting_policy(run, drives)
+    for path in filter(None, (config.simulator, config.teacher)):
+        info = read_info(path)
+        if info.world and (info.config.narrow, info.config.wide) != (policy.config.narrow, policy.config.wide):
+            raise InputError(f"{path} dreams for the {info.preset} preset, not for {policy.config.name}")
+    actors = ActorPool(Assignment(simulator, teacher, policy, run.step), count, [config.seed, ranks.rank()])
+    return OnPolicyStage(policy, drives, run, actors, needs)
+
+
+def _simulator_and_teacher(config: Config) -> tuple[GeneratorFactory | Simulator, Teacher | SeeingTeacher]:
+    @cache  # a world model that has both parts is loaded once
+    def world(path: Path) -> WorldSimulator:
+        return WorldSimulator(load_world_model(path), config.cache_folder.resolve())
+
+    simulator, info = world(config.simulator) if config.simulator else ReprojectiveSimulator, read_info(config.teacher)
+    if info.stage == "ego":
+        return simulator, RailsTeacher(load_ego(config.teacher))
+    return simulator, world(config.teacher) if info.world else load_planner(config.teacher)
+
+
+class OnPolicyStage(temporal.TemporalStage):
     """Held-out metrics are the off-policy stage's, so the two can be compared."""
 
+    stateless_batches = False
+
     def __init__(
-        self,
-        policy: Policy,
-        drives: Selection,
-        run: Run,
-        cache_root: Path,
-        actors: ActorPool,
-        reuse: float = MAX_REUSE,
-        ray_address: str | None = None,
-        values: ValueCache | None = None,
-        recorded_share: float = RECORDED_SHARE,
-        reprojected: bool = True,
+        self, policy: Policy, drives: Selection, run: Run[Config], actors: ActorPool, needs: Sequence[str]
     ) -> None:
-        """Rollouts count as real driving only if they are `reprojected`: a world model's pictures are not real ones."""
-        super().__init__(policy, drives, run, cache_root, ray_address, values)
-        self._valued, self._recorded_share = values is not None, recorded_share
-        self._run, self._actors, self._reuse = run, actors, reuse
+        """`needs` are the arrays that the simulator and the teacher need of a drive."""
+        super().__init__(policy, drives, run)
+        self._run, self._actors, self._needs = run, actors, needs
         self._buffer = ReplayBuffer(BUFFER_ROLLOUTS)
         self._frames = self._drawn = 0
-        self._reprojected = reprojected
+        self._window: Shard | None = None
+        if not run.config.sources:
+            self._assign(drives.train.values(), run.step)
+
+    def oldest_step_read(self, step: int) -> int:
+        return min([step, *self._actors.steps_in_use()])
 
     def batch(self, step: int) -> Mapping[str, Array]:
         """Unlike other stages' batches, these depend on timing, so a run cannot be repeated bit for bit."""
-        seed, size = self._settings.seed, self._settings.batch_size
-        rng, recorded_count = step_rng(seed, step), max(min(round(self._recorded_share * size), size - 1), 1)
+        config, size = self._run.config, self._config.batch_size
+        if config.sources and (window := self._train.at(step)[2]) is not self._window:
+            self._assign(drives_of(window), step // config.processes)
+            self._window = window
+        rng, recorded_count = step_rng(config.seed, step), max(min(round(config.recorded_share * size), size - 1), 1)
         self._drawn += size - recorded_count
-        while (rollouts := self._actors.take(wait=self._drawn > self._reuse * self._frames)) is not None:
+        while (rollouts := self._actors.take(wait=self._drawn > config.reuse * self._frames)) is not None:
             places = zip(rollouts.pop("drive")[:, 0].tolist(), rollouts.pop("frame"), strict=True)
             numbers = np.stack([self._run.supervision.numbers(*place) for place in places])
-            self._buffer.add(rollouts | {FRAME_NUMBER: np.where(self._reprojected, numbers, -1)})
+            # A world model's pictures are not real driving.
+            self._buffer.add(rollouts | {FRAME_NUMBER: np.where(config.simulator is None, numbers, -1)})
             self._frames += int(rollouts["alive"].sum())
         simulated = self._buffer.sample(rng, size - recorded_count)
-        if self._valued:  # a rollout keeps the recorded pace, which is no better than the driver's
+        if config.ego:  # a rollout keeps the recorded pace, which is no better than the driver's
             simulated["acceleration"][:] = np.nan
         recorded = self._recorded(step, recorded_count, rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
         keeping_lane = ~(recorded["lane_change"][..., 0] > 0) & (recorded["road_prob"] != 0)
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan
         batch = {name: _joined(simulated, recorded, name) for name in sorted(simulated.keys() | recorded.keys())}
-        return batch | {"policy_lag": step - batch["policy_step"]}
+        return batch | {"policy_lag": step // config.processes - batch["policy_step"]}
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         if self._run.step % PUBLISH_EVERY_STEPS == 0:
@@ -89,6 +153,13 @@ class OnPolicyStage(TemporalStage):
             "rollouts/frames": lag.new_tensor(self._frames),
             "rollouts/actors_replaced": lag.new_tensor(self._actors.replaced),
         }
+
+    def _assign(self, drives: Iterable[Drive], step: int) -> None:
+        """If none of them can be driven in, the actors keep the drives that they have."""
+        if paths := [drive.path.resolve() for drive in drives if is_usable(drive, self._needs)]:
+            self._actors.assign(paths, step)
+        elif not self._actors.steps_in_use():
+            refuse_drives(self._needs)
 
 
 def _joined(first: Mapping[str, Array], second: Mapping[str, Array], name: str) -> Array:

@@ -1,78 +1,165 @@
 """The second stage, off-policy: imitate the recorded driver from the frozen extractor's features."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
+from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict
+from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
-from selfdrive_e2e.trainer.data.selection import Selection
+from selfdrive_e2e.trainer.data.selection import Selection, with_world_log
+from selfdrive_e2e.trainer.data.shards import Shard, drives_of
 from selfdrive_e2e.trainer.data.temporal_batches import TemporalBatches
 from selfdrive_e2e.trainer.engine import ranks
-from selfdrive_e2e.trainer.engine.run import Run, Settings
-from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch, mean_metrics
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    Cache,
+    LearningRate,
+    LossWeights,
+    Role,
+    Shorthand,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives
+from selfdrive_e2e.trainer.engine.loader import as_tensors
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage, mean_metrics
 from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER, Supervision
-from selfdrive_e2e.trainer.models.hazard_probe import hazard_loss
+from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.models.hazard_probe import HAZARD_WEIGHTS, hazard_loss
 from selfdrive_e2e.trainer.models.heads import Outputs
-from selfdrive_e2e.trainer.models.losses import temporal_loss
+from selfdrive_e2e.trainer.models.losses import TEMPORAL_WEIGHTS, Weights, temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
-from selfdrive_e2e.trainer.stages.features import Features
+from selfdrive_e2e.trainer.stages.features import Features, extractor_checksum
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, load_feedforward_policy, read_info
 from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
 from selfdrive_e2e.trainer.teachers.rails.distil import distillation
 from selfdrive_e2e.trainer.teachers.rails.values import GridName
+from selfdrive_e2e.trainer.teachers.storage import load_ego
 
-DEFAULTS = Settings(steps=8000, batch_size=128, lr=1e-3)
 HELD_OUT_SAMPLES = 8192
-DISTILLATION_WEIGHT = 2.0
-HAZARD_WEIGHT = 0.5
+MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
 _HAZARD_LABELS = ("leads", "speed_mps", "stop_line_m", "light")
 _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
 
 
-class Recipe(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+class Config(StageConfig):
+    WEIGHTS_NAME = "policy"
+    CACHE_NAME = "features"
+    TRAINS_ACTION = True
+    LOSS_WEIGHTS = TEMPORAL_WEIGHTS | {"distillation": 2.0} | {name: w / 2 for name, w in HAZARD_WEIGHTS.items()}
+    SHORTHANDS = MappingProxyType(
+        {"rails": Shorthand("ego", "short for --ego FILE --longitudinal-head", {"longitudinal_head": True})}
+    )
 
-    rails_grid: GridName | None = None
+    init: Annotated[Path | None, Role.START] = Field(None, description="an extractor, or a policy to train further")
+    extractor: Annotated[Path | None, Role.START] = Field(
+        None, description="take the extractor from this, and the rest from --init"
+    )
+    ego: Annotated[Path | None, Role.TEACHER] = Field(
+        None, description="an ego model: learn recorded frames from World on Rails' action values"
+    )
+    steps: Steps = 8000
+    batch_size: BatchSize = 128
+    lr: LearningRate = 1e-3
+    rails_grid: GridName | None = Field(
+        None, description="value acceleration, steering too, or both on the paper's grid (default: speed)"
+    )
+    longitudinal_head: bool | None = Field(None, description="a separate head for acceleration (default: as in --init)")
+    bottleneck_bits: float | None = Field(
+        None, ge=1, le=MAX_BOTTLENECK_BITS, description="what the policy may read of a frame (default: as in --init)"
+    )
+    loss_weights: LossWeights = Field(default_factory=dict)
+    cache: Cache = None
+    ray_address: Annotated[str | None, Role.MACHINE] = Field(
+        None, description="HOST:PORT of a Ray cluster to cache features and roll out on"
+    )
 
-
-class TemporalStage:
-    def __init__(
-        self,
-        policy: Policy,
-        drives: Selection,
-        run: Run,
-        cache_root: Path,
-        ray_address: str | None = None,
-        values: ValueCache | None = None,
-    ) -> None:
-        policy.extractor.requires_grad_(False)
-        self.model: nn.Module = policy
-        self._settings = run.settings
-        features = Features(policy.extractor, cache_root, run.device, values)
-        if values is not None:
-            _fill_values(values, drives.train | drives.scored)
-        features.fill(drives.train, training=True, ray_address=ray_address)
-        features.fill(drives.scored, training=False, ray_address=ray_address)
-        run.supervision = supervision = Supervision(drives.train.values())
-        self._train = Shards(
-            drives.train,
-            run.settings,
-            lambda shard: (features.batches(shard, training=True), supervision.numbers_of(drives_of(shard))),
+    def architecture(self, start: PolicyConfig) -> PolicyConfig:
+        has_head = bool(start.pacing_width) if self.longitudinal_head is None else self.longitudinal_head
+        return replace(
+            start,
+            bottleneck_bits=self.bottleneck_bits or start.bottleneck_bits,
+            pacing_width=(start.pacing_width or start.head_width // 2) if has_head else 0,
         )
+
+
+def build(run: Run[Config]) -> Stage:
+    drives = stored_drives(run.config)
+    return TemporalStage(starting_policy(run, drives), drives, run)
+
+
+def starting_policy(run: Run[Config], drives: Selection) -> Policy:
+    """Starts the run."""
+    config = run.config
+    if config.rails_grid and not config.ego:
+        raise InputError("--rails-grid, given now or when the run began, needs an ego model as --rails")
+    if config.ego:
+        run.config = config.model_copy(
+            update={"rails_grid": config.rails_grid or "speed"}
+        )  # a resumed run needs it too
+        if not generated_sources(config):
+            with_world_log(drives.train)
+    policy = Policy(run.start(drives))
+    if run.resumed:
+        run.restore(policy)
+        given = config.extractor or config.init
+        if given and extractor_checksum(load_extractor(given)) != extractor_checksum(policy.extractor):
+            raise InputError(f"{config.out} began from another extractor than {given}: choose a new --out")
+        return policy
+    if config.init is None:
+        raise InputError(f"the {run.stage} stage starts from a trained extractor: give its checkpoint with --init")
+    if read_info(config.init).stage == "extractor":
+        if config.extractor:
+            raise InputError("--extractor goes with a policy as --init")
+        policy.extractor.load_state_dict(load_extractor(config.init).state_dict())
+        policy.temporal.start_from(policy.extractor)
+    else:  # the two may differ in their longitudinal head
+        policy.load_state_dict(load_feedforward_policy(config.init).state_dict(), strict=False)
+    if config.extractor:
+        other = load_extractor(config.extractor)
+        if (other.config.name, other.config.backbone) != (policy.config.name, policy.config.backbone):
+            raise InputError(f"--extractor {config.extractor} is not of the {policy.config.name} preset and backbone")
+        policy.extractor.load_state_dict(other.state_dict())
+    return policy
+
+
+class TemporalStage(Stage):
+    stateless_batches = True
+
+    def __init__(self, policy: Policy, drives: Selection, run: Run[Config]) -> None:
+        policy.extractor.requires_grad_(False)
+        self.model, self._config = policy, run.config
+        config, values = run.config, None
+        if config.ego and config.rails_grid:
+            values = ValueCache(config.cache_folder, load_ego(config.ego), config.rails_grid)
+            _fill_values(values, drives.train | drives.scored)
+        features = Features(policy.extractor, config.cache_folder, run.device, values)
+        features.fill(drives.train, training=True, ray_address=config.ray_address)
+        features.fill(drives.scored, training=False, ray_address=config.ray_address)
+        run.supervision = supervision = Supervision(drives.train.values())
+
+        def load(shard: Shard) -> tuple[TemporalBatches, Array, Shard]:
+            return features.batches(shard, training=True), supervision.numbers_of(drives_of(shard)), shard
+
+        self._train = run.feed.loading(load, features.prepare)
         self._held_out = features.batches(list(drives.scored.items()), training=False)
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        return self._recorded(step, self._settings.batch_size, step_rng(self._settings.seed, step))
+        return self._recorded(step, self._config.batch_size, step_rng(self._config.seed, step))
 
     def _recorded(self, step: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        train, numbers = self._train.at(step)
-        batch = train.augmented(step_samples(self._settings.seed, step, count, len(train)), rng)
+        train, numbers, _ = self._train.at(step)
+        batch = train.augmented(step_samples(self._config.seed, step, count, len(train)), rng)
         rows = batch.pop("row")
         return batch | {FRAME_NUMBER: np.where(rows < 0, -1, numbers[rows])}
 
@@ -80,11 +167,11 @@ class TemporalStage:
         return _plain_batches(self._held_out)
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        loss, metrics = _loss(_predict(model, batch), batch)
+        loss, metrics = _loss(_predict(model, batch), batch, self._config.weights)
         return {"total": loss, **metrics}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
-        return _metrics(model, batch)
+        return _metrics(model, batch, self._config.weights)
 
 
 @torch.no_grad()
@@ -93,16 +180,16 @@ def off_policy_scores(policy: Policy, drives: Mapping[str, Drive], cache_root: P
     features = Features(policy.extractor, cache_root, torch.device("cpu"))
     features.fill(drives, training=False)
     batches = _plain_batches(features.batches(list(drives.items()), training=False))
-    return mean_metrics(_metrics(policy.eval(), {k: torch.from_numpy(v) for k, v in one.items()}) for one in batches)
+    return mean_metrics(_metrics(policy.eval(), as_tensors(batch), Config.LOSS_WEIGHTS) for batch in batches)
 
 
 def _plain_batches(batches: TemporalBatches) -> Iterator[Mapping[str, Array]]:
     return map(batches.plain, spread_batches(len(batches), HELD_OUT_SAMPLES, 512))
 
 
-def _metrics(model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+def _metrics(model: nn.Module, batch: Batch, weights: Weights) -> Mapping[str, Tensor]:
     outputs = _predict(model, batch)
-    loss, metrics = _loss(outputs, batch)
+    loss, metrics = _loss(outputs, batch, weights)
     position_error = (likeliest(outputs["plan"], outputs["plan_logits"]) - batch["plan"])[..., :3].abs()
     return {
         "total": loss,
@@ -113,16 +200,16 @@ def _metrics(model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
     }
 
 
-def _loss(outputs: Outputs, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
-    loss, metrics = temporal_loss(outputs, batch)
+def _loss(outputs: Outputs, batch: Batch, weights: Weights) -> tuple[Tensor, dict[str, Tensor]]:
+    loss, metrics = temporal_loss(outputs, batch, weights)
     if "action_values" in batch:
         metrics |= distillation(outputs, batch)
-        loss = loss + DISTILLATION_WEIGHT * metrics.pop("distillation")
+        loss = loss + weights["distillation"] * metrics.pop("distillation")
     if "hazard_ranges" in outputs:
         present = outputs["present"]
         readings = {name: outputs[name][present] for name in ("hazard_ranges", "light_logits")}
-        metrics |= hazard_loss(readings, {name: batch[name][present] for name in _HAZARD_LABELS})
-        loss = loss + HAZARD_WEIGHT * metrics.pop("hazards")
+        metrics |= hazard_loss(readings, {name: batch[name][present] for name in _HAZARD_LABELS}, weights)
+        loss = loss + metrics.pop("hazards")
     return loss, metrics
 
 

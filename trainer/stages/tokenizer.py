@@ -1,33 +1,68 @@
 """Train the world model's tokenizer on crops from both cameras."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.drives.frames import Cameras, map_pictures
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.planes import i420_from_planes, planes_from_i420
+from selfdrive_e2e.trainer.data.pretrained import DINOV2
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng, step_samples
-from selfdrive_e2e.trainer.data.selection import Selection
-from selfdrive_e2e.trainer.engine.run import Settings
-from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch
-from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS
-from selfdrive_e2e.trainer.world_model.options import TokenizerOptions
+from selfdrive_e2e.trainer.data.selection import Needs, Selection
+from selfdrive_e2e.trainer.data.shards import drives_of
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    Dinov2,
+    LearningRate,
+    LossWeights,
+    Preset,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
+from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS, TOKENIZERS
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
+from selfdrive_e2e.trainer.world_model.storage import build_tokenizer, load_tokenizer
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
 
-DEFAULTS = Settings(steps=8000, batch_size=16, lr=3e-3)
 HELD_OUT_PICTURES = 256
 CROP_PX = (64, 128)
-KL_WEIGHT = 1e-3
-EDGE_WEIGHT = 2.0
-ROUND_TRIP_WEIGHT = 0.3
 WARPED_SHARE = 0.35
 ROAD_WEIGHT = 3.0  # of what lies below the horizon, against what lies above
+
+
+class Config(StageConfig):
+    NEEDS = Needs()
+    LOSS_WEIGHTS = MappingProxyType({"pixels": 1.0, "edges": 2.0, "kl": 1e-3, "round_trip": 0.3})
+
+    steps: Steps = 8000
+    batch_size: BatchSize = 16
+    lr: LearningRate = 3e-3
+    preset: Preset = None
+    perceptual: float = Field(0.0, ge=0, le=100, description="weight of a loss on DINOv2's features")
+    loss_weights: LossWeights = Field(default_factory=dict)
+    dinov2: Dinov2 = DINOV2
+
+
+def build(run: Run[Config]) -> Stage:
+    architecture = run.start(drives := stored_drives(run.config))
+    if run.resumed and run.resumed.tokenizer:
+        vae = build_tokenizer(run.resumed.tokenizer)
+    else:
+        vae = load_tokenizer(run.init) if run.init else SmallVae(TOKENIZERS[architecture.name])
+    if not isinstance(vae, SmallVae):
+        raise InputError(f"{run.init} holds Stable Diffusion's VAE, which is used as it is and never trained")
+    run.parts = {"tokenizer": vae.config}
+    return TokenizerStage(vae, (architecture.narrow, architecture.wide), drives, run)
 
 
 class _Frames:
@@ -45,26 +80,20 @@ class _Frames:
         return np.stack([self._pictures[drive].frame(frame)[camera] for drive, frame, camera in places])
 
 
-class TokenizerStage:
-    def __init__(
-        self,
-        vae: SmallVae,
-        cameras: Cameras,
-        drives: Selection,
-        settings: Settings,
-        options: TokenizerOptions,
-        dinov2: str,
-    ) -> None:
-        self._options, self._perceptual = options, PerceptualLoss(dinov2) if options.perceptual else None
-        self.model: nn.Module = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
-        self._settings, self._horizons_px = settings, np.array([camera.cy for camera in cameras])
-        self._train = Shards(drives.train, settings, lambda shard: _Frames(drives_of(shard), cameras))
+class TokenizerStage(Stage):
+    stateless_batches = True
+
+    def __init__(self, vae: SmallVae, cameras: Cameras, drives: Selection, run: Run[Config]) -> None:
+        self._perceptual = PerceptualLoss(run.config.dinov2) if run.config.perceptual else None
+        self.model = nn.ModuleDict({"tokenizer": vae})  # named as in a world model's checkpoint
+        self._config, self._horizons_px = run.config, np.array([camera.cy for camera in cameras])
+        self._train = run.feed.loading(lambda shard: _Frames(drives_of(shard), cameras))
         self._held_out = _Frames(list(drives.scored.values()), cameras)
 
     def batch(self, step: int) -> Mapping[str, Array]:
         train = self._train.at(step)
-        samples = step_samples(self._settings.seed, step, self._settings.batch_size, len(train))
-        rng, planes = step_rng(self._settings.seed, step), planes_from_i420(torch.from_numpy(train.i420(samples)))
+        samples = step_samples(self._config.seed, step, self._config.batch_size, len(train))
+        rng, planes = step_rng(self._config.seed, step), planes_from_i420(torch.from_numpy(train.i420(samples)))
         whole = np.array(planes.shape[2:])
         size = np.minimum(np.array(CROP_PX) // 2, whole)
         # Corners are drawn from beyond the picture and pulled in, or its edges would hardly be seen.
@@ -98,11 +127,11 @@ class TokenizerStage:
         error = (decoded - target) * batch["row_weight"][:, None, :, None].sqrt() / contrast
         fit, edges = error.square().mean(), error.diff(dim=3).square().mean()
         kl = (0.5 * (mean.square() + (2 * log_deviation).exp() - 1) - log_deviation).mean()
-        total = fit + EDGE_WEIGHT * edges + KL_WEIGHT * kl + ROUND_TRIP_WEIGHT * round_trip
         parts = {"loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
+        total = torch.stack([weight * parts[f"loss/{name}"] for name, weight in self._config.weights.items()]).sum()
         if self._perceptual:  # on unwarped crops alone, since warping blurs the target
             parts["loss/perceptual"] = looks = self._perceptual(decoded[count:], target[count:])
-            total = total + self._options.perceptual * looks
+            total = total + self._config.perceptual * looks
         return parts | {"total": total}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:

@@ -19,6 +19,7 @@ from selfdrive_e2e.trainer.models.policy import select
 from selfdrive_e2e.trainer.sim.situation import Situation
 
 CUES = 31
+CHOICE_WEIGHT = 0.1
 _MIN_WIDTH = 128
 _MAX_CUE = 8.0
 # Actions are read from the first second's curvature and acceleration, so those count most.
@@ -102,13 +103,13 @@ class PlanModel(nn.Module):
         return mean_plan(outputs).double().cpu().numpy()
 
 
-def plan_losses(outputs: Outputs, label: Tensor) -> dict[str, Tensor]:
+def plan_losses(outputs: Outputs, label: Tensor, choice_weight: float = CHOICE_WEIGHT) -> dict[str, Tensor]:
     """The Laplace loss of the nearest hypothesis, and the cross-entropy of choosing it."""
     unit, weights = outputs["plan_unit"], _WEIGHTS.to(label.device)
     winner = ((outputs["plan"].detach() - label[:, None]).abs() / unit * weights).sum((-1, -2)).argmin(-1)
     plan, scale = select(outputs["plan"], winner), select(outputs["plan_scale"], winner)
     fit, choice = laplace_loss(plan, scale, unit[:, 0], label, weights), class_loss(outputs["plan_logits"], winner)
-    return {"total": fit + 0.1 * choice, "loss/plan": fit, "loss/plan_choice": choice}
+    return {"total": fit + choice_weight * choice, "loss/plan": fit, "loss/plan_choice": choice}
 
 
 def mean_plan(outputs: Outputs) -> Tensor:

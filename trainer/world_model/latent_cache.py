@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.drives.frames import Cameras, Pictures
@@ -17,30 +18,37 @@ from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 _FRAMES_AT_ONCE = 32
 
 
-def cached_latents(
-    drives: Mapping[str, Drive], tokenizer: Tokenizer, cameras: Cameras, root: Path, workers: int = 1
-) -> list[Array]:
-    """Each drive's latents (frames, 2, 4, h, w), mapped from disk."""
-    digest = hashlib.sha256(repr(cameras).encode())
-    for value in tokenizer.state_dict().values():
-        digest.update(value.cpu().contiguous().numpy().tobytes())
-    folder = root / digest.hexdigest()[:16]
-    shape = (2, LATENT_CHANNELS, cameras[0].height // CELL_PX, cameras[0].width // CELL_PX)
+class LatentCache:
+    def __init__(self, tokenizer: Tokenizer, cameras: Cameras, root: Path) -> None:
+        digest = hashlib.sha256(repr(cameras).encode())
+        for value in tokenizer.state_dict().values():
+            digest.update(value.cpu().contiguous().numpy().tobytes())
+        self._tokenizer, self._cameras, self._folder = tokenizer, cameras, root.absolute() / digest.hexdigest()[:16]
 
-    def mapped(fingerprint: str) -> Array | None:
-        return stored_array(folder / f"{fingerprint}.npy", np.float16, (len(drives[fingerprint]), *shape))
-
-    def compute(fingerprint: str) -> None:
-        pictures, frames = Pictures(drives[fingerprint], cameras), np.arange(len(drives[fingerprint]))
+    def latents(self, drive: Drive, fingerprint: str) -> Array:
+        """(frames, 2, 4, h, w), mapped from disk."""
+        if (latents := self._stored(drive, fingerprint)) is not None:
+            return latents
+        pictures, frames = Pictures(drive, self._cameras), np.arange(len(drive))
         parts = np.split(frames, range(_FRAMES_AT_ONCE, len(frames), _FRAMES_AT_ONCE))
-        latents = [tokenizer.encode(np.array([pictures.frame(frame) for frame in part])) for part in parts]
-        store_array(folder / f"{fingerprint}.npy", np.concatenate(latents, dtype=np.float16))
+        encoded = [self._tokenizer.encode(np.array([pictures.frame(frame) for frame in part])) for part in parts]
+        store_array(self._folder / f"{fingerprint}.npy", np.concatenate(encoded, dtype=np.float16))
+        return np.lib.format.open_memmap(self._folder / f"{fingerprint}.npy", mode="r")
 
-    missing = [fingerprint for fingerprint in drives if mapped(fingerprint) is None]
-    progress, pool = Progress("latents of drive", 0, len(missing), "drives", 1), ThreadPoolExecutor(workers)
-    try:
-        for done, _ in enumerate(pool.map(compute, missing), 1):
-            progress.update(done, "")
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return [np.lib.format.open_memmap(folder / f"{fingerprint}.npy", mode="r") for fingerprint in drives]
+    def prepare(self, drive: Drive, fingerprint: str) -> None:
+        """For a generator's process."""
+        torch.set_num_threads(1)
+        self.latents(drive, fingerprint)
+
+    def fill(self, drives: Mapping[str, Drive], threads: int) -> None:
+        missing = [fingerprint for fingerprint, drive in drives.items() if self._stored(drive, fingerprint) is None]
+        progress, pool = Progress("latents of drive", 0, len(missing), "drives", 1), ThreadPoolExecutor(threads)
+        try:
+            for done, _ in enumerate(pool.map(lambda key: len(self.latents(drives[key], key)), missing), 1):
+                progress.update(done)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _stored(self, drive: Drive, fingerprint: str) -> Array | None:
+        cells = self._cameras[0].height // CELL_PX, self._cameras[0].width // CELL_PX
+        return stored_array(self._folder / f"{fingerprint}.npy", np.float16, (len(drive), 2, LATENT_CHANNELS, *cells))

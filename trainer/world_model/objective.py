@@ -12,7 +12,6 @@ from selfdrive_e2e.trainer.world_model.options import WorldOptions
 from selfdrive_e2e.trainer.world_model.own_context import context_then_scored, dream_windows
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 
-PLAN_WEIGHT = 0.15
 AUGMENTATION_LOGIT_DEVIATION = 0.25
 DYNAMICS_INTERVALS = 4
 
@@ -109,7 +108,7 @@ def world_losses(
         for seen, name in (("plan_cues", "cues"), ("plan_present", "present"), ("plan", "plan"))
     )
     plan = plan_losses(model.planner(cues, present, scene), plans) if len(plans) else {"total": 0 * flow}
-    total = flow + options.dynamics_weight * dynamics + PLAN_WEIGHT * plan["total"]
+    total = flow + options.dynamics_weight * dynamics + options.plan_weight * plan["total"]
     parts = {**plan, "loss/flow": flow, "loss/dynamics": dynamics}
     if perceptual:
         parts["loss/perceptual"] = looks = perceptual.of_latents(model.tokenizer, belief.mean, clean[scored])

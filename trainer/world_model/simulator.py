@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from selfdrive_e2e.trainer.data.selection import fingerprint
 from selfdrive_e2e.trainer.sim.situation import Situation
 from selfdrive_e2e.trainer.world_model.dream import Dream, Sampling
 from selfdrive_e2e.trainer.world_model.footage import Footage
-from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
+from selfdrive_e2e.trainer.world_model.latent_cache import LatentCache
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.scenes import Scenes
 
@@ -48,12 +49,15 @@ class WorldSimulator:
         footage = [Footage.of(start.drive, start.clip, self._latents_of(start.drive)) for start in starts]
         return Scenes(footage, [start.index for start in starts])
 
+    @cached_property
+    def _latent_cache(self) -> LatentCache:
+        return LatentCache(self.model.tokenizer, self.model.cameras, self.cache)
+
     def _latents_of(self, drive: Drive) -> Array:
         if drive.path not in self._latents:
             if len(self._latents) >= _MAPPED_DRIVES:
                 del self._latents[next(iter(self._latents))]
-            drives = {fingerprint(drive): drive}
-            (self._latents[drive.path],) = cached_latents(drives, self.model.tokenizer, self.model.cameras, self.cache)
+            self._latents[drive.path] = self._latent_cache.latents(drive, fingerprint(drive))
         return self._latents[drive.path]
 
 

@@ -13,7 +13,7 @@ from selfdrive_e2e.jobs.ray_connection import SUPPORTED_RAY
 CONNECT = """
 import sys, ray, ray._private.services
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.cluster.connection import ray_connection
+from selfdrive_e2e.jobs.ray_connection import ray_connection
 ray.init, ray.shutdown = lambda *_, **__: print("init"), lambda *_, **__: print("shutdown")
 {change}
 try:

@@ -12,8 +12,7 @@ import torch
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import open_drive
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
-from selfdrive_e2e.trainer.engine.run import Settings
-from selfdrive_e2e.trainer.engine.shards import Shards, drives_of, rebalanced
+from selfdrive_e2e.trainer.data.shards import Rotation, Shards, drives_of, rebalanced
 from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
 from tests.memory import peak_bytes
 from tests.trainer.drives import CAMERAS, make_drive
@@ -57,7 +56,7 @@ def test_a_world_model_shared_out_by_fsdp_resumes_and_matches_a_whole_one(long_d
 
 def test_ten_times_the_drives_take_no_more_memory_and_all_are_seen(tmp_path):
     paths = [make_drive(tmp_path / str(seed), seed).path for seed in range(40)]
-    settings = Settings(steps=1, batch_size=2, lr=1, shard_frames=100, shard_steps=1)
+    rotation = Rotation(seed=0, processes=1, shard_frames=100, shard_steps=1)
 
     def one_pass(count):
         seen = set()
@@ -71,7 +70,7 @@ def test_ten_times_the_drives_take_no_more_memory_and_all_are_seen(tmp_path):
                 shards.at(step)
             assert len(seen) == count
 
-        shards = Shards({f"{seed:016x}": open_drive(paths[seed]) for seed in range(count)}, settings, load)
+        shards = Shards({f"{seed:016x}": open_drive(paths[seed]) for seed in range(count)}, rotation, load)
         return work
 
     assert peak_bytes(partial(one_pass, 40)) < 1.5 * peak_bytes(partial(one_pass, 4))

@@ -18,7 +18,7 @@ from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
 COMMAND = [sys.executable, "-m", "selfdrive_e2e", "train"]
 CLUSTER = """
-from selfdrive_e2e.trainer.cluster.connection import ray_connection
+from selfdrive_e2e.jobs.ray_connection import ray_connection
 with ray_connection(None, 1):
     import ray, sys
     print(ray.get_runtime_context().gcs_address, flush=True)
@@ -59,7 +59,7 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     flags += ["--init", trained / "temporal/policy.safetensors", "--teacher", trained / "planner/planner.safetensors"]
     command = [*COMMAND, "policy", *flags, "--actors", "1", "--bottleneck-bits", "40"]
     # The same command, but saving every second, so that the test need not wait minutes for a save.
-    eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.stages import loop; "
+    eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.engine import loop; "
     eager += "loop.SAVE_EVERY_S = 1; sys.exit(cli.main())"
     learner = psutil.Popen([sys.executable, "-c", eager, *command[3:], "--steps", "1000000"], stdout=subprocess.PIPE)
     try:

@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.drives.drive import LABEL_SHAPES
+from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, open_drive
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.geometry import rotation_from_euler
 from selfdrive_e2e.trainer.data import real_driving
 from selfdrive_e2e.trainer.data.real_driving import Taught, merged, taught_by, total_s
 from selfdrive_e2e.trainer.data.selection import select_drives
+from selfdrive_e2e.trainer.engine.feed import Feed
 from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER
 from selfdrive_e2e.trainer.models.policy import Policy
@@ -142,18 +143,22 @@ def test_forked_processes_and_ranks_count_what_all_of_them_drew(flags_for, train
 class OneActor:
     """The real rollouts, without Ray between."""
 
-    def __init__(self, drives, policy):
-        self._roller = RolloutWorker(drives, ReprojectiveSimulator, PlanModel(TINY).eval(), policy)
+    def __init__(self, policy):
+        self._policy = policy
+
+    def assign(self, paths, step):
+        drives = [open_drive(path) for path in reversed(paths)]
+        self._worker = RolloutWorker(drives, ReprojectiveSimulator, PlanModel(TINY).eval(), self._policy)
 
     def take(self, *, wait):
-        rollouts = self._roller.roll(np.random.default_rng(0), 4) if wait else None
+        rollouts = self._worker.roll(np.random.default_rng(0), 4) if wait else None
         return rollouts and rollouts | {"policy_step": np.zeros(rollouts["alive"].shape, np.float32)}
 
 
 @pytest.fixture(scope="module")
-def filmed(tmp_path_factory):
+def rendered(tmp_path_factory):
     """Drives with depth, which say that they are real."""
-    out = tmp_path_factory.mktemp("filmed")
+    out = tmp_path_factory.mktemp("rendered")
     flags = ["--preset", "tiny", "--drives", "3", "--clips", "3", "--clip-frames", "40", "--workers", "1"]
     assert main(["data", "generate", "--out", str(out), *flags]) == 0
     for about in out.glob("*/drive.json"):
@@ -162,11 +167,13 @@ def filmed(tmp_path_factory):
 
 
 @pytest.mark.parametrize("reprojected", [True, False])
-def test_rollouts_count_as_the_real_frames_that_they_reproject(filmed, tmp_path, reprojected):
-    run = Run("policy", tmp_path / "policy.safetensors", on_policy.DEFAULTS, {"batch_size": 40})
-    policy, real = Policy(TINY), list(filmed.train.values())
-    actors = OneActor(real[::-1], policy)
-    batch = on_policy.OnPolicyStage(policy, filmed, run, tmp_path, actors, reprojected=reprojected).batch(0)
+def test_rollouts_count_as_the_real_frames_that_they_reproject(rendered, tmp_path, reprojected):
+    config = on_policy.Config(
+        out=tmp_path, batch_size=40, teacher="unread", simulator=None if reprojected else "unread"
+    )
+    run, real = Run("policy", config), list(rendered.train.values())
+    policy, run.feed = Policy(TINY), Feed(config, rendered, (TINY.narrow, TINY.wide), 0)
+    batch = on_policy.OnPolicyStage(policy, rendered, run, OneActor(policy), DEPTH).batch(0)
     simulated = np.isfinite(batch["offset_m"])
     numbers = batch[FRAME_NUMBER][simulated]
     assert len(numbers) and ((numbers >= 0) == reprojected).all()

@@ -5,7 +5,7 @@ from selfdrive_e2e.drives.drive import find_drives, open_drive
 from selfdrive_e2e.trainer.models.world_config import TOKENIZERS, WORLD_PRESETS
 from selfdrive_e2e.trainer.presets import TINY
 from selfdrive_e2e.trainer.world_model.batches import Source
-from selfdrive_e2e.trainer.world_model.latent_cache import cached_latents
+from selfdrive_e2e.trainer.world_model.latent_cache import LatentCache
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae
 
@@ -34,5 +34,5 @@ def drives(long_drives):
 @pytest.fixture(scope="session")
 def source(drives, tmp_path_factory):
     model = random_world_model()
-    (latents,) = cached_latents({"one": drives[0]}, model.tokenizer, model.cameras, tmp_path_factory.mktemp("latents"))
-    return Source(drives[0], latents)
+    cache = LatentCache(model.tokenizer, model.cameras, tmp_path_factory.mktemp("latents"))
+    return Source(drives[0], cache.latents(drives[0], "one"))

@@ -10,10 +10,11 @@ from torch.nn import functional as F
 from selfdrive_e2e.trainer.methods.latent_distillation.agent import Agent, sampled
 
 FREE_NATS = 1.0
-REPRESENTATION_WEIGHT = 0.1
+# Rewards vary by tenths, and must hold their own against a whole picture.
+WEIGHTS = {"decoding": 1.0, "reward": 30.0, "going": 1.0, "dynamics": 1.0, "representation": 0.1}
+STUDENT_WEIGHTS = WEIGHTS | {"distillation": 1.0}
 HORIZON, DISCOUNT, LAMBDA, ENTROPY = 15, 0.95, 0.95, 3e-4
 IMAGINED = 128  # trajectories a step
-_OUTCOME_WEIGHT = 30.0  # rewards vary by tenths, and must hold their own against a whole picture
 _ROUGHNESS = (0.6, 0.15)  # the cost of changing each action, which the world model need not learn
 
 
@@ -32,23 +33,27 @@ def divergence(first: Tensor, second: Tensor) -> Tensor:
 
 
 def losses(
-    agent: Agent, observed: Tensor, batch: Mapping[str, Tensor], taught: Tensor | None = None
+    agent: Agent,
+    observed: Tensor,
+    batch: Mapping[str, Tensor],
+    weights: Mapping[str, float],
+    taught: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """`taught` holds a teacher's posteriors of the same moments."""
     states, posteriors = observe(agent, observed, batch["action"])
     priors, (reward, going) = agent.expect(states[..., : agent.width]), agent.outcome(states).unbind(-1)
     terms = {
         "decoding": (agent.decoder(states) - observed).square().sum(-1),
-        "reward": _OUTCOME_WEIGHT * (reward - _symlog(batch["reward"])).square(),
+        "reward": (reward - _symlog(batch["reward"])).square(),
         "going": F.binary_cross_entropy_with_logits(going, batch["going"], reduction="none"),
         "dynamics": divergence(posteriors.detach(), priors).clamp(min=FREE_NATS),
-        "representation": REPRESENTATION_WEIGHT * divergence(posteriors, priors.detach()).clamp(min=FREE_NATS),
+        "representation": divergence(posteriors, priors.detach()).clamp(min=FREE_NATS),
     }
     if taught is not None:
         terms["distillation"] = divergence(posteriors, taught).clamp(min=FREE_NATS)
     chosen = torch.multinomial(batch["going"][:, 2:].flatten() + 1e-6, IMAGINED, replacement=True)
     starts = (values[:, 2:].detach().flatten(0, 1)[chosen] for values in (states, batch["action"]))
-    behaviour, means = _behaviour(agent, *starts), {name: term.mean() for name, term in terms.items()}
+    behaviour, means = _behaviour(agent, *starts), {name: weights[name] * term.mean() for name, term in terms.items()}
     total = sum(means.values(), behaviour["actor"] + behaviour["critic"])
     return {"total": total, **means, **behaviour}
 

@@ -2,44 +2,81 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_rng
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.engine.run import Settings
-from selfdrive_e2e.trainer.engine.shards import Shards, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.data.shards import drives_of
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    LearningRate,
+    LossWeights,
+    Preset,
+    Role,
+    Shorthand,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.latent_distillation import episodes, objective
 from selfdrive_e2e.trainer.methods.latent_distillation.agent import Agent
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
+from selfdrive_e2e.trainer.storage.checkpoint import load_stage
 from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
 from selfdrive_e2e.trainer.teachers.rails.log import INTENDED, WorldLogs
+from selfdrive_e2e.trainer.teachers.storage import load_ego
 
-DEFAULTS = Settings(steps=3000, batch_size=32, lr=1.5e-3)
 SEQUENCE_STEPS = 12
 DRIVE_EVERY_STEPS, CARS, KEPT_DRIVES = 20, 48, 40
 HELD_OUT_CARS = 256
-NEEDS = Needs(tuple(LOG_SHAPES))
 
 
-class PrivilegedStage:
+class Config(StageConfig):
+    NEEDS = Needs(tuple(LOG_SHAPES), pictures=False)
+    LOSS_WEIGHTS = objective.WEIGHTS
+    SHORTHANDS = MappingProxyType({"rails": Shorthand("ego", "the same as --ego")})
+
+    ego: Annotated[Path, Role.TEACHER] = Field(description="the ego model that it drives")
+    steps: Steps = 3000
+    batch_size: BatchSize = 32
+    lr: LearningRate = 1.5e-3
+    preset: Preset = None
+    loss_weights: LossWeights = Field(default_factory=dict)
+
+
+def build(run: Run[Config]) -> Stage:
+    ego, drives = load_ego(run.config.ego), stored_drives(run.config).with_world_log()
+    architecture = run.start(drives)
+    agent = load_stage(run.init, "privileged", Agent) if run.init else Agent(architecture)
+    if run.resumed:
+        run.restore(agent)  # now, since the first experience is gathered with a copy
+    return PrivilegedStage(agent, ego, drives, run)
+
+
+class PrivilegedStage(Stage):
     """Experience depends on the weights of the moment and is not saved, so a resumed run is not the same run."""
 
-    def __init__(self, agent: Agent, ego: EgoModel, drives: Selection, settings: Settings) -> None:
-        self.model: nn.Module = agent
-        self._ego, self._settings, self._driver, self._learned = ego, settings, copy.deepcopy(agent), 0
-        self._train = Shards(drives.train, settings, lambda shard: _starts(drives_of(shard)))
+    def __init__(self, agent: Agent, ego: EgoModel, drives: Selection, run: Run[Config]) -> None:
+        self.model = agent
+        self._ego, self._config, self._driver, self._learned = ego, run.config, copy.deepcopy(agent), 0
+        self._train = run.feed.loading(lambda shard: _starts(drives_of(shard)))
         self._held_out = _starts(list(drives.scored.values()))
         self._experience: list[dict[str, Array]] = []
         self._batches = 0
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        rng, logs = step_rng(self._settings.seed, step), self._train.at(step)
+        rng, logs = step_rng(self._config.seed, step), self._train.at(step)
         if self._batches % DRIVE_EVERY_STEPS == 0:
             driven = episodes.drive(
                 self._driver, self._ego, logs[rng.integers(len(logs), size=CARS)], rng, explore=True
@@ -47,7 +84,7 @@ class PrivilegedStage:
             self._experience = [*self._experience, driven][-KEPT_DRIVES:]
         self._batches += 1
         rows = []
-        for index in rng.integers(len(self._experience), size=self._settings.batch_size):
+        for index in rng.integers(len(self._experience), size=self._config.batch_size):
             driven, car = self._experience[index], rng.integers(CARS)
             end = rng.integers(SEQUENCE_STEPS, max(driven["alive"][car].sum(), SEQUENCE_STEPS) + 1)
             rows.append({name: values[car, end - SEQUENCE_STEPS : end] for name, values in driven.items()})
@@ -61,7 +98,7 @@ class PrivilegedStage:
         self._learned += 1
         if self._learned % DRIVE_EVERY_STEPS == DRIVE_EVERY_STEPS - 2:
             self._driver = copy.deepcopy(model)  # a copy, since batches are made on another thread
-        found = objective.losses(model, batch["observed"].float(), batch)
+        found = objective.losses(model, batch["observed"].float(), batch, self._config.weights)
         return found | {"driven_reward": batch["reward"].mean(), "driven_error_m": batch["error_m"].median()}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import LOG_SHAPES, Array
@@ -13,31 +15,74 @@ from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.runs import column_of, runs_of
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.engine.run import Run, Settings
-from selfdrive_e2e.trainer.engine.shards import Shard, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.data.shards import Shard, drives_of
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    Cache,
+    LearningRate,
+    LossWeights,
+    Role,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.latent_distillation import objective
-from selfdrive_e2e.trainer.methods.latent_distillation.agent import Agent
+from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, Agent
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
 from selfdrive_e2e.trainer.methods.latent_distillation.episodes import privileged
 from selfdrive_e2e.trainer.methods.latent_distillation.privileged_stage import SEQUENCE_STEPS
 from selfdrive_e2e.trainer.methods.latent_distillation.student import Student, seen
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
+from selfdrive_e2e.trainer.storage.checkpoint import load_feedforward_policy, load_stage, read_info
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
 
-DEFAULTS = Settings(steps=1000, batch_size=48, lr=1e-3)
 HELD_OUT_SAMPLES = 512
-NEEDS = Needs(tuple(LOG_SHAPES), SEQUENCE_STEPS + 1)
+
+
+class Config(StageConfig):
+    NEEDS = Needs(tuple(LOG_SHAPES), SEQUENCE_STEPS + 1)
+    CACHE_NAME = "features"
+    LOSS_WEIGHTS = objective.STUDENT_WEIGHTS
+
+    init: Annotated[Path | None, Role.START] = Field(None, description="the policy whose extractor it sees through")
+    teacher: Annotated[Path | None, Role.TEACHER] = Field(
+        None, description="the privileged teacher (default: none, as a baseline)"
+    )
+    steps: Steps = 1000
+    batch_size: BatchSize = 48
+    lr: LearningRate = 1e-3
+    loss_weights: LossWeights = Field(default_factory=dict)
+    cache: Cache = None
+
+
+def build(run: Run[Config]) -> Stage:
+    config = run.config
+    teacher = load_stage(config.teacher, "privileged", Agent) if config.teacher else None
+    student = Student(run.start(drives := stored_drives(config).with_world_log()))
+    if config.teacher and read_info(config.teacher).preset != student.config.name:
+        raise InputError(f"--teacher {config.teacher} is not of the {student.config.name} preset")
+    if run.resumed:
+        if ("teacher" in run.resumed.provenance["runs"][-1]["data"]) != (teacher is not None):
+            raise InputError(f"{config.out} must go on as it began, with or without --teacher")
+        run.restore(student)
+    elif config.init is None:
+        raise InputError("the student sees through a trained policy's extractor: give the policy with --init")
+    else:
+        taken_further = read_info(config.init).stage == "student"
+        start = load_stage(config.init, "student", Student) if taken_further else load_feedforward_policy(config.init)
+        student.load_state_dict(start.state_dict(), strict=False)
+        taught = teacher.state_dict() if teacher else {}
+        student.agent.load_state_dict({k: v for k, v in taught.items() if not k.startswith(OWN_PARTS)}, strict=False)
+    return StudentStage(student, teacher, drives, run)
 
 
 class StudentStage(FeatureRunStage):
-    def __init__(self, student: Student, teacher: Agent | None, drives: Selection, run: Run, cache_root: Path) -> None:
+    def __init__(self, student: Student, teacher: Agent | None, drives: Selection, run: Run[Config]) -> None:
         student.requires_grad_(False).agent.requires_grad_(True)
-        self.model: nn.Module = student
-        self._teacher, features = (
-            teacher and teacher.to(run.device),
-            Features(student.extractor, cache_root, run.device),
-        )
+        self.model, self._teacher = student, teacher and teacher.to(run.device)
+        features = Features(student.extractor, run.config.cache_folder, run.device)
         super().__init__(features, _Sequences, drives, run, (HELD_OUT_SAMPLES, 128))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
@@ -47,9 +92,7 @@ class StudentStage(FeatureRunStage):
             with torch.no_grad():
                 taught = objective.observe(self._teacher, batch["privileged"], batch["action"])[1]
         observed = seen(model.temporal.channel(batch["features"]), batch["speed_mps"], batch["impulses"])
-        return objective.losses(model.agent, observed, batch, taught)
-
-    metrics = losses
+        return objective.losses(model.agent, observed, batch, self._config.weights, taught)
 
 
 class _Sequences:

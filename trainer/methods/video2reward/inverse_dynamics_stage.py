@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import Array
@@ -12,32 +15,60 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.runs import runs_of
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
-from selfdrive_e2e.trainer.engine.run import Run, Settings
-from selfdrive_e2e.trainer.engine.shards import Shard, drives_of
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.data.shards import Shard, drives_of
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    Cache,
+    LearningRate,
+    LossWeights,
+    Role,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.video2reward.infractions import STEPS
 from selfdrive_e2e.trainer.methods.video2reward.inverse_dynamics import InverseDynamics
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
+from selfdrive_e2e.trainer.storage.checkpoint import load_extractor
 
-DEFAULTS = Settings(steps=1500, batch_size=64, lr=1e-3)
 HELD_OUT_SAMPLES = 2048
-_WEIGHTS = (0.2, 1.0, 20.0, 0.3)  # of the errors in x, y, course and speed
-NEEDS = Needs(clip_frames=STEPS + 1)
+
+
+class Config(StageConfig):
+    NEEDS = Needs(clip_frames=STEPS + 1)
+    CACHE_NAME = "features"
+    LOSS_WEIGHTS = MappingProxyType({"x": 0.2, "y": 1.0, "course": 20.0, "speed": 0.3})  # in a pose's order
+
+    init: Annotated[Path | None, Role.START] = Field(None, description="the policy whose extractor it sees through")
+    steps: Steps = 1500
+    batch_size: BatchSize = 64
+    lr: LearningRate = 1e-3
+    loss_weights: LossWeights = Field(default_factory=dict)
+    cache: Cache = None
+
+
+def build(run: Run[Config]) -> Stage:
+    model = InverseDynamics(run.start(drives := stored_drives(run.config)))
+    if run.resumed:
+        run.restore(model)
+    elif run.init is None:
+        raise InputError("the inverse-dynamics model sees through a trained extractor: give it with --init")
+    else:
+        model.extractor.load_state_dict(load_extractor(run.init).state_dict())
+    return InverseDynamicsStage(model, drives, run)
 
 
 class InverseDynamicsStage(FeatureRunStage):
-    def __init__(self, model: InverseDynamics, drives: Selection, run: Run, cache_root: Path) -> None:
-        self.model: nn.Module = model
-        super().__init__(
-            Features(model.extractor, cache_root, run.device), _Clips, drives, run, (HELD_OUT_SAMPLES, 256)
-        )
+    def __init__(self, model: InverseDynamics, drives: Selection, run: Run[Config]) -> None:
+        self.model, features = model, Features(model.extractor, run.config.cache_folder, run.device)
+        super().__init__(features, _Clips, drives, run, (HELD_OUT_SAMPLES, 256))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         errors = (model(batch["features"], batch["track"][:, 0, 3]) - batch["track"]).abs()
-        total = (errors @ errors.new_tensor(_WEIGHTS)).mean()
+        total = (errors @ errors.new_tensor(list(self._config.weights.values()))).mean()
         return {"total": total, "ahead_m": errors[:, 1:, 0].mean(), "aside_m": errors[:, 1:, 1].mean()}
-
-    metrics = losses
 
 
 class _Clips:

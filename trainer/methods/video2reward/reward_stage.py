@@ -3,9 +3,12 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -14,18 +17,33 @@ from selfdrive_e2e.drives.frames import Cameras, Pictures
 from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.progress import Progress
+from selfdrive_e2e.trainer.data.pretrained import DINOV2
 from selfdrive_e2e.trainer.data.sampling import spread_batches, step_samples
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
+from selfdrive_e2e.trainer.data.shards import Shard
 from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
-from selfdrive_e2e.trainer.engine.run import Settings
-from selfdrive_e2e.trainer.engine.shards import Shard, Shards
-from selfdrive_e2e.trainer.engine.stage import Batch
+from selfdrive_e2e.trainer.engine.config import (
+    BatchSize,
+    Cache,
+    Dinov2,
+    LearningRate,
+    LossWeights,
+    Preset,
+    Role,
+    ShardFrames,
+    StageConfig,
+    Steps,
+)
+from selfdrive_e2e.trainer.engine.feed import stored_drives
+from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.video2reward.infractions import STEPS, infractions, rank_correlation
 from selfdrive_e2e.trainer.methods.video2reward.reward import FRAMES, TOKEN_SHAPE, Backbone, RewardHead
+from selfdrive_e2e.trainer.storage.checkpoint import load_stage
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
+from selfdrive_e2e.trainer.world_model.storage import load_tokenizer
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
-DEFAULTS = Settings(steps=1500, batch_size=32, lr=1e-3, shard_frames=100_000)
 HELD_OUT_CLIPS = 640
 _ENTRY = np.dtype(
     [
@@ -34,7 +52,33 @@ _ENTRY = np.dtype(
         ("moments", np.float32, (len(FRAMES), 4)),
     ]
 )
-NEEDS = Needs(tuple(LOG_SHAPES), STEPS + 1)
+
+
+class Config(StageConfig):
+    NEEDS = Needs(tuple(LOG_SHAPES), STEPS + 1)
+    CACHE_NAME = "tokens"
+    LOSS_WEIGHTS = MappingProxyType({"score": 1.0, "moments": 2.0})
+
+    tokenizer: Annotated[Path | None, Role.TEACHER] = Field(
+        None, description="see half the clips through it, to judge the world model's video too"
+    )
+    steps: Steps = 1500
+    batch_size: BatchSize = 32
+    lr: LearningRate = 1e-3
+    shard_frames: ShardFrames = 100_000
+    preset: Preset = None
+    loss_weights: LossWeights = Field(default_factory=dict)
+    cache: Cache = None
+    dinov2: Dinov2 = DINOV2
+
+
+def build(run: Run[Config]) -> Stage:
+    config, drives = run.config, stored_drives(run.config).with_world_log()
+    tokenizer = load_tokenizer(config.tokenizer) if config.tokenizer else None
+    architecture = run.start(drives)
+    head = load_stage(run.init, "reward", RewardHead) if run.init else RewardHead()
+    cameras = architecture.narrow, architecture.wide
+    return RewardStage(head, ClipCache(config.cache_folder, config.dinov2, cameras, tokenizer, run.device), drives, run)
 
 
 class ClipCache:
@@ -78,16 +122,15 @@ class ClipCache:
         return np.array(entries, _ENTRY)
 
 
-class RewardStage:
-    def __init__(self, head: RewardHead, cache: ClipCache, drives: Selection, settings: Settings) -> None:
-        self.model: nn.Module = head
-        self._settings = settings
-        self._train = Shards(drives.train, settings, lambda shard: cache.clips(shard, training=True))
+class RewardStage(Stage):
+    def __init__(self, head: RewardHead, cache: ClipCache, drives: Selection, run: Run[Config]) -> None:
+        self.model, self._config = head, run.config
+        self._train = run.feed.loading(lambda shard: cache.clips(shard, training=True))
         self._held_out = cache.clips(list(drives.scored.items()), training=False)
 
     def batch(self, step: int) -> Mapping[str, Array]:
         train = self._train.at(step)
-        return _stacked(train, step_samples(self._settings.seed, step, self._settings.batch_size, len(train)))
+        return _stacked(train, step_samples(self._config.seed, step, self._config.batch_size, len(train)))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         """One batch, since a rank correlation is no mean."""
@@ -101,7 +144,8 @@ class RewardStage:
         tokens[:half], wanted[:half, :, 3] = tokens[:half].flip(3), -wanted[:half, :, 3]
         score, moments = model(tokens.float() * F.dropout(wanted.new_ones(len(tokens), 1, 1, 1, TOKEN_SHAPE[2]), 0.5))
         error, detail = (score - batch["score"]).abs().mean(), (moments - wanted).abs().mean()
-        return {"total": error + 2 * detail, "score_error": error}
+        weights = self._config.weights
+        return {"total": weights["score"] * error + weights["moments"] * detail, "score_error": error}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         score, true = torch.cat([model(part)[0] for part in batch["tokens"].split(64)]), batch["score"]

@@ -1,4 +1,4 @@
-"""FastViT (Vasu et al., 2023), with one stem for each camera."""
+"""The backbone: a stem for each camera, then the blocks of FastViT (Vasu et al., 2023) or of a ResNet."""
 
 import torch
 from torch import Tensor, nn
@@ -79,8 +79,23 @@ class Attention(nn.Module):
         return x + mixed.permute(0, 3, 1, 2)
 
 
+class BasicBlock(nn.Module):
+    """ResNet's block (He et al., 2015): dense convolutions only, for accelerators that are slow at the other kinds."""
+
+    def __init__(self, config: BackboneConfig, channels: int) -> None:
+        super().__init__()
+        first, second = (RepConv(channels, channels, (3,)) for _ in range(2))
+        self.layers, self.activation = nn.Sequential(first, _activation(config), second), _activation(config)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y: Tensor = self.activation(x + self.layers(x))
+        return y
+
+
 def _blocks(config: BackboneConfig, stage: int) -> list[nn.Module]:
     channels = config.channels[stage]
+    if config.kind == "resnet":
+        return [BasicBlock(config, channels) for _ in range(config.depths[stage])]
     blocks: list[nn.Module] = []
     for _ in range(config.depths[stage]):
         if stage == len(config.channels) - 1:
@@ -109,7 +124,7 @@ class Stage(nn.Module):
         return y
 
 
-class FastViT(nn.Module):
+class Backbone(nn.Module):
     """Two cameras in, the feature map of every stage out."""
 
     def __init__(self, config: BackboneConfig, input_shape: tuple[int, int, int]) -> None:

@@ -1,18 +1,33 @@
-"""Training drives a shard at a time, so that memory does not grow with the data."""
+"""Stored drives a shard at a time, so that memory does not grow with the data."""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Generic, TypeVar
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
 from selfdrive_e2e.drives.drive import Drive
 from selfdrive_e2e.trainer.data.sampling import step_samples
-from selfdrive_e2e.trainer.engine.run import Settings
 
 MAX_SHARD_DRIVES = 2000  # each keeps three files open
 MAX_REPEATS = 50
 
 Shard = list[tuple[str, Drive]]  # fingerprints and drives; one may come more than once
 Loaded = TypeVar("Loaded")
+Loaded_co = TypeVar("Loaded_co", covariant=True)
+
+
+class Loading(Protocol[Loaded_co]):
+    def at(self, batch: int) -> Loaded_co:
+        """What was loaded from the drives that it is drawn from. `batch` counts the batches of all processes."""
+
+
+@dataclass(frozen=True)
+class Rotation:
+    seed: int
+    processes: int
+    shard_frames: int
+    shard_steps: int
+    imported_share: float = 0.0
 
 
 def split(drives: Mapping[str, Drive], most_frames: int) -> list[Shard]:
@@ -35,19 +50,18 @@ def rebalanced(shard: Shard, imported_share: float) -> Shard:
 class Shards(Generic[Loaded]):
     """Each process holds one. Which one depends only on the seed, the step and the process's rank."""
 
-    def __init__(self, drives: Mapping[str, Drive], settings: Settings, load: Callable[[Shard], Loaded]) -> None:
-        self._shards = [rebalanced(shard, settings.imported_share) for shard in split(drives, settings.shard_frames)]
-        self._settings, self._load = settings, load
+    def __init__(self, drives: Mapping[str, Drive], rotation: Rotation, load: Callable[[Shard], Loaded]) -> None:
+        self._shards = [rebalanced(shard, rotation.imported_share) for shard in split(drives, rotation.shard_frames)]
+        self._rotation, self._load = rotation, load
         self._held: tuple[int, Loaded] | None = None
         if len(self._shards) == 1:
             self.at(0)  # before any fork, so that the processes share it
 
     def at(self, batch: int) -> Loaded:
-        """`batch` counts the batches of all processes, as a stage is given it."""
-        settings = self._settings
-        step, rank = divmod(batch, settings.processes)
-        turn = step // settings.shard_steps * settings.processes + rank
-        (number,) = step_samples(settings.seed, turn, 1, len(self._shards)) if len(self._shards) > 1 else (0,)
+        rotation = self._rotation
+        step, rank = divmod(batch, rotation.processes)
+        turn = step // rotation.shard_steps * rotation.processes + rank
+        (number,) = step_samples(rotation.seed, turn, 1, len(self._shards)) if len(self._shards) > 1 else (0,)
         if self._held is None or self._held[0] != number:
             self._held = None  # free it first
             self._held = number, self._load(self._shards[number])

@@ -1,0 +1,141 @@
+"""The drives that a run learns from: stored ones a shard at a time, or a mixture of sources through a moving window."""
+
+import shutil
+from collections.abc import Callable
+from typing import Any, Generic
+
+from selfdrive_e2e import roadgen
+from selfdrive_e2e.drives.drive import Drive
+from selfdrive_e2e.drives.frames import Cameras
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data import stream
+from selfdrive_e2e.trainer.data.mixture import Mixture, Window
+from selfdrive_e2e.trainer.data.selection import Selection, select_drives
+from selfdrive_e2e.trainer.data.shards import Loaded, Loading, Rotation, Shard, Shards
+from selfdrive_e2e.trainer.data.sources import Generated, Stored
+from selfdrive_e2e.trainer.engine import ranks
+from selfdrive_e2e.trainer.engine.config import StageConfig, cores
+from selfdrive_e2e.trainer.presets import TINY
+
+STREAM_NAME = "stream"
+MAX_DEFAULT_GENERATORS = 4  # each may hold PyTorch and a drive, in up to a gigabyte
+
+
+def stored_drives(config: StageConfig) -> Selection:
+    folders = [*config.data, *(source.folder for source in config.sources if isinstance(source, Stored))]
+    if not folders and not (config.sources and config.val):
+        raise InputError("give folders of drives with --data, or generated --sources and held-out drives with --val")
+    drives = select_drives(folders, config.val, config.max_drives, config.NEEDS)
+    seeds = [source.seed for source in generated_sources(config)]
+    held_out = (drive.provenance for drive in drives.held_out.values())
+    seeds += {seed for about in held_out if about.get("source") == "generated" and (seed := about.get("seed")) in seeds}
+    if len(set(seeds)) < len(seeds):
+        raise InputError("each generated source needs a seed of its own, which no held-out drive has")
+    return drives
+
+
+def generated_sources(config: StageConfig) -> list[Generated]:
+    return [source for source in config.sources if isinstance(source, Generated)]
+
+
+def turns_at(config: StageConfig, step: int) -> float:
+    """How often the window has been replaced by then."""
+    samples = min(step, config.steps - 1) * config.batch_size * config.processes
+    return samples / config.frame_reuse / config.window_frames
+
+
+def source_cameras(config: StageConfig, model_cameras: Cameras) -> Cameras:
+    return model_cameras if config.NEEDS.pictures else (TINY.narrow, TINY.wide)
+
+
+class Feed:
+    def __init__(self, config: StageConfig, drives: Selection, cameras: Cameras, first_step: int) -> None:
+        self._config, self._drives, self._first_step = config, drives, first_step
+        self._folder = config.out / STREAM_NAME
+        self._stream: stream.Stream | None = None
+        self._mixture: Mixture | None = None
+        if config.sources:
+            sources = generated_sources(config), self._stored_sources()
+            self._mixture = Mixture(*sources, source_cameras(config, cameras), config.window_frames, config.seed)
+
+    def describe(self) -> dict[str, Any]:
+        """For a checkpoint's provenance."""
+        record = self._drives.describe()
+        if generated := generated_sources(self._config):
+            about = record["train"]["provenance"]
+            stored = about.get("source", [None] if self._drives.train else [])
+            about["source"] = [*(name for name in stored if name != "generated"), "generated"]
+            record["train"] |= {"generator": roadgen.VERSION, "streamed": [one.model_dump() for one in generated]}
+        return record
+
+    def loading(self, load: Callable[[Shard], Loaded], prepare: stream.Prepare | None = None) -> Loading[Loaded]:
+        """`load` turns drives into what batches are drawn from. Call this once.
+
+        `prepare` is sent to the generator's processes, where it fills the caches that `load` will read.
+        """
+        config, mixture = self._config, self._mixture
+        if mixture is None:
+            sizes = config.shard_frames, config.shard_steps, config.imported_share
+            return Shards(self._drives.train, Rotation(config.seed, config.processes, *sizes), load)
+        if generated_sources(config):
+            self._start_stream(mixture, prepare)
+        return _Windows(config, mixture, self._stream, load)
+
+    def advance(self, oldest_step: int, newest_step: int) -> None:
+        """Say which steps' drives may be read from now on."""
+        if self._stream:
+            last = turns_at(self._config, self._config.steps)
+            self._stream.generate_until(min(turns_at(self._config, newest_step) + stream.AHEAD_TURNS, last))
+            self._stream.delete_before(turns_at(self._config, oldest_step))
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+
+    def clear(self) -> None:
+        """The run is finished, and has no more use for what it generated."""
+        if self._stream:
+            self._stream.close()
+            ranks.wait_for_all()
+            if not ranks.rank():
+                stream.clear(self._folder, self._config.cache_folder)
+                shutil.rmtree(self._folder)
+
+    def _start_stream(self, mixture: Mixture, prepare: stream.Prepare | None) -> None:
+        config, turns = self._config, turns_at(self._config, self._first_step)
+        if not ranks.rank():
+            soon = frozenset(order.name for order in mixture.between(turns, turns + 1))
+            stream.clear(self._folder, config.cache_folder, soon)
+        ranks.wait_for_all()
+        workers = stream.Workers(config.generators or min(cores(), MAX_DEFAULT_GENERATORS), ranks.rank(), ranks.count())
+        self._stream = stream.Stream(mixture, self._folder, config.cache_folder, turns, workers, prepare)
+
+    def _stored_sources(self) -> list[tuple[float, dict[str, Drive]]]:
+        """`--data` is one more of them, with a weight of 1 unless `--imported-share` gives its share."""
+        config, left, found = self._config, dict(self._drives.train), []
+        for source in config.sources:
+            if isinstance(source, Stored):
+                keys = [key for key, drive in left.items() if drive.path.is_relative_to(source.folder)]
+                if not keys:
+                    raise InputError(f"{source.folder} has no drive that this stage can train on and is not held out")
+                found.append((source.weight, {key: left.pop(key) for key in keys}))
+        share, others = config.imported_share, sum(source.weight for source in config.sources)
+        return found + ([(share / (1 - share) * others or 1.0, left)] if left else [])
+
+
+class _Windows(Generic[Loaded]):
+    """All processes hold the same window, and draw different samples from it."""
+
+    def __init__(
+        self, config: StageConfig, mixture: Mixture, source: stream.Stream | None, load: Callable[[Shard], Loaded]
+    ) -> None:
+        self._config, self._mixture, self._stream, self._load = config, mixture, source, load
+        self._held: tuple[Window, Loaded] | None = None
+
+    def at(self, batch: int) -> Loaded:
+        window = self._mixture.window(turns_at(self._config, batch // self._config.processes))
+        if self._held is None or self._held[0] != window:
+            self._held = None  # free it first
+            generated = self._stream.drives(window.generated) if self._stream else []
+            self._held = window, self._load(generated + self._mixture.stored_shard(window))
+        return self._held[1]

@@ -5,7 +5,7 @@ import os
 import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -27,11 +27,13 @@ from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.trainer.storage.ancestry import PARTS, each_ancestor_once
 from selfdrive_e2e.trainer.storage.checkpoint import (
     CheckpointInfo,
+    building_from,
     checkpoint_hash,
     read_checkpoint,
     read_info,
     write_checkpoint,
 )
+from selfdrive_e2e.trainer.storage.commit import running_commit
 
 RESUME_NAME = "resume.safetensors"
 DEFAULT_PRESET = "small"
@@ -71,6 +73,7 @@ class Run(Generic[ConfigT_co]):
         self.supervision = Supervision()  # a stage that trains the action puts its own here
         self.resources = ExitStack()
         self._node_key = node_key
+        running_commit()  # it remembers its first answer, and the checkout may move on while the run lasts
         self.resumed, self.saved = self._read_state()
         saved = _saved_settings(self.resumed) if self.resumed else {}
         if ranks.count() > 1:
@@ -110,6 +113,10 @@ class Run(Generic[ConfigT_co]):
             flush=True,
         )
         return architecture
+
+    def building(self) -> AbstractContextManager[None]:
+        """Build the model inside this. A resumed run's can then take no more memory than its saved weights justify."""
+        return building_from(self.folder / RESUME_NAME, self.saved["model"]) if self.resumed else nullcontext()
 
     def restore(self, model: nn.Module, part: str = "model") -> None:
         try:

@@ -51,7 +51,8 @@ class Config(StageConfig):
 def build(run: Run[Config]) -> Stage:
     drives = stored_drives(run.config)
     architecture = run.start(drives)
-    extractor = load_extractor(run.init) if run.init else Extractor(architecture)
+    with run.building():
+        extractor = load_extractor(run.init) if run.init else Extractor(architecture)
     if extractor.config != architecture:
         raise InputError(f"--backbone is {run.config.backbone}, but {run.init} has another")
     return ExtractorStage(extractor, drives, run)

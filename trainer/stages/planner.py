@@ -49,7 +49,9 @@ class Config(StageConfig):
 
 def build(run: Run[Config]) -> Stage:
     architecture = run.start(drives := stored_drives(run.config))
-    return PlannerStage(load_planner(run.init) if run.init else PlanModel(architecture), drives, run)
+    with run.building():
+        planner = load_planner(run.init) if run.init else PlanModel(architecture)
+    return PlannerStage(planner, drives, run)
 
 
 class PlannerStage(Stage):

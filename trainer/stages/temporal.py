@@ -109,7 +109,9 @@ def starting_policy(run: Run[Config], drives: Selection) -> Policy:
         )  # a resumed run needs it too
         if not generated_sources(config):
             with_world_log(drives.train)
-    policy = Policy(run.start(drives))
+    architecture = run.start(drives)
+    with run.building():
+        policy = Policy(architecture)
     if run.resumed:
         run.restore(policy)
         given = config.extractor or config.init

@@ -56,7 +56,8 @@ class Config(StageConfig):
 def build(run: Run[Config]) -> Stage:
     architecture = run.start(drives := stored_drives(run.config))
     if run.resumed and run.resumed.tokenizer:
-        vae = build_tokenizer(run.resumed.tokenizer)
+        with run.building():
+            vae = build_tokenizer(run.resumed.tokenizer)
     else:
         vae = load_tokenizer(run.init) if run.init else SmallVae(TOKENIZERS[architecture.name])
     if not isinstance(vae, SmallVae):

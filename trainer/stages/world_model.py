@@ -76,7 +76,8 @@ def build(run: Run[Config]) -> Stage:
 def _starting_model(run: Run[Config], architecture: PolicyConfig) -> WorldModel:
     config, tokenizer = run.config, run.config.tokenizer
     if run.resumed and run.resumed.tokenizer and run.resumed.world:
-        model = WorldModel(run.resumed.world, architecture, build_tokenizer(run.resumed.tokenizer))
+        with run.building():
+            model = WorldModel(run.resumed.world, architecture, build_tokenizer(run.resumed.tokenizer))
         run.restore(model)
         if config.lora_rank not in (None, model.config.lora_rank):
             raise InputError(f"--lora-rank is fixed once a run has begun, and {RESUME_NAME} has another")

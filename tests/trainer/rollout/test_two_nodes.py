@@ -31,7 +31,7 @@ with patch("ray._private.services.start_api_server", return_value=("", None)):
 LOSING_A_NODE = """
 import os, signal, sys, time
 from pathlib import Path
-from selfdrive_e2e.trainer.cluster.workers import in_workers
+from selfdrive_e2e.jobs.workers import in_workers
 address, raylet, mark = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
 def work(job):
     if os.getppid() == raylet:

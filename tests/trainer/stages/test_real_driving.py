@@ -168,9 +168,7 @@ def rendered(tmp_path_factory):
 
 @pytest.mark.parametrize("reprojected", [True, False])
 def test_rollouts_count_as_the_real_frames_that_they_reproject(rendered, tmp_path, reprojected):
-    config = on_policy.Config(
-        out=tmp_path, batch_size=40, teacher="unread", simulator=None if reprojected else "unread"
-    )
+    config = on_policy.Config(out=tmp_path, batch_size=40, teacher="none", simulator=None if reprojected else "none")
     run, real = Run("policy", config), list(rendered.train.values())
     policy, run.feed = Policy(TINY), Feed(config, rendered, (TINY.narrow, TINY.wide), 0)
     batch = on_policy.OnPolicyStage(policy, rendered, run, OneActor(policy), DEPTH).batch(0)

@@ -58,7 +58,8 @@ class Config(StageConfig):
 def build(run: Run[Config]) -> Stage:
     ego, drives = load_ego(run.config.ego), stored_drives(run.config).with_world_log()
     architecture = run.start(drives)
-    agent = load_stage(run.init, "privileged", Agent) if run.init else Agent(architecture)
+    with run.building():
+        agent = load_stage(run.init, "privileged", Agent) if run.init else Agent(architecture)
     if run.resumed:
         run.restore(agent)  # now, since the first experience is gathered with a copy
     return PrivilegedStage(agent, ego, drives, run)

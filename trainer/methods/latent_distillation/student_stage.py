@@ -60,7 +60,9 @@ class Config(StageConfig):
 def build(run: Run[Config]) -> Stage:
     config = run.config
     teacher = load_stage(config.teacher, "privileged", Agent) if config.teacher else None
-    student = Student(run.start(drives := stored_drives(config).with_world_log()))
+    architecture = run.start(drives := stored_drives(config).with_world_log())
+    with run.building():
+        student = Student(architecture)
     if config.teacher and read_info(config.teacher).preset != student.config.name:
         raise InputError(f"--teacher {config.teacher} is not of the {student.config.name} preset")
     if run.resumed:

@@ -50,7 +50,9 @@ class Config(StageConfig):
 
 
 def build(run: Run[Config]) -> Stage:
-    model = InverseDynamics(run.start(drives := stored_drives(run.config)))
+    architecture = run.start(drives := stored_drives(run.config))
+    with run.building():
+        model = InverseDynamics(architecture)
     if run.resumed:
         run.restore(model)
     elif run.init is None:

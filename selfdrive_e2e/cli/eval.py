@@ -4,12 +4,10 @@ import argparse
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
 
-FORMAT_VERSION = 1
 MAX_WORKERS = 256
 _SUITES = {
     "builtin": ("lane_center", "lane_change", "stress", "longitudinal", "leads"),
@@ -60,19 +58,17 @@ def run(args: argparse.Namespace) -> int:
         return 0
     from selfdrive_e2e.bundle import load_bundle
     from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
-    from selfdrive_e2e.eval.generator import GENERATOR_VERSION
+    from selfdrive_e2e.eval.results import conditions, header
 
     stack = find_stack(args)
     bundle = load_bundle(args.model)
     _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti, args.tokenizer))
-    model = bundle.manifest.identity | {"precision": bundle.manifest.precision}
-    results: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": model}
+    results = header(bundle)
     if args.highway or args.no_road or args.kitti:
         results["footage"] = check_footage(args, bundle)
     wire = args.wire or stack is not None
     if args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
-        results |= {"sim": args.sim or "builtin", "pilot": args.pilot, "seed": args.seed, "wire": wire}
-        results |= {} if args.sim == "metadrive" else {"generator_version": GENERATOR_VERSION}
+        results |= conditions(args.sim or "builtin", args.pilot, args.seed, wire)
         if stack:
             results["openpilot"] = stack.checkout.version
             results |= {"experimental": stack.experimental, "real_time": stack.real_time}

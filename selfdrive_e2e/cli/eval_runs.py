@@ -8,7 +8,7 @@ from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.eval.calibration.drives import COLD_STARTS
 from selfdrive_e2e.eval.calibration.run import run_cold_starts
 from selfdrive_e2e.eval.calibration.scores import calibration_scores
-from selfdrive_e2e.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, cameras_of, run_suite
+from selfdrive_e2e.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, run_suite
 from selfdrive_e2e.eval.kitti import motion_report
 from selfdrive_e2e.eval.longitudinal import WITHOUT_LIGHTS
 from selfdrive_e2e.eval.openpilot.cold_start import run_through_calibrationd
@@ -17,7 +17,8 @@ from selfdrive_e2e.eval.openpilot.lane_departure import LANE_DEPARTURE
 from selfdrive_e2e.eval.openpilot.trials import run_trials, trial_scores
 from selfdrive_e2e.eval.plots import write_plot
 from selfdrive_e2e.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
-from selfdrive_e2e.eval.scores import longitudinal_scores, stress_scores, suite_scores
+from selfdrive_e2e.eval.results import further_scores
+from selfdrive_e2e.eval.scores import suite_scores
 from selfdrive_e2e.eval.suites import ALL_SUITES, find_scenario, spread
 from selfdrive_e2e.eval.video import render_scenario
 from selfdrive_e2e.firmware_shims.stack.process import Stack
@@ -108,12 +109,7 @@ def _summarise(args: argparse.Namespace, bundle: Bundle, name: str, outcomes: li
     scores = suite_scores(outcomes)
     incidents = f"; {scores['contacts']} with contact, {scores['alerts']} with a take-over alert"
     print(f"{name}: {tally(scores)}{incidents * bool(args.openpilot or name == 'leads')}")
-    if name in ("stress", "longitudinal", "leads"):
-        extra = (
-            stress_scores(outcomes, cameras_of(bundle), args.seed)
-            if name == "stress"
-            else longitudinal_scores(outcomes)
-        )
+    if extra := further_scores(name, outcomes, bundle, args.seed):
         print(f"  {_figures(extra)}")
         if "lead" in extra:
             print(f"  lead: {_figures(extra['lead'])}")

@@ -6,7 +6,7 @@ import sys
 import warnings
 from unittest.mock import patch
 
-from selfdrive_e2e.cli import COMMANDS
+from selfdrive_e2e.cli import COMMANDS, _parser
 
 BENCHMARKS = """bellman cameras driver_monitoring faults filmed_route imported_depth replay_speed reprojection results
 shortcut soak"""
@@ -78,7 +78,7 @@ def describe_commands():
     found = {}
     for command in COMMANDS:
         name = f"selfdrive-e2e {command}"
-        found |= commands_of(name, parser_of(name)._subparsers._group_actions[0].choices[command])
+        found |= commands_of(name, _parser(command)._subparsers._group_actions[0].choices[command])
     for module in BENCHMARKS.split():
         name = f"python -m selfdrive_e2e.benchmarks.{module}"
         found |= commands_of(name, parser_of(name))

@@ -19,8 +19,8 @@ FROZEN = [
 
 @pytest.mark.parametrize(("name", "arguments"), FROZEN)
 def test_a_released_command_takes_all_that_it_took(name, arguments):
-    program, words = (name, []) if name.startswith("python") else (" ".join(name.split()[:2]), name.split()[1:])
-    assert refused(parser_of(program), words, arguments) == []
+    words = [] if name.startswith("python") else name.split()[1:]
+    assert refused(parser_of(name), words, arguments) == []
 
 
 def test_every_documented_benchmark_will_be_frozen():

@@ -38,6 +38,11 @@ def generated_sources(config: StageConfig) -> list[Generated]:
     return [source for source in config.sources if isinstance(source, Generated)]
 
 
+def data_weight(config: StageConfig) -> float:
+    """Among sources, `--data` is one more. Its weight is 1, unless `--imported-share` gives its share."""
+    return config.imported_share / (1 - config.imported_share) * sum(one.weight for one in config.sources) or 1.0
+
+
 def turns_at(config: StageConfig, step: int) -> float:
     """How often the window has been replaced by then."""
     samples = min(step, config.steps - 1) * config.batch_size * config.processes
@@ -111,7 +116,6 @@ class Feed:
         self._stream = stream.Stream(mixture, self._folder, config.cache_folder, turns, workers, prepare)
 
     def _stored_sources(self) -> list[tuple[float, dict[str, Drive]]]:
-        """`--data` is one more of them, with a weight of 1 unless `--imported-share` gives its share."""
         config, left, found = self._config, dict(self._drives.train), []
         for source in config.sources:
             if isinstance(source, Stored):
@@ -119,8 +123,7 @@ class Feed:
                 if not keys:
                     raise InputError(f"{source.folder} has no drive that this stage can train on and is not held out")
                 found.append((source.weight, {key: left.pop(key) for key in keys}))
-        share, others = config.imported_share, sum(source.weight for source in config.sources)
-        return found + ([(share / (1 - share) * others or 1.0, left)] if left else [])
+        return found + ([(data_weight(config), left)] if left else [])
 
 
 class _Windows(Generic[Loaded]):

@@ -45,6 +45,13 @@ def test_the_papers_table_names_files_that_exist():
     )
 
 
+@each_page
+def test_paths_in_the_repository_exist(page):
+    folders = "benchmarks|csrc|export|firmware_shims|selfdrive_e2e|tests|tools|trainer"
+    paths = re.findall(rf"[` ]((?:{folders})/[\w./]*)[` ]", page.read_text())
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_the_layout_follows_the_import_contracts():
     contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
     chains = [contract["layers"] for contract in contracts if contract["type"] == "layers"]

@@ -13,7 +13,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Started last, one of these would keep a worker busy long after the other had finished.
-SLOWEST_FILES = ("test_on_policy.py", "test_native.py")
+SLOWEST_FILES = ("test_tiny.py", "test_on_policy.py", "test_native.py")
 
 
 def pytest_configure():

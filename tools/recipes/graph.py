@@ -11,6 +11,7 @@ from selfdrive_e2e.recipes.file import RELEASED, RecipeFile
 from selfdrive_e2e.recipes.node import Context, Node
 from selfdrive_e2e.recipes.product_nodes import DrivesNode, ExportNode, ScoresNode
 from selfdrive_e2e.recipes.stage_node import StageNode
+from selfdrive_e2e.trainer.engine.device import usable_device
 from selfdrive_e2e.trainer.presets import preset
 from selfdrive_e2e.trainer.registry import STAGES
 from selfdrive_e2e.trainer.storage.released import released_checkpoint
@@ -31,6 +32,8 @@ class Options:
     def __post_init__(self) -> None:
         if not (math.isfinite(self.effort) and 0 < self.effort <= MAX_EFFORT) or not 0 <= self.seed <= MAX_SEED:
             raise InputError(f"--effort must be above 0 and at most {MAX_EFFORT:g}, and --seed from 0 to {MAX_SEED}")
+        if self.device not in (None, "auto"):
+            usable_device(self.device)
 
 
 def build_nodes(recipe: RecipeFile, folder: Path, options: Options) -> dict[str, Node]:

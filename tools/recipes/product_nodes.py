@@ -92,7 +92,7 @@ class DrivesNode(_Recorded):
         config, self.output = self._configured(Drives, table), context.out / name
         clips = max(round(config.clips * min(2 * context.effort, 1)), min(_MIN_CLIPS, config.clips))
         self._spec = config.spec((context.preset.narrow, context.preset.wide), clips)
-        self._count = max(round(config.drives * context.effort), 1)
+        self.seed, self._count = config.seed, max(round(config.drives * context.effort), 1)
         self.key = self._key_of(repr(self._spec), self._count, roadgen.VERSION)
 
     @property

@@ -9,13 +9,20 @@ from pydantic import BaseModel, ConfigDict, Field
 from selfdrive_e2e import roadgen
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s
+from selfdrive_e2e.recipes.product_nodes import DrivesNode
 from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.data.mixture import Mixture
 from selfdrive_e2e.trainer.data.sources import Stored
 from selfdrive_e2e.trainer.data.stream import AHEAD_TURNS
 from selfdrive_e2e.trainer.engine import ranks
 from selfdrive_e2e.trainer.engine.config import Role, validated
-from selfdrive_e2e.trainer.engine.feed import data_weight, generated_sources, source_cameras, turns_at
+from selfdrive_e2e.trainer.engine.feed import (
+    data_weight,
+    generated_sources,
+    require_distinct_seeds,
+    source_cameras,
+    turns_at,
+)
 from selfdrive_e2e.trainer.engine.run import RESUME_NAME, node_key_of, restore_weights_file, weights_path
 from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, checkpoint_hash, read_info
 
@@ -125,7 +132,9 @@ class StageNode(Node):
                 self._require(path, setting, product)
         stored = config.data or any(isinstance(source, Stored) for source in config.sources)
         if not stored and not (config.sources and config.val):
-            raise InputError(f"nodes.{self.name} needs drives as `data` (an input may be empty), or `mix` and `val`")
+            raise InputError(f"nodes.{self.name} needs drives: `data`, which --input may give, or `mix` and `val`")
+        held_out = (self.context.used.get(path) for path in config.val)
+        require_distinct_seeds(config, {node.seed for node in held_out if isinstance(node, DrivesNode)})
 
     def _paths_in(self, settings: list[str]) -> list[Path]:
         values = [getattr(self.config, setting) for setting in settings]

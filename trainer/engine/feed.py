@@ -1,7 +1,7 @@
 """The drives that a run learns from: stored ones a shard at a time, or a mixture of sources through a moving window."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Generic
 
 from selfdrive_e2e import roadgen
@@ -26,12 +26,15 @@ def stored_drives(config: StageConfig) -> Selection:
     if not folders and not (config.sources and config.val):
         raise InputError("give folders of drives with --data, or generated --sources and held-out drives with --val")
     drives = select_drives(folders, config.val, config.max_drives, config.NEEDS)
-    seeds = [source.seed for source in generated_sources(config)]
     held_out = (drive.provenance for drive in drives.held_out.values())
-    seeds += {seed for about in held_out if about.get("source") == "generated" and (seed := about.get("seed")) in seeds}
-    if len(set(seeds)) < len(seeds):
-        raise InputError("each generated source needs a seed of its own, which no held-out drive has")
+    require_distinct_seeds(config, [about.get("seed") for about in held_out if about.get("source") == "generated"])
     return drives
+
+
+def require_distinct_seeds(config: StageConfig, held_out: Collection[object]) -> None:
+    seeds = [source.seed for source in generated_sources(config)]
+    if len(set(seeds)) < len(seeds) or any(seed in held_out for seed in seeds):
+        raise InputError("each generated source needs a seed of its own, which no held-out drive has")
 
 
 def generated_sources(config: StageConfig) -> list[Generated]:

@@ -21,7 +21,7 @@ def policy(long_drives, tmp_path_factory):
 
 
 def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(filmed, policy, planner, tmp_path, capsys):
-    command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.03]
+    command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.02]
     command = list(map(str, [*command, "--init", policy, "--teacher", planner]))
     imported(filmed[0], tmp_path / "drives", "--simulated")
     assert main(command) == 1 and "another route" in capsys.readouterr().err
@@ -31,7 +31,9 @@ def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(filme
     subprocess.run([sys.executable, "-m", "selfdrive_e2e", *command], check=True, timeout=600)
     scores = json.loads((tmp_path / "run/finetune.json").read_text())["off_policy"]["yours"]
     assert scores["after"]["total"] < scores["before"]["total"]
-    provenance = load_bundle(tmp_path / "run/policy.bundle").manifest.provenance
+    manifest = load_bundle(tmp_path / "run/policy.bundle").manifest
+    provenance, (validation,) = manifest.provenance, manifest.validation
+    assert validation.results["lane_center"].total > 0
     assert (provenance["trained_on"], provenance["trained_on_real"]) == ("generated, openpilot", False)
     data = read_info(tmp_path / "run/policy/policy.safetensors").provenance["runs"][0]["data"]
     assert not set(data["train"]["provenance"]["route"]) & set(data["held_out"]["provenance"]["route"])

@@ -1,7 +1,6 @@
 """Real training processes, on a real local Ray."""
 
 import ipaddress
-import json
 import re
 import socket
 import subprocess
@@ -12,7 +11,6 @@ import psutil
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
 
@@ -27,10 +25,12 @@ with ray_connection(None, 1):
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
-    out = tmp_path_factory.mktemp("all")
-    subprocess.run([*COMMAND, "all", "--preset", "tiny", "--effort", "0.04", "--out", out], check=True, timeout=600)
-    return out
+def start(long_drives, planner, tmp_path_factory):
+    """The flags of a policy to train further, and of its teacher."""
+    out = tmp_path_factory.mktemp("start")
+    common = ["--data", str(long_drives), "--steps", "2", "--batch-size", "8", "--threads", "1", "--out"]
+    assert main(["train", "extractor", *common, str(out), "--preset", "tiny"]) == 0
+    return ["--init", out / "extractor.safetensors", "--teacher", planner]
 
 
 def wait_for(find):
@@ -47,16 +47,10 @@ def logged(out, name):
     return [event.value for event in events.Scalars(tag)] if events and tag in events.Tags()["scalars"] else []
 
 
-def test_train_all_goes_from_nothing_to_an_evaluated_on_policy_bundle(trained):
-    provenance = load_bundle(trained / "policy.bundle").manifest.provenance
-    assert (provenance["stage"], provenance["trained_on"]) == ("policy", "simulation only")
-    scores = json.loads((trained / "scores.json").read_text())
-    assert all(scores[suite]["total"] > 0 for suite in ("lane_center", "lane_change", "stress"))
-
-
-def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes_on_a_cluster(trained, tmp_path):
-    flags = ["--data", trained / "long", "--val", trained / "held-out", "--out", tmp_path, "--batch-size", "16"]
-    flags += ["--init", trained / "temporal/policy.safetensors", "--teacher", trained / "planner/planner.safetensors"]
+def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes_on_a_cluster(
+    long_drives, start, tmp_path
+):
+    flags = ["--data", long_drives, "--max-drives", "1", "--out", tmp_path, "--batch-size", "16", *start]
     command = [*COMMAND, "policy", *flags, "--actors", "1", "--bottleneck-bits", "40"]
     # The same command, but saving every second, so that the test need not wait minutes for a save.
     eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.engine import loop; "
@@ -92,16 +86,19 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     assert step > 0 and [(run["from_step"], run["to_step"]) for run in runs] == [(0, step), (step, step + 5)]
 
 
-def test_the_wrong_teacher_or_drives_are_refused_before_ray_starts(trained, tmp_path, capsys):
+def test_the_wrong_teacher_or_drives_are_refused_before_ray_starts(
+    long_drives, traffic_drives, start, tmp_path, capsys
+):
     def attempt(data, teacher, *more):
-        flags = ["--data", data, "--val", trained / "held-out", "--teacher", teacher, "--out", tmp_path / "run"]
+        flags = ["--data", data, "--teacher", teacher, "--out", tmp_path / "run"]
         assert main(["train", "policy", *map(str, flags), *more]) == 1
         return capsys.readouterr().err
 
-    assert "makes a Plan Model" in attempt(trained / "long", trained / "temporal/policy.safetensors")
-    assert "with depth" in attempt(trained / "short", trained / "planner/planner.safetensors")
+    _, extractor, _, planner = start
+    assert "makes a Plan Model" in attempt(long_drives, extractor)
+    assert "with depth" in attempt(traffic_drives, planner)
     assert not (tmp_path / "run").exists()
-    usable = trained / "long", trained / "planner/planner.safetensors"
+    usable = long_drives, planner
     assert "must be HOST:PORT" in attempt(*usable, "--ray-address", "head")
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

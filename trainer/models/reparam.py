@@ -29,7 +29,7 @@ class RepConv(nn.Module):
                 )  # layer scale: start near the identity
 
     def forward(self, x: Tensor) -> Tensor:
-        branches: list[Tensor] = [norm(conv(x)) for conv, norm in zip(self.convs, self.norms, strict=True)]
+        branches: list[Tensor] = [norm(_convolved(conv, x)) for conv, norm in zip(self.convs, self.norms, strict=True)]
         return sum(branches[1:], branches[0] + x if self.skip else branches[0])
 
     @torch.no_grad()
@@ -50,6 +50,15 @@ class RepConv(nn.Module):
             weight[channels, channels % weight.shape[1], centre, centre] += 1
         result.weight, result.bias = nn.Parameter(weight.contiguous()), nn.Parameter(bias)
         return result
+
+
+def _convolved(conv: nn.Module, x: Tensor) -> Tensor:
+    """On a CPU, the gradient of a strided 1x1 convolution of few channels, laid out last, writes out of bounds."""
+    assert isinstance(conv, nn.Conv2d)
+    if conv.kernel_size == (1, 1) and conv.stride != (1, 1):
+        return F.conv2d(x[..., :: conv.stride[0], :: conv.stride[1]], conv.weight, groups=conv.groups)
+    y: Tensor = conv(x)
+    return y
 
 
 def fuse(model: ModuleT) -> ModuleT:

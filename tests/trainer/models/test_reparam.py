@@ -25,3 +25,12 @@ def test_fusing_removes_every_batch_norm_and_changes_no_feature(config):
     assert any(isinstance(module, nn.BatchNorm2d) for module in extractor.modules())
     with torch.no_grad():
         torch.testing.assert_close(fused.encode(*pictures), extractor.encode(*pictures), atol=2e-3, rtol=2e-3)
+
+
+def test_the_paper_presets_stem_has_the_same_gradients_in_either_layout():
+    """With PyTorch's own strided 1x1 convolution, channels last corrupts the heap at this size."""
+    stem, frames, gradients = RepConv(12, 32, (3, 1), stride=2).eval(), torch.randn(8, 12, 128, 256), []
+    for layout in (torch.contiguous_format, torch.channels_last):
+        loss = stem.to(memory_format=layout)(frames.contiguous(memory_format=layout)).square().mean()
+        gradients.append(torch.autograd.grad(loss, list(stem.parameters())))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)

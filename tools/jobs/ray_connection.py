@@ -32,7 +32,7 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
         if address is None:
             _start_local(cpus)
         else:
-            ray.init(address, logging_level=logging.ERROR)
+            _join(address)
     except Exception as error:  # a start that times out raises nothing more specific
         doing = "start Ray" if address is None else f"join the Ray cluster at {address}"
         raise InputError(f"cannot {doing}: {error}") from error
@@ -40,6 +40,16 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+def _join(address: str) -> None:
+    import ray
+
+    with ExitStack() as patches:
+        # Ray may have been imported before the setting was made, and would swap a loopback address for the host's.
+        if os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") == "0":
+            patches.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+        ray.init(address, logging_level=logging.ERROR)
 
 
 def _is_on_loopback(address: str) -> bool:

@@ -44,7 +44,7 @@ class CheckpointInfo(BaseModel):
     tokenizer: TokenizerConfig | None = None
     world: WorldConfig | None = None
     step: int = Field(ge=0)
-    provenance: dict[str, Any] = Field(default_factory=dict)  # commands, seeds and data: see docs/training.md
+    provenance: dict[str, Any] = Field(default_factory=dict)  # commands, seeds and data: see docs/formats.md
     metrics: dict[str, float] = Field(default_factory=dict)  # on held-out drives, at this step
     # Of a policy: what supervised its action, in this run and in those that it went on from.
     real_driving: tuple[Taught, ...] = Field(default=(), max_length=MAX_DRIVES)

@@ -20,14 +20,15 @@ def policy(long_drives, tmp_path_factory):
     return out / "b/policy.safetensors"
 
 
-def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(filmed, policy, planner, tmp_path, capsys):
+def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(policy, planner, tmp_path, capsys):
     command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.02]
     command = list(map(str, [*command, "--init", policy, "--teacher", planner]))
-    imported(filmed[0], tmp_path / "drives", "--simulated")
+    write_route(tmp_path / "routes", 0, frames=120, width=192, other_appearance=False)
+    imported(tmp_path / "routes", tmp_path / "drives", "--simulated")
     assert main(command) == 1 and "another route" in capsys.readouterr().err
 
-    write_route(tmp_path / "routes", 1, frames=120, width=192)
-    imported(tmp_path / "routes", tmp_path / "drives", "--simulated")
+    write_route(tmp_path / "more", 1, frames=120, width=192)
+    imported(tmp_path / "more", tmp_path / "drives", "--simulated")
     subprocess.run([sys.executable, "-m", "selfdrive_e2e", *command], check=True, timeout=600)
     scores = json.loads((tmp_path / "run/finetune.json").read_text())["off_policy"]["yours"]
     assert scores["after"]["total"] < scores["before"]["total"]

@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, find_drives, open_drive
+from selfdrive_e2e.roadgen import generate
 
 
 def generate(out, *flags):
@@ -42,3 +45,16 @@ def test_lane_changes_can_be_put_in_every_clip(tmp_path):
 def test_bad_settings_are_named_and_write_nothing(tmp_path, capsys, flags, message):
     assert generate(tmp_path / "out", *flags) == 1
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_drive_of_the_first_release_is_kept_and_one_of_another_generator_is_refused(tmp_path, monkeypatch, capsys):
+    command = ["data", "generate", "--out", str(tmp_path), "--preset", "tiny", "--drives", "1", "--clips", "1"]
+    assert main(command) == 0
+    (path,) = tmp_path.glob("*/drive.json")
+    about = json.loads(path.read_text())
+    assert about["provenance"].pop("generator") == generate.VERSION
+    path.write_text(json.dumps(about))
+    monkeypatch.setattr(generate, "VERSION", 1)
+    assert main(command) == 0
+    monkeypatch.setattr(generate, "VERSION", 2)
+    assert main(command) == 1 and "version 1 of the generator" in capsys.readouterr().err

@@ -74,7 +74,6 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     finally:
         learner.kill()
         learner.wait()
-    wait_for(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
 
     step = read_info(tmp_path / "resume.safetensors").step
     with subprocess.Popen([sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
@@ -84,6 +83,7 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     runs = info.provenance["runs"]
     assert info.config.bottleneck_bits == 40
     assert step > 0 and [(run["from_step"], run["to_step"]) for run in runs] == [(0, step), (step, step + 5)]
+    wait_for(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
 
 
 def test_the_wrong_teacher_or_drives_are_refused_before_ray_starts(

@@ -51,9 +51,13 @@ class StageNode(Node):
         if "preset" in config_type.model_fields:
             table.setdefault("preset", context.preset.name)
         asked = self._configured(config_type, table | {"out": str(context.out / name)})
+        steps, window_frames = max(round(asked.steps * context.effort), 1), float(asked.window_frames)
+        if context.effort < 1:  # a short run would spend most of its time filling a whole window
+            wanted_frames = steps * asked.batch_size * asked.processes / asked.frame_reuse
+            window_frames = min(window_frames * math.sqrt(context.effort), wanted_frames)
         scaled = {
-            "steps": max(round(asked.steps * context.effort), 1),
-            "window_frames": max(round(asked.window_frames * math.sqrt(min(context.effort, 1))), 1),
+            "steps": steps,
+            "window_frames": math.ceil(window_frames),
             "seed": asked.seed + SEEDS_A_RUN * context.seed,
             "device": context.device or asked.device,
         }

@@ -21,7 +21,7 @@ def policy(long_drives, tmp_path_factory):
 
 
 def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(policy, planner, tmp_path, capsys):
-    command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.02]
+    command = ["train", "finetune", "--data", tmp_path / "drives", "--out", tmp_path / "run", "--effort", 0.03]
     command = list(map(str, [*command, "--init", policy, "--teacher", planner]))
     write_route(tmp_path / "routes", 0, frames=120, width=192, other_appearance=False)
     imported(tmp_path / "routes", tmp_path / "drives", "--simulated")

@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.roadgen.encounters import ALONE, random_encounter
 from selfdrive_e2e.roadgen.labels import Labeller
 from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.trainer.data.sources import Scenes
 
 
 def first_labels(only):
@@ -29,4 +32,4 @@ def test_the_share_of_scenes_whose_first_vehicle_draws_away(only, least, most):
 
 
 def test_the_command_offers_every_encounter_that_can_be_rendered_alone():
-    assert tuple(ALONE) == ENCOUNTERS
+    assert tuple(ALONE) == ENCOUNTERS == get_args(Scenes.model_fields["encounter"].annotation)[1:]

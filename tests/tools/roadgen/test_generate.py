@@ -5,7 +5,7 @@ import pytest
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, find_drives, open_drive
-from selfdrive_e2e.roadgen import generate
+from selfdrive_e2e.roadgen import VERSION
 
 
 def generate(out, *flags):
@@ -52,9 +52,9 @@ def test_a_drive_of_the_first_release_is_kept_and_one_of_another_generator_is_re
     assert main(command) == 0
     (path,) = tmp_path.glob("*/drive.json")
     about = json.loads(path.read_text())
-    assert about["provenance"].pop("generator") == generate.VERSION
+    assert about["provenance"].pop("generator") == VERSION
     path.write_text(json.dumps(about))
-    monkeypatch.setattr(generate, "VERSION", 1)
+    monkeypatch.setattr("selfdrive_e2e.roadgen.generate.VERSION", 1)
     assert main(command) == 0
-    monkeypatch.setattr(generate, "VERSION", 2)
+    monkeypatch.setattr("selfdrive_e2e.roadgen.generate.VERSION", 2)
     assert main(command) == 1 and "version 1 of the generator" in capsys.readouterr().err

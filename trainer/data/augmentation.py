@@ -15,7 +15,7 @@ GREY_SHARE = 0.15
 
 
 def no_augmentations(count: int, cameras: Cameras) -> Array:
-    """Looks that change nothing, shaped (count, camera, moment) with the present first."""
+    """Augmentations that change nothing, shaped (count, camera, moment) with the present first."""
     augmentations = np.zeros((count, 2, 2), LOOK)
     augmentations["tone"] = np.arange(256)
     augmentations["chroma"] = np.eye(2, 3)

@@ -94,15 +94,23 @@ class Stream:
 
 
 def clear(folder: Path, cache: Path, keep: frozenset[str] = frozenset()) -> None:
-    """Delete a stream's drives, while it has no workers, except for those of these names."""
+    """Delete a stream's drives, while it has no workers, except for the whole ones of these names."""
     for path in folder.iterdir() if folder.is_dir() else ():
-        if path.name not in keep:
+        if path.name not in keep or not _is_whole(path):
             _delete(path, cache)
 
 
+def _is_whole(path: Path) -> bool:
+    """After a power cut, it may not be."""
+    try:
+        return bool(dict((drive := open_drive(path)).arrays)) and fingerprint(drive) == (path / _READY_NAME).read_text()
+    except (InputError, OSError, ValueError):
+        return False
+
+
 def _delete(drive: Path, cache: Path) -> None:
-    with suppress(FileNotFoundError):
-        if key := (drive / _READY_NAME).read_text():
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if (key := (drive / _READY_NAME).read_text(errors="replace")).isalnum():
             for derived in cache.glob(f"*/{key}*.npy"):
                 derived.unlink()
         (drive / _READY_NAME).unlink()

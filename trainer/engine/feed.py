@@ -1,5 +1,6 @@
 """The drives that a run learns from: stored ones a shard at a time, or a mixture of sources through a moving window."""
 
+import math
 import shutil
 from collections.abc import Callable, Collection
 from typing import Any, Generic
@@ -18,6 +19,7 @@ from selfdrive_e2e.trainer.engine.config import StageConfig, cores
 from selfdrive_e2e.trainer.presets import TINY
 
 STREAM_NAME = "stream"
+MOVES_A_TURN = 8  # few, because each move loads the labels of the whole window again
 MAX_DEFAULT_GENERATORS = 4  # each may hold PyTorch and a drive, in up to a gigabyte
 
 
@@ -49,7 +51,7 @@ def data_weight(config: StageConfig) -> float:
 def turns_at(config: StageConfig, step: int) -> float:
     """How often the window has been replaced by then."""
     samples = min(step, config.steps - 1) * config.batch_size * config.processes
-    return samples / config.frame_reuse / config.window_frames
+    return math.floor(MOVES_A_TURN * samples / config.frame_reuse / config.window_frames) / MOVES_A_TURN
 
 
 def source_cameras(config: StageConfig, model_cameras: Cameras) -> Cameras:

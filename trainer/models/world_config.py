@@ -36,10 +36,10 @@ class WorldConfig:
     patch_cells: int  # a patch's side, in latent cells
     anchor_patch_frames: int  # its length in time within the anchor; other frames are sampled one by one
     detail_channels: int  # of the convolutions that finish a frame; 0 leaves the paper's linear read-out
-    warp_pixels: bool = False  # see guesses.py; it costs several passes through the tokenizer a frame
+    warp_pixels: bool = False  # see warp_priors.py; it costs several passes through the tokenizer a frame
     lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
-    slide_anchor: bool = False  # a fourth guess: see sliding.py
-    survey_channels: int = 0  # of the convolutions that compare the guesses, once a frame
+    slide_anchor: bool = False  # a fourth warp prior: see sliding.py
+    survey_channels: int = 0  # of the convolutions that compare the warp priors, once a frame
 
     def __post_init__(self) -> None:
         patches = dict.fromkeys(("patch_cells", "anchor_patch_frames"), limits.MAX_KERNEL)

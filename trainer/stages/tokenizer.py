@@ -131,8 +131,8 @@ class TokenizerStage(Stage):
         parts = {"loss/pixels": fit, "loss/edges": edges, "loss/kl": kl, "loss/round_trip": round_trip}
         total = torch.stack([weight * parts[f"loss/{name}"] for name, weight in self._config.weights.items()]).sum()
         if self._perceptual:  # on unwarped crops alone, since warping blurs the target
-            parts["loss/perceptual"] = looks = self._perceptual(decoded[count:], target[count:])
-            total = total + self._config.perceptual * looks
+            parts["loss/perceptual"] = distance = self._perceptual(decoded[count:], target[count:])
+            total = total + self._config.perceptual * distance
         return parts | {"total": total}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:

@@ -55,13 +55,15 @@ def test_the_disk_holds_a_window_however_many_drives_pass_through(extractor, hel
     assert describe(read_info(tmp_path / "policy.safetensors"), "")["trained_on"] == "simulation only"
 
 
-def test_stopping_and_other_numbers_of_workers_change_no_bit(extractor, held_out, tmp_path, monkeypatch):
+def test_stopping_a_damaged_drive_and_more_workers_change_no_bit(extractor, held_out, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("selfdrive_e2e.trainer.engine.loop.SAVE_EVERY_S", 0)
         before_each_loss(patch, ExtractorStage, lambda step, _: 1 / (step - 5))
         with pytest.raises(ZeroDivisionError):
             main(words("extractor", held_out, tmp_path, *SOURCES, "--steps", 8))
     assert read_info(tmp_path / extractor.name).step == 5
+    for pictures in tmp_path.glob("stream/*/narrow.npy"):
+        pictures.write_bytes(pictures.read_bytes()[:200].ljust(pictures.stat().st_size, b"\0"))
     assert main(words("extractor", held_out, tmp_path, *SOURCES, "--generators", 2, "--loaders", 2)) == 0
     resumed, whole = (read_checkpoint(path)[1] for path in (tmp_path / extractor.name, extractor))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch.utils.data import get_worker_info
 
 MAX_THREADS = 1024
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
@@ -22,6 +23,11 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 def mixed_precision(device: torch.device) -> torch.autocast:
     """For backbones and the tokenizer. Heads and losses return to float32 by themselves."""
     return torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device))
+
+
+def reachable(device: torch.device) -> torch.device:
+    """`device`, or the CPU in a loader process: that was forked, and so cannot use its parent's GPU."""
+    return torch.device("cpu") if get_worker_info() else device
 
 
 def keep_freed_memory() -> None:

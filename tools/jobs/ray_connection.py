@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import os
+import signal
 import socket
 import sys
 from collections.abc import Iterator
@@ -11,9 +12,20 @@ from unittest.mock import Mock, patch
 
 from selfdrive_e2e.errors import InputError
 
-_OBJECT_STORE_BYTES = 256 << 20  # it holds only weights and a few batches of rollouts
+_OBJECT_STORE_BYTES = 512 << 20  # for a `paper` policy (113 MB), a few updates of it (51 MB each), and rollouts
 _CONNECT_TIMEOUT_S = 10.0
 SUPPORTED_RAY = "ray>=2.61,<2.62"  # as in pyproject.toml: the releases in which the private names below were checked
+
+
+def is_cluster(address: str | None) -> bool:
+    return address not in (None, "local")
+
+
+def cluster_gpus() -> float:
+    """Within a connection."""
+    import ray
+
+    return float(ray.cluster_resources().get("GPU", 0))
 
 
 @contextmanager
@@ -22,8 +34,10 @@ def ray_connection(address: str | None, cpus: int) -> Iterator[None]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
-    address = None if address == "local" else address
+    address = address if is_cluster(address) else None
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    if address is None:  # a private Ray is told of no GPU, and its workers see those that this process does
+        os.environ["RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO"] = "0"
     if address is None or _is_on_loopback(address):
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this makes Ray bind to loopback
     import ray  # it reads those settings now
@@ -85,6 +99,10 @@ def _start_local(cpus: int) -> None:
                 patches.enter_context(patch(name, replacement))
             except (AttributeError, ImportError):
                 raise unsupported(f"it has no {name}") from None
+        # torchrun and schedulers send SIGTERM to a whole process group, and the learner needs its actors to finish its
+        # step and save. Ray's processes inherit this mask. They still end with this one.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+        patches.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
         ray.init(
             "local",
             num_cpus=cpus,

@@ -13,6 +13,8 @@ def choose_device(asked: str, processes: int) -> torch.device:
     device = usable_device(default_device(processes) if asked == "auto" else asked)
     if device.type == "cuda" and ranks.count() > 1:
         device = torch.device("cuda", torch.cuda.current_device())  # this rank's
+    elif device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # or pinning batches would take memory on the first GPU too
     if device.type != "cpu" and processes > ranks.count():
         raise InputError("--processes is for training on a CPU")
     return device
@@ -28,20 +30,18 @@ def default_device(processes: int) -> str:
     return "cpu"
 
 
-def usable_device(name: str) -> torch.device:
+def usable_device(name: str, flag: str = "--device") -> torch.device:
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
+        raise InputError(f"{flag} {name} cannot be used: {str(error).splitlines()[0]}") from error
     return device
 
 
 @contextmanager
-def explaining_full_gpu() -> Iterator[None]:
+def explaining_full_gpu(remedy: str = "lower --batch-size, train a smaller model") -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError as error:
-        raise InputError(
-            "the GPU ran out of memory: lower --batch-size, train a smaller model, or stop what else is using it"
-        ) from error
+        raise InputError(f"the GPU ran out of memory: {remedy}, or stop what else is using it") from error

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-from numpy.typing import NDArray
-
-Weights = dict[str, NDArray[Any]]
+Update = tuple[int, Any]  # a step, and a reference to its weights in Ray's store, so that all actors read one copy
 
 
 class ParameterServer:
     def __init__(self) -> None:
-        self._step, self._weights = -1, Weights()
+        self._newest: Update = -1, None
 
-    def publish(self, step: int, weights: Weights) -> None:
-        self._step, self._weights = step, weights
+    def publish(self, update: Update) -> None:
+        self._newest = update
 
-    def newer_than(self, step: int) -> tuple[int, Weights] | None:
-        return (self._step, self._weights) if self._step > step else None
+    def newer_than(self, step: int) -> Update | None:
+        return self._newest if self._newest[0] > step else None

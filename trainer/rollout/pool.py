@@ -24,8 +24,9 @@ class _Request(NamedTuple):
 
 
 class ActorPool:
-    def __init__(self, assignment: Assignment, count: int, seed: list[int]) -> None:
-        self.replaced = 0
+    def __init__(self, assignment: Assignment, count: int, seed: list[int], gpu_share: float = 0.0) -> None:
+        """`gpu_share` is what each actor asks of Ray. With none, it sees the GPUs that Ray itself was started with."""
+        self.replaced, self._gpu_share = 0, gpu_share
         self._assignment, self._count = ray.put(assignment), count
         self._seeds = ([*seed, assignment.step, number] for number in itertools.count())
         self._server: Any = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(ParameterServer).remote()
@@ -44,7 +45,8 @@ class ActorPool:
         return [request.step for request in list(self._queue.values())] + ([self._drives[1]] if self._drives else [])
 
     def publish(self, step: int, temporal: nn.Module) -> None:
-        self._server.publish.remote(step, {name: value.cpu().numpy() for name, value in temporal.state_dict().items()})
+        weights = {name: value.cpu().numpy() for name, value in temporal.state_dict().items()}
+        self._server.publish.remote((step, ray.put(weights)))
 
     def take(self, *, wait: bool) -> dict[str, Array] | None:
         """A finished batch of rollouts. Without `wait`, None if there is none."""
@@ -52,7 +54,10 @@ class ActorPool:
             ready, _ = ray.wait(list(self._queue), timeout=PATIENCE_S if wait else 0)
             if not ready:
                 if wait:
-                    raise InputError(f"no actor has answered for {PATIENCE_S:g} s: has the cluster a free CPU?")
+                    raise InputError(
+                        f"no actor has answered for {PATIENCE_S:g} s: has the cluster a free CPU, "
+                        "and has a large world model a GPU (--actor-device)?"
+                    )
                 return None
             actor = self._queue.pop(ready[0]).actor
             try:
@@ -68,13 +73,19 @@ class ActorPool:
             self._ask(actor)
             return rollouts
 
+    def dismiss(self) -> None:
+        """End the actors, so that none reads drives that are about to be deleted, or writes to their cache."""
+        for actor in {request.actor for request in self._queue.values()}:
+            ray.kill(actor)
+        self._queue = {}
+
     def _ask(self, actor: Any) -> None:
         assert self._drives is not None
         drives, step = self._drives
         self._queue[actor.rollouts.remote(next(self._seeds), drives)] = _Request(actor, step)
 
     def _start_actor(self) -> None:
-        actor = ray.remote(num_cpus=1)(Actor).remote(self._assignment, self._server)
+        actor = ray.remote(num_cpus=1, num_gpus=self._gpu_share)(Actor).remote(self._assignment, self._server)
         for _ in range(QUEUED_AN_ACTOR):
             self._ask(actor)
 

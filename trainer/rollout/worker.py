@@ -40,7 +40,10 @@ _MAX_LATERAL_MPS2 = 4.0
 
 
 class RolloutWorker:
-    """Rolls out batches of cars in lock step, at 5 Hz. The policy gets pixels and its declared inputs, nothing else."""
+    """Rolls out batches of cars in lock step, at 5 Hz. The policy gets pixels and its declared inputs, nothing else.
+
+    The policy runs on the device that it is on.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,8 @@ class RolloutWorker:
             if drive.cameras != self._cameras or drive.arrays["calibration_rpy"].any():
                 raise InputError(f"{drive.path} is not in the calibrated cameras of the {policy.config.name} preset")
         self._impulses = {number: _last_impulses(drives[number]) for number in used}
-        self._encode = frozen_encoder(policy.extractor, torch.device("cpu"))
+        self._device = next(policy.parameters()).device
+        self._encode = frozen_encoder(policy.extractor, self._device)
 
     def roll(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
         """Arrays of (count, 39, ...). After a car leaves the simulator's range, `alive` is false.
@@ -156,8 +160,9 @@ class RolloutWorker:
     @torch.inference_mode()
     def _act(self, window: Array, row: dict[str, Array]) -> Array:
         names = ("speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
-        outputs = self._policy.temporal(torch.from_numpy(window), *(torch.from_numpy(row[n])[:, None] for n in names))
-        return np.nan_to_num(outputs["curvature"][:, 0].double().numpy())
+        inputs = window, *(row[name][:, None] for name in names)
+        outputs = self._policy.temporal(*(torch.from_numpy(values).to(self._device) for values in inputs))
+        return np.nan_to_num(outputs["curvature"][:, 0].cpu().double().numpy())
 
 
 def _teaching(teacher: Teacher | SeeingTeacher, starts: Sequence[Start]) -> tuple[Teacher, Watcher | None]:

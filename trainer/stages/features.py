@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Protocol
 
@@ -28,7 +28,7 @@ from selfdrive_e2e.trainer.engine.config import (
 )
 from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.engine.stage import Stage
-from selfdrive_e2e.trainer.hardware import prepare_to_train
+from selfdrive_e2e.trainer.hardware import prepare_to_train, reachable
 from selfdrive_e2e.trainer.models.encoder import frozen_encoder
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
@@ -48,8 +48,9 @@ class Features:
     def __init__(
         self, extractor: Extractor, root: Path, device: torch.device, values: ValueCache | None = None
     ) -> None:
+        extractor = copy.deepcopy(extractor).cpu()  # other processes cannot read this one's GPU memory
         self._values, self._cache = values, _feature_cache(extractor, root, device)
-        self._elsewhere = partial(_Filler, copy.deepcopy(extractor).cpu(), root.absolute())
+        self._elsewhere = partial(_Filler, extractor, root.absolute())
         self.prepare: Prepare = self._elsewhere(device, True, values)
 
     def fill(self, drives: Mapping[str, Drive], training: bool, ray_address: str | None = None) -> None:
@@ -68,8 +69,8 @@ class Features:
         ranks.wait_for_all()
 
     def batches(self, shard: Shard, training: bool) -> TemporalBatches:
-        table, cache = FrameTable(drives_of(shard)), self._values
-        values = None if cache is None else np.concatenate([cache.entries(drive, key) for key, drive in shard])
+        table, valued = FrameTable(drives_of(shard)), self._values
+        values = None if valued is None else np.concatenate([valued.entries(drive, key) for key, drive in shard])
         return TemporalBatches(table, self.entries(shard, training), favour_full_windows=training, values=values)
 
     def entries(self, shard: Shard, training: bool) -> Array:
@@ -101,8 +102,11 @@ class _Filler:
 
 
 def _feature_cache(extractor: Extractor, root: Path, device: torch.device) -> FeatureCache:
-    config = extractor.config
-    encode = frozen_encoder(extractor, device)
+    config, encoder_on = extractor.config, cache(partial(frozen_encoder, extractor))
+
+    def encode(images: Mapping[str, Array]) -> Array:
+        return encoder_on(reachable(device))(images)  # a loader process, too, may find a file damaged
+
     return FeatureCache(root / extractor_checksum(extractor), encode, (config.narrow, config.wide), config.feature_size)
 
 

@@ -1,18 +1,18 @@
 """The last stage, on-policy: the learner fits a teacher's actions in the states that the policy itself gets into."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.jobs.ray_connection import ray_connection
+from selfdrive_e2e.jobs.ray_connection import cluster_gpus, is_cluster, ray_connection
 from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Selection, with_world_log
 from selfdrive_e2e.trainer.data.shards import Shard, drives_of
@@ -24,6 +24,7 @@ from selfdrive_e2e.trainer.engine.config import (
     Steps,
     cores,
 )
+from selfdrive_e2e.trainer.engine.device import usable_device
 from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives
 from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.engine.stage import Batch, Stage
@@ -32,18 +33,18 @@ from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.rollout.actor import Assignment
 from selfdrive_e2e.trainer.rollout.pool import ActorPool
 from selfdrive_e2e.trainer.rollout.replay_buffer import ReplayBuffer
-from selfdrive_e2e.trainer.sim.simulator import GeneratorFactory, Simulator, as_simulator
+from selfdrive_e2e.trainer.sim.simulator import as_simulator
 from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS, is_usable, refuse_drives
 from selfdrive_e2e.trainer.stages import temporal
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
 from selfdrive_e2e.trainer.teachers.storage import load_ego, load_planner
 from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher
-from selfdrive_e2e.trainer.world_model.simulator import WorldSimulator
-from selfdrive_e2e.trainer.world_model.storage import load_world_model
+from selfdrive_e2e.trainer.world_model.simulator import StoredWorld, WorldSimulator
 
 BUFFER_ROLLOUTS = 2400
 PUBLISH_EVERY_STEPS = 10
+ACTORS_A_GPU = 2  # one uses it while the other moves its cars. Each holds a world model, and its keys and values
 
 
 class Config(temporal.Config):
@@ -58,7 +59,13 @@ class Config(temporal.Config):
         0.3, gt=0, le=0.9, description="of a batch, from recorded windows, which keep lanes and leads trained"
     )
     actors: Annotated[int | None, Role.MACHINE] = Field(
-        None, ge=1, le=MAX_PROCESSES, description="processes that roll out (default: all cores but one)"
+        None, ge=1, le=MAX_PROCESSES, description="processes that roll out (default: all cores but one; 2 on a GPU)"
+    )
+    rollout_batch_size: Annotated[int, Role.MACHINE] = Field(
+        24, ge=1, le=BUFFER_ROLLOUTS // 10, description="cars that an actor rolls out at once"
+    )
+    actor_device: Annotated[str | None, Role.MACHINE] = Field(
+        None, description="cpu, cuda or cuda:N (default: the learner's with a world model, and otherwise cpu)"
     )
     threads: Annotated[int | None, Role.MACHINE] = Field(1, ge=1, description="PyTorch's, beside the actors")
 
@@ -67,34 +74,54 @@ def build(run: Run[Config]) -> Stage:
     config = run.config
     if run.forks:
         raise InputError("the on-policy learner does not fork: give --processes 1, or use torchrun")
-    simulator, teacher = _simulator_and_teacher(config)
+    world = StoredWorld.at(config.simulator, config.cache_folder) if config.simulator else None
+    teacher = _teacher(config)
     drives = stored_drives(config)
-    needs = [*as_simulator(simulator).NEEDS, *(LOG_SHAPES if isinstance(teacher, RailsTeacher) else ())]
+    needs = list(WorldSimulator.NEEDS if world else as_simulator(ReprojectiveSimulator).NEEDS)
+    needs += LOG_SHAPES if isinstance(teacher, RailsTeacher) else ()
     if not generated_sources(config):
         if isinstance(teacher, RailsTeacher):
             with_world_log(drives.train)
         if not any(is_usable(drive, needs) for drive in drives.train.values()):
             refuse_drives(needs)
-    count = config.actors or max(cores() // ranks.local_count() - 1, 1)
-    run.resources.enter_context(ray_connection(config.ray_address, count))
+    device = actor_device(config, run.device, dreams=world is not None or isinstance(teacher, StoredWorld))
+    run.resources.enter_context(ray_connection(config.ray_address, actor_count(config, device)))
+    if (shares_gpus := is_cluster(config.ray_address) and device == "cuda") and not cluster_gpus():
+        if config.actor_device:
+            raise InputError(f"the Ray cluster at {config.ray_address} has no GPU: give --actor-device cpu")
+        print("the actors use the CPU, as the Ray cluster has no GPU", flush=True)
+        device, shares_gpus = "cpu", False
     policy = temporal.starting_policy(run, drives)
     for path in filter(None, (config.simulator, config.teacher)):
         info = read_info(path)
         if info.world and (info.config.narrow, info.config.wide) != (policy.config.narrow, policy.config.wide):
             raise InputError(f"{path} dreams for the {info.preset} preset, not for {policy.config.name}")
-    actors = ActorPool(Assignment(simulator, teacher, policy, run.step), count, [config.seed, ranks.rank()])
+    simulator = world or ReprojectiveSimulator
+    assignment = Assignment(simulator, teacher, policy, run.step, device, config.rollout_batch_size)
+    actors = ActorPool(assignment, actor_count(config, device), [config.seed, ranks.rank()], shares_gpus / ACTORS_A_GPU)
     return OnPolicyStage(policy, drives, run, actors, needs)
 
 
-def _simulator_and_teacher(config: Config) -> tuple[GeneratorFactory | Simulator, Teacher | SeeingTeacher]:
-    @cache  # a world model that has both parts is loaded once
-    def world(path: Path) -> WorldSimulator:
-        return WorldSimulator(load_world_model(path), config.cache_folder.resolve())
+def actor_device(config: Config, learner: torch.device, *, dreams: bool) -> str:
+    """Reprojection runs on the CPU and takes most of an actor's time, so by default only a world model gets a GPU."""
+    name = config.actor_device or (str(learner) if dreams else "cpu")
+    if is_cluster(config.ray_address):  # Ray chooses each actor's GPU, and this machine need not have one
+        if config.actor_device not in (None, "cpu", "cuda"):
+            raise InputError("on a Ray cluster, --actor-device is cpu or cuda: Ray chooses the GPU")
+        return name.partition(":")[0]
+    return str(learner if name in (learner.type, str(learner)) else usable_device(name, "--actor-device"))
 
-    simulator, info = world(config.simulator) if config.simulator else ReprojectiveSimulator, read_info(config.teacher)
-    if info.stage == "ego":
-        return simulator, RailsTeacher(load_ego(config.teacher))
-    return simulator, world(config.teacher) if info.world else load_planner(config.teacher)
+
+def actor_count(config: Config, device: str) -> int:
+    """For each rank."""
+    spare_cores = max(cores() // ranks.local_count() - 1, 1)
+    return config.actors or (spare_cores if device == "cpu" else min(spare_cores, ACTORS_A_GPU))
+
+
+def _teacher(config: Config) -> Teacher | SeeingTeacher | StoredWorld:
+    if (info := read_info(config.teacher)).stage == "ego":
+        return RailsTeacher(load_ego(config.teacher))
+    return StoredWorld.at(config.teacher, config.cache_folder) if info.world else load_planner(config.teacher)
 
 
 class OnPolicyStage(temporal.TemporalStage):
@@ -131,6 +158,8 @@ class OnPolicyStage(temporal.TemporalStage):
             # A world model's pictures are not real driving.
             self._buffer.add(rollouts | {FRAME_NUMBER: np.where(config.simulator is None, numbers, -1)})
             self._frames += int(rollouts["alive"].sum())
+        if step // config.processes == config.steps - 1:
+            self._actors.dismiss()
         simulated = self._buffer.sample(rng, size - recorded_count)
         if config.ego:  # a rollout keeps the recorded pace, which is no better than the driver's
             simulated["acceleration"][:] = np.nan

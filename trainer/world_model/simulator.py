@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+import torch
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.drives.track import Start
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.selection import fingerprint
 from selfdrive_e2e.trainer.sim.situation import Situation
+from selfdrive_e2e.trainer.storage.checkpoint import checkpoint_hash, read_info
 from selfdrive_e2e.trainer.world_model.dream import Dream, Sampling
 from selfdrive_e2e.trainer.world_model.footage import Footage
 from selfdrive_e2e.trainer.world_model.latent_cache import LatentCache
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.scenes import Scenes
+from selfdrive_e2e.trainer.world_model.storage import load_world_model, world_configs
 
 # A policy needs tens of thousands of frames, and needs the lines in the right place more than it needs texture.
 ROLLOUT_SAMPLING = Sampling(euler_steps=2, temperature=0.5, context_frames=2, detail=0.0)
@@ -55,10 +60,31 @@ class WorldSimulator:
 
     def _latents_of(self, drive: Drive) -> Array:
         if drive.path not in self._latents:
+            # A deleted file keeps its space on disk for as long as it is mapped.
+            self._latents = {path: latents for path, latents in self._latents.items() if path.exists()}
             if len(self._latents) >= _MAPPED_DRIVES:
                 del self._latents[next(iter(self._latents))]
             self._latents[drive.path] = self._latent_cache.latents(drive, fingerprint(drive))
         return self._latents[drive.path]
+
+
+@dataclass(frozen=True)
+class StoredWorld:
+    """A `WorldSimulator` by its file, which each actor reads for itself: gigabytes of weights are never sent."""
+
+    path: Path
+    checksum: str
+    cache: Path
+
+    @classmethod
+    def at(cls, path: Path, cache: Path) -> Self:
+        world_configs(path, read_info(path))
+        return cls(path.resolve(), checkpoint_hash(path), cache.resolve())
+
+    def load(self, device: torch.device) -> WorldSimulator:
+        if checkpoint_hash(self.path) != self.checksum:
+            raise InputError(f"{self.path} has changed since this run began: give a copy that nothing writes to")
+        return WorldSimulator(load_world_model(self.path).to(device), self.cache)
 
 
 class GeneratedViews:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.models.world_config import TokenizerConfig, WorldConfig
-from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, restore
+from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, restore
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, Tokenizer
 
@@ -30,15 +30,20 @@ def load_tokenizer(path: Path | str) -> Tokenizer:
     return restore(path, build_tokenizer, info.tokenizer, own)
 
 
+def world_configs(path: Path | str, info: CheckpointInfo) -> tuple[WorldConfig, TokenizerConfig]:
+    if info.world is None or info.tokenizer is None:
+        raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train world-model` makes a world model")
+    return info.world, info.tokenizer
+
+
 def load_world_model(path: Path | str) -> WorldModel:
     """On the CPU, in evaluation mode, with any adapters merged."""
     info, tensors = read_checkpoint(path)
-    if info.world is None or (tokenizer := info.tokenizer) is None:
-        raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train world-model` makes a world model")
+    world, tokenizer = world_configs(path, info)
 
     def build(config: WorldConfig) -> WorldModel:
         return WorldModel(config, info.config, build_tokenizer(tokenizer))
 
-    model = restore(path, build, info.world, tensors)
+    model = restore(path, build, world, tensors)
     model.merge()
     return model

@@ -5,54 +5,39 @@ import math
 import pytest
 import torch
 
-from selfdrive_e2e.cli import main
+from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from tests.trainer.every_stage import USES, train
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="PyTorch sees no GPU")
 
-# Each stage's flags that take the weights of another.
-STAGES = {
-    "ego": {},
-    "planner": {},
-    "extractor": {},
-    "tokenizer": {},
-    "temporal": {"--init": "extractor", "--rails": "ego"},
-    "policy": {"--init": "temporal", "--teacher": "planner", "--rails": "ego"},
-    "world-model": {"--tokenizer": "tokenizer"},
-    "privileged": {"--rails": "ego"},
-    "student": {"--init": "temporal", "--teacher": "privileged"},
-    "inverse-dynamics": {"--init": "temporal"},
-    "reward": {"--tokenizer": "tokenizer"},
-}
-
 
 @pytest.fixture(scope="module")
-def train(long_drives, traffic_drives, tmp_path_factory):
+def trained(long_drives, traffic_drives, tmp_path_factory):
     root = tmp_path_factory.mktemp("gpu")
 
-    def weights(stage):
-        path = root / stage / f"{'policy' if stage == 'temporal' else stage}.safetensors"
-        if not path.exists():
-            run(stage, 2)
-        return path
-
-    def run(stage, steps, *flags):
-        needs = STAGES[stage]
-        flags += tuple(word for flag, other in needs.items() for word in (flag, weights(other)))
-        flags += () if "--init" in needs else ("--preset", "tiny")
-        flags += ("--actors", 1) if stage == "policy" else ()
-        flags += ("--data", long_drives, traffic_drives, "--out", root / stage, "--steps", steps, "--batch-size", 4)
-        assert main(["train", stage, *map(str, flags)]) == 0
-        return read_info(weights(stage))
+    def run(stage, **settings):
+        info = read_info(train(root, stage, data=[long_drives, traffic_drives], **settings))
+        assert info.metrics and all(map(math.isfinite, info.metrics.values()))
+        return info
 
     return run
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_a_run_goes_on_from_the_gpu_to_the_cpu_and_back(train, stage, request, capsys):
-    flags = ("--dinov2", request.getfixturevalue("dinov2")) if stage == "reward" else ()
+@pytest.mark.parametrize("stage", USES | registry.STAGES)
+def test_a_run_goes_on_from_the_gpu_to_the_cpu_and_back(trained, stage, dinov2, capsys):
     for steps, device in ((3, "auto"), (4, "cpu"), (6, "cuda")):
-        info = train(stage, steps, "--device", device, *flags)
+        info = trained(stage, steps=steps, device=device)
         assert ("peak GPU memory" in capsys.readouterr().out) == (device != "cpu")
     assert [run["to_step"] for run in info.provenance["runs"]][-3:] == [3, 4, 6]
-    assert info.metrics and all(map(math.isfinite, info.metrics.values()))
+
+
+@pytest.mark.parametrize("stage", ["temporal", "world-model"])
+def test_generators_and_pinned_loaders_feed_the_gpu(trained, stage, tmp_path):
+    settings = {"sources": [{"seed": 3, "clip_frames": 20}], "window_frames": 200, "generators": 2, "loaders": 2}
+    assert trained(stage, steps=6, out=tmp_path, device="cuda", **settings).step == 6
+
+
+def test_actors_roll_out_in_a_world_model_on_the_gpu(trained, tmp_path):
+    uses = {"simulator": "world-model", "teacher": "world-model"}
+    assert trained("policy", uses=uses, steps=3, out=tmp_path, device="cuda", actor_device="cuda").step == 3

@@ -7,7 +7,7 @@ PyTorch cannot forget a back end, so only a process that has `plugin_folder` on 
 """
 
 import os
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
@@ -15,9 +15,9 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 NAME = "second"
 CPU = torch.device("cpu")
 aten = torch.ops.aten
-_COPIES = (aten.copy_.default, aten._to_copy.default)
-_INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default)
-_TAKE_SCALARS = (*_INDEXING, aten.fill_.Tensor, aten.masked_fill_.Tensor, aten._foreach_mul_.Tensor)
+_COPIES = {aten.copy_.default, aten._to_copy.default}
+_INDEXING = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default}
+_TAKE_SCALARS = {*_INDEXING, aten.fill_.Tensor, aten.masked_fill_.Tensor, aten._foreach_mul_.Tensor}
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _PLAIN = (torch.Tensor, torch.nn.Parameter)
 _FACTORIES = ("empty.memory_format", "empty_strided", "arange", "arange.start", "arange.start_step", "linspace", "eye")
@@ -41,7 +41,7 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, values):
-        with torch.inference_mode(values.is_inference()):
+        with torch._C._InferenceMode(values.is_inference()):
             self = cls._make_wrapper_subclass(
                 cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=f"{NAME}:0"
             )
@@ -73,9 +73,14 @@ class OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE):
+        if _is_composite(operation):
             return operation._op_dk(_COMPOSITE, *args, **kwargs)  # in inference mode, these arrive whole
         return _run(operation, *args, **kwargs)
+
+
+@cache
+def _is_composite(operation):
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE)
 
 
 def _run(operation, *args, **kwargs):

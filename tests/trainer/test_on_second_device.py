@@ -21,7 +21,7 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.engine import loop
 from selfdrive_e2e.trainer.rollout import actor
-from selfdrive_e2e.trainer.stages import policy, world_model
+from selfdrive_e2e.trainer.stages import policy, tokenizer, world_model
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.teachers import plan_model
 from tests.trainer import second_device
@@ -71,7 +71,7 @@ def train_there(folder, *arguments, plan=plan_model.PlanModel.plan, lose_cache=F
     before, learner = second_device.operations(), loop.Learner
 
     def after_building(stage, run):
-        if lose_cache:
+        if lose_cache and run.folder == settings["out"]:
             shutil.rmtree(run.config.cache_folder)
         return learner(stage, run)
 
@@ -79,6 +79,7 @@ def train_there(folder, *arguments, plan=plan_model.PlanModel.plan, lose_cache=F
         chdir(folder),
         patch.multiple(policy, ActorPool=LocalActors, ray_connection=lambda *_: nullcontext()),
         patch.object(world_model, "HELD_OUT_BATCHES", 1),
+        patch.object(tokenizer, "HELD_OUT_PICTURES", 4),
         patch.object(plan_model.PlanModel, "plan", plan),
         patch.object(loop, "Learner", after_building),
     ):

@@ -18,6 +18,10 @@ class Progress:
         self._marks = deque([(time.monotonic(), done)], maxlen=_RATE_WINDOW)
         self._shown_at = -float("inf")
 
+    def begin(self) -> None:
+        """Take the rate from now on, leaving out a wait that will not come again."""
+        self._marks.append((time.monotonic(), self._marks.pop()[1]))
+
     def update(self, done: int, detail: str = "") -> None:
         now, (then, done_then) = time.monotonic(), self._marks[0]
         self._marks.append((now, done))

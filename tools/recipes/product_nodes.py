@@ -30,7 +30,7 @@ RECORD_VERSION = 1
 RECORDS_NAME = ".nodes"
 MAX_WORKERS = 8  # each holds a drive or a simulator in memory
 _MIN_CLIPS = 8
-_EXPORT_S, _BUNDLE_BYTES = 40.0, 1e7
+_EXPORT_S, _BUNDLE_BYTES = 40.0, {"tiny": 1e6, "small": 1e7, "paper": 1e8}
 _SCENARIO_S, _SCENARIO_PIXEL_S = 0.5, 1.5e-5  # on two cores
 
 Suite = Literal["lane_center", "lane_change", "stress", "longitudinal", "leads"]
@@ -138,7 +138,7 @@ class ExportNode(_Recorded):
         return self.needs()
 
     def estimate(self) -> Estimate:
-        return Estimate(_EXPORT_S, _BUNDLE_BYTES)
+        return Estimate(_EXPORT_S, _BUNDLE_BYTES[self.context.preset.name])
 
     def _made_from(self) -> str | None:
         return checkpoint_hash(self._config.checkpoint) if self._config.checkpoint.exists() else None

@@ -118,6 +118,7 @@ class Feed:
             stream.clear(self._folder, config.cache_folder, soon)
         ranks.wait_for_all()
         workers = stream.Workers(config.generators or min(cores(), MAX_DEFAULT_GENERATORS), ranks.rank(), ranks.count())
+        print("generating the first window of drives", flush=True)
         self._stream = stream.Stream(mixture, self._folder, config.cache_folder, turns, workers, prepare)
 
     def _stored_sources(self) -> list[tuple[float, dict[str, Drive]]]:

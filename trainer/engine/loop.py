@@ -61,7 +61,9 @@ def _train(stage: Stage, run: Run[StageConfig]) -> int:
         saved_at = validated_at = time.monotonic()
         stop = 0
         with _batches(stage, learner, run) as batches:
-            for batch in batches:
+            for count, batch in enumerate(batches):
+                if count == 0:
+                    progress.begin()
                 for name, value in learner.step(batch).items():
                     if math.isfinite(value):
                         recent[name].append(value)

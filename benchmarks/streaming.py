@@ -1,4 +1,4 @@
-"""Race a recipe's extractor on its streamed sources against the same stage on stored drives.
+"""Race a stage of the `small` recipe on its streamed sources against the same stage on stored drives.
 
 python -m selfdrive_e2e.benchmarks.streaming
 """
@@ -22,11 +22,13 @@ from selfdrive_e2e.trainer.engine.feed import generated_sources
 
 TARGET = 0.85
 WINDOW_FRAMES = 3000  # small, so that a short run generates at the rate of a long one
+_CHECKPOINTS = Path("checkpoints", "small")  # of a clone
+_PARENTS = {"init": "policy", "ego": "ego", "teacher": "planner"}
 
 
-def samples_per_s(config: StageConfig) -> float:
+def samples_per_s(stage: str, config: StageConfig) -> float:
     """Between the first and the last step that were logged, so the start and the validation do not count."""
-    registry.train("extractor", config)
+    registry.train(stage, config)
     first, *_, last = EventAccumulator(str(config.out / "tensorboard")).Reload().Scalars("train/total")
     return (last.step - first.step) * config.batch_size * config.processes / (last.wall_time - first.wall_time)
 
@@ -37,23 +39,27 @@ def _store(folder: Path, order: Order) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Race streamed training against training from stored drives.")
-    parser.add_argument("--recipe", default="small", help="whose node `extractor` runs (default: %(default)s)")
-    parser.add_argument("--steps", type=int, default=400, help="of each run; at least 40 (default: %(default)s)")
+    parser.add_argument("--stage", choices=("extractor", "temporal", "policy"), default="extractor")
+    parser.add_argument("--steps", type=int, default=300, help="of each run; at least 40 (default: %(default)s)")
     parser.add_argument("--frame-reuse", type=float, nargs="+", help="default: the recipe's")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        folder, path = Path(scratch), find_recipe(args.recipe)
-        node = build_nodes(read_recipe(path), path.parent, Options(folder))["extractor"]
+        folder, path = Path(scratch), find_recipe("small")
+        node = build_nodes(read_recipe(path), path.parent, Options(folder))[args.stage]
         assert isinstance(node, StageNode)
         cameras = node.context.preset.narrow, node.context.preset.wide
         orders = Mixture(generated_sources(node.config), [], cameras, WINDOW_FRAMES, seed=10**6).window(0).generated
         list(in_workers(partial(_store, folder / "drives"), orders, cores()))
-        for held_out in node.needs():
-            held_out.run()
-        config = node.config.model_copy(update={"steps": max(args.steps, 40), "window_frames": WINDOW_FRAMES})
-        stored = samples_per_s(config.model_copy(update={"sources": (), "data": (folder / "drives",)}))
+        for path in node.config.val:
+            node.context.used[path].run()
+        parents = {name: _CHECKPOINTS / f"{_PARENTS[name]}.safetensors" for name in node.config.checkpoints()}
+        sizes = {"steps": max(args.steps, 40), "window_frames": WINDOW_FRAMES, "cache": folder / "cache"}
+        config = node.config.model_copy(update=parents | sizes)
+        stored = samples_per_s(args.stage, config.model_copy(update={"sources": (), "data": (folder / "drives",)}))
         streamed = {
-            reuse: samples_per_s(config.model_copy(update={"frame_reuse": reuse, "out": folder / f"reuse-{reuse}"}))
+            reuse: samples_per_s(
+                args.stage, config.model_copy(update={"frame_reuse": reuse, "out": folder / f"reuse-{reuse}"})
+            )
             for reuse in args.frame_reuse or [config.frame_reuse]
         }
     print(f"\nstored: {stored:.0f} samples/s")

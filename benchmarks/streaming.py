@@ -56,12 +56,10 @@ def main() -> None:
         sizes = {"steps": max(args.steps, 40), "window_frames": WINDOW_FRAMES, "cache": folder / "cache"}
         config = node.config.model_copy(update=parents | sizes)
         stored = samples_per_s(args.stage, config.model_copy(update={"sources": (), "data": (folder / "drives",)}))
-        streamed = {
-            reuse: samples_per_s(
-                args.stage, config.model_copy(update={"frame_reuse": reuse, "out": folder / f"reuse-{reuse}"})
-            )
-            for reuse in args.frame_reuse or [config.frame_reuse]
-        }
+        streamed = {}
+        for reuse in args.frame_reuse or [config.frame_reuse]:
+            changes = {"frame_reuse": reuse, "out": folder / f"reuse-{reuse}"}
+            streamed[reuse] = samples_per_s(args.stage, config.model_copy(update=changes))
     print(f"\nstored: {stored:.0f} samples/s")
     for reuse, rate in streamed.items():
         print(f"streamed, --frame-reuse {reuse:g}: {rate:.0f} samples/s, {rate / stored:.0%} (target: {TARGET:.0%})")

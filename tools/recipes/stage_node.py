@@ -23,7 +23,13 @@ from selfdrive_e2e.trainer.engine.feed import (
     source_cameras,
     turns_at,
 )
-from selfdrive_e2e.trainer.engine.run import RESUME_NAME, node_key_of, restore_weights_file, weights_path
+from selfdrive_e2e.trainer.engine.run import (
+    RESUME_NAME,
+    node_key_of,
+    restore_weights_file,
+    saved_settings,
+    weights_path,
+)
 from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, checkpoint_hash, read_info
 
 SEEDS_A_RUN = 1000  # `--seed` moves every node's seed on by this many
@@ -157,7 +163,7 @@ class StageNode(Node):
         return bool(info and info.step == self.config.steps and info.metrics)
 
     def _differs_from(self, info: CheckpointInfo) -> bool:
-        saved, free = info.provenance["runs"][-1].get("settings", {}), ("steps", "processes")
+        saved, free = saved_settings(info), ("steps", "processes")
         for name, value in self.config.settings().items():
             if name not in free and value is not None and saved.get(name, value) != value:
                 return True

@@ -38,6 +38,7 @@ from selfdrive_e2e.trainer.storage.commit import running_commit
 RESUME_NAME = "resume.safetensors"
 DEFAULT_PRESET = "small"
 MAX_FORKS = 64
+_RECORDED_AS = {"ego": "rails"}  # readers of a checkpoint's provenance know it by that name
 
 ConfigT_co = TypeVar("ConfigT_co", bound=StageConfig, covariant=True)
 
@@ -75,7 +76,7 @@ class Run(Generic[ConfigT_co]):
         self._node_key = node_key
         running_commit()  # it remembers its first answer, and the checkout may move on while the run lasts
         self.resumed, self.saved = self._read_state()
-        saved = _saved_settings(self.resumed) if self.resumed else {}
+        saved = saved_settings(self.resumed) if self.resumed else {}
         if ranks.count() > 1:
             if "processes" in asked.model_fields_set and asked.processes != ranks.count():
                 raise InputError("under torchrun each rank is one process: leave out --processes")
@@ -184,11 +185,15 @@ class Run(Generic[ConfigT_co]):
         earlier = self.resumed.parents if self.resumed else {}
         self._parents = earlier | {name: checkpoint_hash(path) for name, path in used.items()}
         words = ["selfdrive-e2e", "train", self.stage, *config.flags(), "--threads", str(torch.get_num_threads())]
+        parts = {_RECORDED_AS.get(name, name): path for name, path in used.items()}
+        data = self.feed.describe() | {name: read_info(parts[name]).as_ancestor() for name in PARTS if name in parts}
+        settings = config.settings()
+        common = {name: settings.pop(name) for name in (*StageConfig.model_fields, "preset") if name in settings}
+        own = {name: value for name, value in settings.items() if value not in (None, {})}
         self._record = {
             "command": shlex.join(words),
-            "settings": config.settings(),
-            "data": self.feed.describe()
-            | {name: read_info(used[name]).as_ancestor() for name in PARTS if name in used},
+            "settings": common,
+            "data": data | ({"recipe": own} if own else {}),
             "versions": {"selfdrive-e2e": __version__, "torch": str(torch.__version__)},
             **({"node": self._node_key} if self._node_key else {}),
         }
@@ -202,12 +207,10 @@ def _by_part(tensors: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
     return dict(parts)
 
 
-def _saved_settings(info: CheckpointInfo) -> dict[str, Any]:
+def saved_settings(info: CheckpointInfo) -> dict[str, Any]:
+    """The format keeps those that every stage has under `settings`, and the stage's own under `data.recipe`."""
     match info.provenance["runs"]:
-        case [
-            *_,
-            {"settings": dict() as settings, "data": {"recipe": dict() as own}},
-        ]:  # where 0.1.0 kept a stage's own
+        case [*_, {"settings": dict() as settings, "data": {"recipe": dict() as own}}]:
             return settings | own
         case [*_, {"settings": dict() as settings}]:
             return dict(settings)

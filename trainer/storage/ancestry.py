@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-PARTS = ("teacher", "simulator", "extractor", "ego", "rails")  # in a run's data: the checkpoints that it used
+PARTS = ("teacher", "simulator", "extractor", "rails")  # in a run's data: the checkpoints that it used
 
 
 def each_ancestor_once(provenance: Mapping[str, Any]) -> dict[str, Any]:

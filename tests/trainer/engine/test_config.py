@@ -11,6 +11,7 @@ from selfdrive_e2e.cli import _parser, main
 from selfdrive_e2e.cli.config_flags import config_from
 from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.checkpoint import load_extractor
+from selfdrive_e2e.trainer.engine.run import saved_settings
 from selfdrive_e2e.trainer.models.backbone import Attention, BasicBlock
 from selfdrive_e2e.trainer.storage.checkpoint import checkpoint_hash, read_checkpoint, read_info, write_checkpoint
 
@@ -84,7 +85,7 @@ def test_a_new_stage_is_one_file_and_one_line(traffic_drives, tmp_path, monkeypa
     for folder, target in (("a", 2), ("bias", -1)):
         info, tensors = read_checkpoint(tmp_path / folder / "bias.safetensors")
         assert float(tensors["bias"]) == pytest.approx(target, abs=0.2)
-        assert info.provenance["runs"][0]["settings"]["target"] == target
+        assert saved_settings(info)["target"] == target
 
 
 @pytest.mark.parametrize("stage", registry.STAGES)
@@ -124,11 +125,9 @@ def test_a_run_of_the_first_release_resumes_with_its_own_flags(train, parents):
     run["settings"] = {"steps": 2, "batch_size": 4, "lr": 0.004, "seed": 0, "ema": 0.0, "processes": 1}
     run["data"]["recipe"] = {"rails_grid": "paper"}
     write_checkpoint(resume, info, tensors)
-    flags = ["--rails", ego, "--steps", 3, "--max-drives", 1]
-    settings = read_info(train("temporal", "old", *flags, "--rails-grid", "speed")).provenance["runs"][-1]["settings"]
-    assert (settings["lr"], settings["rails_grid"]) == (0.004, "speed")
-    write_checkpoint(resume, info, tensors)
     train("temporal", "old", "--steps", 3, status=1)  # it began with a grid, and so needs its ego model
+    settings = saved_settings(read_info(train("temporal", "old", "--rails", ego, "--steps", 3)))
+    assert (settings["lr"], settings["rails_grid"], settings["frame_reuse"]) == (0.004, "paper", 8)
 
 
 def test_a_term_of_weight_zero_teaches_nothing(train, capsys):

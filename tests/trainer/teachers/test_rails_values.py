@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.drives.drive import Light
+from selfdrive_e2e.trainer.data.action_values import label_with_values, replace_imitation
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
 from selfdrive_e2e.trainer.teachers.rails import distil
 from selfdrive_e2e.trainer.teachers.rails.grids import PAPER
@@ -53,8 +54,8 @@ def test_it_steers_for_the_commanded_lane_and_follows_a_bend(road):
 def test_a_mirrored_world_has_the_mirrored_values(road):
     log = moment(20, offset_m=0.4, car=(40, 3.6, 10), intended=1, bend=0.001)
     plain, mirrored = {}, {}
-    distil.label_with_values(plain, road.entries(log), None)
-    distil.label_with_values(mirrored, road.entries(log.mirrored(np.array([True]))), None)
+    label_with_values(plain, road.entries(log), None)
+    label_with_values(mirrored, road.entries(log.mirrored(np.array([True]))), None)
     mirror_labels(plain, np.array([True]))
     for name, values in mirrored.items():
         np.testing.assert_allclose(plain[name], values, rtol=0.01, atol=0.01 * np.abs(values).max(), err_msg=name)
@@ -77,7 +78,7 @@ def test_the_papers_grid_has_its_sizes_brakes_in_a_zone_and_values_each_open_lan
 
 def test_distillation_finds_the_best_action_and_keeps_some_entropy(road):
     log, labels = moment(15, offset_m=0.6, car=(75, 0, 0)), {}
-    distil.label_with_values(labels, road.entries(log), None)
+    label_with_values(labels, road.entries(log), None)
     labels = {name: torch.from_numpy(np.array(values)) for name, values in labels.items()}
     raw = torch.zeros(4, 1, requires_grad=True)
     optimiser = torch.optim.Adam([raw], 0.05)
@@ -99,6 +100,6 @@ def test_values_replace_the_drivers_action_and_no_road_means_slowing():
     values = np.float32([0, np.nan, 0])[:, None, None] * np.ones((9, 15), np.float32)
     labels = {"action_values": values, "road_prob": np.float32([1, 1, 0])}
     labels |= {"acceleration": np.ones(3), "curvature": np.ones(3)}
-    distil.replace_imitation(labels)
+    replace_imitation(labels)
     np.testing.assert_array_equal(labels["acceleration"], [np.nan, 1, -0.5])
     np.testing.assert_array_equal(labels["curvature"], [np.nan, 1, 1])

@@ -64,7 +64,9 @@ def test_stopping_a_damaged_drive_and_more_workers_change_no_bit(extractor, held
     assert read_info(tmp_path / extractor.name).step == 5
     for pictures in tmp_path.glob("stream/*/narrow.npy"):
         pictures.write_bytes(pictures.read_bytes()[:200].ljust(pictures.stat().st_size, b"\0"))
-    assert main(words("extractor", held_out, tmp_path, *SOURCES, "--generators", 2, "--loaders", 2)) == 0
+    # In a process of its own: loaders are forked, and leave a handler of SIGCHLD behind for good.
+    again = words("extractor", held_out, tmp_path, *SOURCES, "--generators", 2, "--loaders", 2)
+    subprocess.run([sys.executable, "-m", "selfdrive_e2e", *again], check=True, timeout=300)
     resumed, whole = (read_checkpoint(path)[1] for path in (tmp_path / extractor.name, extractor))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
 

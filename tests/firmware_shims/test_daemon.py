@@ -115,7 +115,8 @@ def test_a_backlog_is_skipped_for_the_newest_pair(rig):
             rig.daemon.process.send_signal(signal.SIGCONT)
         seen = set()
         last = rig.car.wait_for_reply(lambda reply: seen.add(reply.model.frameId) or rig.frame_id in seen)
-        assert last.odometry.trans[1] == pytest.approx(120, abs=0.5)
+        _, narrow_luma, wide_luma = last.odometry.trans  # both are rescaled if the past frame was not 0.2 s old
+        assert narrow_luma / wide_luma == pytest.approx(120 / 50, abs=0.01)
         return sum(frame_id >= first for frame_id in seen)
 
     # On a busy machine the sender's own queue can trickle out one frame at a time, which is then no backlog.

@@ -19,7 +19,7 @@ MAX_BACKLOG = 32  # packets; a device sends a key frame every 20 or 30
 MAX_PACKET_BYTES = 4 * 2**20  # a device's key frames reach 300 kB
 MAX_DELAY_NS = 250_000_000  # from the encoder to a decoded picture, beyond the link's least delay
 
-_RELEASED = 3  # of a backlog's pictures: enough to pair with a camera that is two behind
+_KEPT = 3  # of a backlog's pictures: enough to pair with a camera that is two behind
 _POLL_S = 0.05
 _CLOCK_PATIENCE_NS = 1_000_000_000
 
@@ -54,7 +54,7 @@ class _Receiver:
 
     def decode(self, packets: list[VideoPacket]) -> list[Exposure]:
         """Decode them all, and return the newest pictures."""
-        newest = deque(((packet, self._stream.decode(packet)) for packet in packets), maxlen=_RELEASED)
+        newest = deque(((packet, self._stream.decode(packet)) for packet in packets), maxlen=_KEPT)
         oldest_ns = self.clock.now_ns() - MAX_DELAY_NS
         late = f"pictures are over {MAX_DELAY_NS / 1e9:g} s late: the network or the decoder is too slow"
         self.fault = self._stream.fault or (late if packets[-1].sent_ns < oldest_ns else "")

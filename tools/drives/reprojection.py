@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from selfdrive_e2e.csrc.reproject import ERROR_GRID, Recording, reproject
-from selfdrive_e2e.drives.drive import Array, Drive
+from selfdrive_e2e.drives.drive import DEPTH, Array, Drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import rotation_from_euler
 
@@ -59,7 +59,7 @@ class ReprojectiveSimulator:
 
     def __init__(self, drive: Drive, *, degrade_depth: bool = True) -> None:
         arrays = drive.arrays
-        if missing := [name for name in ("narrow_depth", "wide_depth") if name not in arrays]:
+        if missing := [name for name in DEPTH if name not in arrays]:
             raise InputError(f"{drive.path} cannot be reprojected: it has no {' or '.join(missing)}")
         poses = np.array(arrays["world_from_camera"])
         wide_poses = poses.copy()

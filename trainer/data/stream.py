@@ -81,8 +81,8 @@ class Stream:
 
     def delete_before(self, turns: float) -> None:
         """Delete the drives that have left the window by then."""
-        if self._deletes and (window := self._mixture.window(turns)) != self._mixture.window(self._kept_from):
-            for order in self._mixture.between(self._kept_from, turns) - set(window.generated):
+        if self._deletes and turns > self._kept_from:
+            for order in self._mixture.between(self._kept_from, turns) - set(self._mixture.window(turns).generated):
                 if (self._folder / order.name / _READY_NAME).exists():
                     _delete(self._folder / order.name, self._cache)
             self._kept_from = turns

@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import Any, Generic
 
 from selfdrive_e2e import roadgen
@@ -139,10 +140,11 @@ class _Windows(Generic[Loaded]):
         self, config: StageConfig, mixture: Mixture, source: stream.Stream | None, load: Callable[[Shard], Loaded]
     ) -> None:
         self._config, self._mixture, self._stream, self._load = config, mixture, source, load
+        self._window_at = lru_cache(maxsize=1)(mixture.window)  # it is the same for many steps
         self._held: tuple[Window, Loaded] | None = None
 
     def at(self, batch: int) -> Loaded:
-        window = self._mixture.window(turns_at(self._config, batch // self._config.processes))
+        window = self._window_at(turns_at(self._config, batch // self._config.processes))
         if self._held is None or self._held[0] != window:
             self._held = None  # free it first
             generated = self._stream.drives(window.generated) if self._stream else []

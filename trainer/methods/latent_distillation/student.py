@@ -1,6 +1,7 @@
 """The camera student as it runs in the car: a policy whose action comes from a recurrent state."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from selfdrive_e2e.trainer.methods.latent_distillation.agent import ACTION_CENTR
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS, Outputs
 from selfdrive_e2e.trainer.models.policy import Policy
+from selfdrive_e2e.trainer.storage.checkpoint import load_feedforward_policy, load_stage, read_info
 
 FEATURE_SCALE = 0.4  # gives features about the power of a bird's-eye view, so that the same loss weights suit both
 
@@ -53,3 +55,8 @@ class Student(Policy):
             "acceleration_std": spread[:, 1:],
             "next_state": torch.cat([state, action], dim=1),
         }
+
+
+def load_policy(path: Path | str) -> Policy:
+    """The whole policy, on the CPU, in evaluation mode."""
+    return load_stage(path, "student", Student) if read_info(path).stage == "student" else load_feedforward_policy(path)

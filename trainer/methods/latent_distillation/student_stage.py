@@ -33,9 +33,9 @@ from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, A
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
 from selfdrive_e2e.trainer.methods.latent_distillation.episodes import privileged
 from selfdrive_e2e.trainer.methods.latent_distillation.privileged_stage import SEQUENCE_STEPS
-from selfdrive_e2e.trainer.methods.latent_distillation.student import Student, seen
+from selfdrive_e2e.trainer.methods.latent_distillation.student import Student, load_policy, seen
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
-from selfdrive_e2e.trainer.storage.checkpoint import load_feedforward_policy, load_stage, read_info
+from selfdrive_e2e.trainer.storage.checkpoint import load_stage, read_info
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
 
 HELD_OUT_SAMPLES = 512
@@ -72,9 +72,7 @@ def build(run: Run[Config]) -> Stage:
     elif config.init is None:
         raise InputError("the student sees through a trained policy's extractor: give the policy with --init")
     else:
-        taken_further = read_info(config.init).stage == "student"
-        start = load_stage(config.init, "student", Student) if taken_further else load_feedforward_policy(config.init)
-        student.load_state_dict(start.state_dict(), strict=False)
+        student.load_state_dict(load_policy(config.init).state_dict(), strict=False)
         taught = teacher.state_dict() if teacher else {}
         student.agent.load_state_dict({k: v for k, v in taught.items() if not k.startswith(OWN_PARTS)}, strict=False)
     return StudentStage(student, teacher, drives, run)

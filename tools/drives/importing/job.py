@@ -65,7 +65,7 @@ def import_source(options: Options, source: Source) -> Outcome:
         folder = options.out / folder_name(source)
         if folder.exists():
             return Outcome(source, "kept", _describe(folder, options))
-        recording = _read(source, options.hints, warnings.setdefault)
+        recording = read_recording(source, options.hints, warnings.setdefault)
         _write(folder, source, recording, options)
     except _CannotWrite:
         raise
@@ -78,7 +78,7 @@ class _CannotWrite(InputError):
     pass
 
 
-def _read(source: Source, hints: Hints, warn: Warn) -> Recording:
+def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
     if source.kind == "video":
         return read_video(source.path, hints, warn)
     mounting = Hints(pitch_deg=hints.pitch_deg, yaw_deg=hints.yaw_deg, height_m=hints.height_m)

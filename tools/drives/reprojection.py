@@ -52,12 +52,12 @@ class ReprojectiveSimulator:
     """Pose in, frames out, for one drive with depth. It may be shared between threads.
 
     A generated drive's depth is exact, so each episode spoils it unless `degrade_depth` is false. Any other drive's
-    depth is an estimate already, and is used as it is.
+    depth is an estimate already, and is used as it is. A pose over `range_m` from its frame is refused.
     """
 
     RANGE_M = 4.0
 
-    def __init__(self, drive: Drive, *, degrade_depth: bool = True) -> None:
+    def __init__(self, drive: Drive, *, degrade_depth: bool = True, range_m: float = RANGE_M) -> None:
         arrays = drive.arrays
         if missing := [name for name in DEPTH if name not in arrays]:
             raise InputError(f"{drive.path} cannot be reprojected: it has no {' or '.join(missing)}")
@@ -73,6 +73,7 @@ class ReprojectiveSimulator:
             raise InputError(f"{drive.path} cannot be reprojected: {error}") from error
         self._positions_m, self._times_s = poses[:, :3, 3], np.array(arrays["time_s"])
         self._earlier = _earlier_frames(arrays["clip"], self._positions_m)
+        self._range_m = range_m
         self._degrades = degrade_depth and drive.provenance.get("source") == "generated"
 
     def episode(self, rng: np.random.Generator) -> "ReprojectedViews":
@@ -87,8 +88,8 @@ class ReprojectiveSimulator:
         if pose.shape != (4, 4):
             raise InputError(f"world_from_camera must be 4x4, not {pose.shape}")
         distance_m = math.dist(pose[:3, 3].tolist(), self._positions_m[frame].tolist())
-        if distance_m > self.RANGE_M:
-            raise InputError(f"the pose is {distance_m:.2f} m from frame {frame}, and the range is {self.RANGE_M:g} m")
+        if distance_m > self._range_m:
+            raise InputError(f"the pose is {distance_m:.2f} m from frame {frame}, and the range is {self._range_m:g} m")
         earlier = sorted(set(self._earlier[frame].tolist()) - {frame}, reverse=True)
         field = errors.field_at(float(self._times_s[frame]))
         try:

@@ -17,7 +17,7 @@ from selfdrive_e2e.vehicle import VehicleState
 
 HALF_TRACK_M = 0.9
 STEERING_DELAY_S = 0.25  # dead time plus lag: what the policy is told, as openpilot would measure it
-_LAG_S = 0.1
+STEERING_LAG_S = 0.1
 _WHEELBASE_M, _UNDERSTEER_RAD_PER_MPS2, _GRAVITY_MPS2 = 2.8, 0.0025, 9.81
 
 
@@ -73,7 +73,7 @@ class Car:
         """Advance one step."""
         self._commands.append(curvature)
         wanted = self._gain * self._commands.popleft() + self._ahead(self._pushed)
-        self.curvature += (wanted - self.curvature) * -math.expm1(-STEP_S / _LAG_S)
+        self.curvature += (wanted - self.curvature) * -math.expm1(-STEP_S / STEERING_LAG_S)
         distance_m, bend = self.speed_mps * STEP_S, self._ahead(self.road.curvature)
         advance_m = distance_m * math.cos(self.heading_error_rad) / max(1 - bend * self.d, 0.1)
         turn = self.curvature * distance_m - bend * advance_m
@@ -83,8 +83,8 @@ class Car:
 
     def _settle(self) -> None:
         self.curvature = self.parallel_curvature()
-        dead_steps = round((self.delay_s - _LAG_S) / STEP_S)
-        self._commands = deque(self.holding_command(_LAG_S + step * STEP_S) for step in range(dead_steps))
+        dead_steps = round((self.delay_s - STEERING_LAG_S) / STEP_S)
+        self._commands = deque(self.holding_command(STEERING_LAG_S + step * STEP_S) for step in range(dead_steps))
 
     def _ahead(self, values: Floats, ahead_s: float = 0.0) -> float:
         return float(self.road.at(values, self.s + self.speed_mps * ahead_s))

@@ -1,0 +1,1 @@
+"""The real benchmark: a bundle scored on recordings and imported drives (docs/evaluation.md)."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
-from selfdrive_e2e.drives.importing.kitti import RATE_HZ, read_matrices
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import FramePair
+from selfdrive_e2e.recordings.data_sets.kitti_odometry import RATE_HZ, read_matrices
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.images import list_images
 from selfdrive_e2e.recordings.reader import open_footage

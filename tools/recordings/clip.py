@@ -24,7 +24,16 @@ UNCOVERED_S = 1.5
 
 
 class Clip(Footage):
-    def __init__(self, source: VideoFile | ImageSequence, files: list[Path], hints: Hints, warn: Warn) -> None:
+    """Footage without poses. `motion` is from the last of `files`, and `hints.motion` replaces that."""
+
+    def __init__(
+        self,
+        source: VideoFile | ImageSequence,
+        files: list[Path],
+        hints: Hints,
+        warn: Warn,
+        motion: Motion | None = None,
+    ) -> None:
         self._source, self.files = source, files
         self.kind = "video" if isinstance(source, VideoFile) else "images"
         self.size, self.duration_s = source.size, source.duration_s
@@ -37,8 +46,12 @@ class Clip(Footage):
             self._camera = replace(self._camera, cx=hints.centre_px[0], cy=hints.centre_px[1])
         bent = hints.fisheye or any(hints.distortion)
         self._lens = Lens(self._camera, hints.distortion, hints.fisheye) if bent else None
-        self.motion = self._read_motion(hints, warn)
-        speed = Assumption(None, "file", self.motion.note) if self.motion else assumptions.MODEL_SPEED
+        if hints.motion:
+            self.files, motion = [*files, hints.motion], read_motion(hints.motion, source.fps, hints.motion_offset_s)
+        self.motion, speed = motion, assumptions.MODEL_SPEED
+        if motion:
+            self._check_coverage(motion, warn)
+            speed = Assumption(None, "file", motion.note) if len(motion.speed_mps) else speed
         self.assumptions = {
             "focal_px": focal,
             **assumptions.angles_from_footage(self._excerpts(), hints, warn),
@@ -46,7 +59,12 @@ class Clip(Footage):
             "speed_mps": assumptions.given(hints.speed_mps, speed),
             "fps": assumptions.given(hints.fps, self._rate()),
         }
-        if self.kind == "images" and hints.fps is None and 1 < len(files) < RATE_HZ:
+        if (
+            isinstance(source, ImageSequence)
+            and hints.fps is None
+            and not source.timestamped
+            and 1 < len(source) < RATE_HZ
+        ):
             warn(f"the images are taken as one film at {RATE_HZ} fps; for separate stills, give --fps {1 / STILL_S:g}")
         self._vehicle = VehicleState(hints.speed_mps, assumptions.calibration_with(self.assumptions, Calibration()))
 
@@ -57,22 +75,25 @@ class Clip(Footage):
                 loaded, seen = shot, self.frame_of(shot)
             frame, vehicle, logged = replace(seen, frame_id=step, time_ns=step * STEP_NS), self._vehicle, Logged()
             if self.motion:
-                vehicle = replace(vehicle, speed_mps=self.motion.speed_mps.value_at(step / RATE_HZ))
-                logged = Logged(self.motion.yaw_rate_rps.value_at(step / RATE_HZ))
+                if vehicle.speed_mps is None:
+                    vehicle = replace(vehicle, speed_mps=self.motion.speed_mps.value_at(step / RATE_HZ))
+                logged = Logged(
+                    self.motion.yaw_rate_rps.value_at(step / RATE_HZ),
+                    wheel_angle_rad=self.motion.wheel_angle_rad.value_at(step / RATE_HZ),
+                )
             yield Step(FramePair(frame), vehicle, step / RATE_HZ, shot.number, logged=logged)
 
-    def _read_motion(self, hints: Hints, warn: Warn) -> Motion | None:
-        if hints.motion is None:
-            return None
-        motion = read_motion(hints.motion, self._source.fps, hints.motion_offset_s)
-        self.files = [*self.files, hints.motion]
-        first_s, last_s = motion.speed_mps.times_s[[0, -1]]
-        covers = f"{hints.motion} covers {first_s:.1f} to {last_s:.1f} s of the footage"
+    def shots(self) -> Iterator[Shot]:
+        """Every picture once, at the footage's own rate."""
+        return self._source.shots()
+
+    def _check_coverage(self, motion: Motion, warn: Warn) -> None:
+        first_s, last_s = motion.span_s
+        covers = f"{self.files[-1]} covers {first_s:.1f} to {last_s:.1f} s of the footage"
         if last_s < 0 or first_s > (self.duration_s or first_s):
             raise InputError(f"{covers}, which has no picture then: check its unit of time, or give --motion-offset-s")
         if first_s > UNCOVERED_S or last_s < (self.duration_s or 0) - UNCOVERED_S:
-            warn(f"{covers}; the rest has no known speed")
-        return motion
+            warn(f"{covers}; the rest has no known {'speed' if len(motion.speed_mps) else 'wheel angle'}")
 
     def frame_of(self, shot: Shot) -> Frame:
         frame = shot.load().seen_by(self._camera, shot.number, shot.time_ns)

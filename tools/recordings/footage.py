@@ -70,6 +70,8 @@ class Logged:
     yaw_rate_rps: float | None = None
     model_curvature: float | None = None
     model_event: bytes | None = None  # the modelV2 of this very frame
+    wheel_angle_rad: float | None = None  # of the steering wheel
+    lead_distance_m: float | None = None  # from the camera, by radar or the logged model; inf if there is no lead
 
 
 @dataclass(frozen=True, eq=False)

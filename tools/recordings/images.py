@@ -10,24 +10,29 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.picture import Picture, check_same_shape, check_size
-from selfdrive_e2e.recordings.timing import RATE_HZ, Shot
+from selfdrive_e2e.recordings.series import Floats
+from selfdrive_e2e.recordings.timing import RATE_HZ, Shot, usual_fps
 from selfdrive_e2e.recordings.video import Warn
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".tif", ".tiff", ".webp", ".avif", ".pgm", ".ppm"}
 MAX_IMAGE_BYTES = 256 * 2**20
+MIN_FILM_IMAGES = 20  # fewer, found while searching, are stills or thumbnails
 STILL_S = 2.0  # A lone image is held for as long as the policy remembers.
 _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 
 
 class ImageSequence:
-    """Images shown `fps` a second, in the order given."""
+    """Images in the order given, shown at their rising `times_s`, or else `fps` a second."""
 
-    timestamped = False
-
-    def __init__(self, paths: list[Path], warn: Warn, fps: float | None = None) -> None:
+    def __init__(self, paths: list[Path], warn: Warn, fps: float | None = None, times_s: Floats | None = None) -> None:
         self._paths, self._warn = paths, warn
         self.fps = fps or (1 / STILL_S if len(paths) == 1 else float(RATE_HZ))
         self.duration_s: float | None = len(paths) / self.fps
+        self._times_s: Floats = np.arange(len(paths), dtype=np.float64) / self.fps
+        self.timestamped = False
+        if times_s is not None and len(paths) > 1:
+            self.timestamped, self._times_s, self.fps = True, times_s - times_s[0], usual_fps(times_s, paths[0].parent)
+            self.duration_s = float(self._times_s[-1]) + 1 / self.fps
         first = next((picture for path in paths if (picture := _read(path)) is not None), None)
         if first is None:
             others = f", nor are the {len(paths) - 1} after it" if len(paths) > 1 else ""
@@ -45,7 +50,7 @@ class ImageSequence:
                 self._warn(f"{path} is not a readable image, and is left out")
                 continue
             check_same_shape(path, picture.size, self.size)
-            yield Shot(number, round(number * 1e9 / self.fps), _loaded(picture))
+            yield Shot(number, round(float(self._times_s[number]) * 1e9), _loaded(picture))
 
 
 def is_image(path: Path) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 
 from selfdrive_e2e.firmware_shims.schema import EventReader
 from selfdrive_e2e.prediction import LaneChangeState
-from selfdrive_e2e.recordings.series import Series
+from selfdrive_e2e.recordings.series import LeadDistances, Series
 
 MAX_YAW_RATE_RPS = 2.0
+MIN_LEAD_PROB = 0.5
 MAX_LATERAL_ACCEL_MPS2 = 12.0  # past any tyre: such a yaw rate is in degrees, as some car ports log it
 TRACKED = {
     *("carState", "carParams", "livePose", "liveLocationKalmanDEPRECATED"),
@@ -30,12 +31,14 @@ class LogTracks:
     blinker: Series  # 1 while one is on
     curvature: Series  # the logged model's command
     lane_change: Series  # the side of one that the logged model is driving: 0 none, 1 left, 2 right
+    wheel_angle_rad: Series
+    lead_distance_m: LeadDistances  # as the logged model saw it
     yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
 
     def then(self, later: "LogTracks") -> "LogTracks":
         """Continued by the next segment's."""
-        names = [entry.name for entry in fields(self) if entry.type is Series]
+        names = [entry.name for entry in fields(self) if entry.type in (Series, LeadDistances)]
         joined = {name: getattr(self, name).then(getattr(later, name)) for name in names}
         return LogTracks(**joined, yaw_rate_source=self.yaw_rate_source, models=self.models | later.models)
 
@@ -70,6 +73,8 @@ class TrackReader:
                 self._add_model(message, time_s)
                 if service == "modelV2":
                     self._models[message.frameId] = data
+                    if len(message.leadsV3) and len((lead := message.leadsV3[0]).x):
+                        self._rows["lead"].append((time_s, lead.x[0] if lead.prob > MIN_LEAD_PROB else np.inf))
 
     def _add_model(self, message: Any, time_s: float) -> None:
         if message._has("action"):  # older models left steering to a planner
@@ -82,7 +87,10 @@ class TrackReader:
         localiser, car, curvature, lane_change = (Series.of(self._rows[name], n) for name, n in _COLUMNS.items())
         yaw_rate, source = self._yaw_rate(localiser, car)
         speed, blinker = (Series(car.times_s, car.values[:, [column]]) for column in (0, 3))
-        return LogTracks(localiser, speed, yaw_rate, blinker, curvature, lane_change, source, self._models)
+        wheel, leads = Series(car.times_s, -np.radians(car.values[:, [2]])), LeadDistances.of(self._rows["lead"])
+        return LogTracks(
+            localiser, speed, yaw_rate, blinker, curvature, lane_change, wheel, leads, source, self._models
+        )
 
     def _yaw_rate(self, localiser: Series, car: Series) -> tuple[Series, str]:
         if len(localiser):

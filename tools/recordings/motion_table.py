@@ -1,9 +1,9 @@
-"""The car's speed and yaw rate, from a table of speeds or poses that goes with a video (docs/replay.md)."""
+"""The car's speed, yaw rate and wheel angle, from a table that goes with a video (docs/replay.md)."""
 
 import math
 import re
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from selfdrive_e2e.vehicle import MAX_SPEED_MPS
 
 MAX_GAP_S = 3.0  # GPS loggers write once a second, and miss some
 MAX_YAW_RATE_RPS = 3.0
+MAX_WHEEL_ANGLE_RAD = 20.0  # three turns from the centre: more than a lorry's
 _CLOCK_S = 3600.0  # a first time later than this is a clock's, and not counted from the first picture
 _EARTH_RADIUS_M = 6_371_000.0
 _MIN_COURSE_SPEED_MPS = 1.0
@@ -27,13 +28,17 @@ _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-
 _SPEED = {"": 1.0, "ms": 1.0, "mps": 1.0, "mph": 0.44704, "kn": 1852 / 3600, "knots": 1852 / 3600}
 _SPEED |= dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6)
 _METRES, _DEGREES = {"": 1.0, "m": 1.0}, {"": _DEG, "deg": _DEG, "degrees": _DEG}
+_RADIANS = _DEGREES | {"": 1.0, "rad": 1.0}
 # Each quantity's names, and the size in SI of the units that may follow one.
 _QUANTITIES = {
     "time": (("time", "t", "timestamp", "seconds", "elapsed", "elapsedtime", "datetime"), _SECONDS),
     "frame": (("frame", "frameid", "framenumber"), {"": 1.0}),
     "speed": (("speed", "v", "vego", "velocity", "gpsspeed", "vehiclespeed"), _SPEED),
     "yaw_rate": (("yawrate",), {"": 1.0, "rads": 1.0, "rps": 1.0, "degs": _DEG, "dps": _DEG}),
-    "yaw": (("yaw",), _DEGREES | {"": 1.0, "rad": 1.0}),
+    "yaw": (("yaw",), _RADIANS),
+    # Logs disagree on the sign of a steering angle, so its name must say which side is positive.
+    "wheel_left": (("wheelangleleft", "steeringangleleft"), _RADIANS),
+    "wheel_right": (("wheelangleright", "steeringangleright"), _RADIANS),
     "heading": (("heading", "bearing", "course"), _DEGREES | {"rad": 1.0}),
     "x": (("x", "north"), _METRES),
     "y": (("y", "east"), _METRES),
@@ -48,13 +53,24 @@ _HEADERS = {
 }
 
 
+class NotMotion(InputError):
+    """The table is about something else."""
+
+
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """Times count from the first picture. `yaw_rate_rps` is positive to the right, and empty if it is not known."""
+    """Times count from the first picture, and right is positive. What is not known is empty, but never all of it."""
 
     speed_mps: Series
     yaw_rate_rps: Series
     note: str  # which columns were used
+    wheel_angle_rad: Series = field(default_factory=Series)  # of the steering wheel
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        """The first and last time of its speed, or else of its wheel angle."""
+        times_s = (self.speed_mps if len(self.speed_mps) else self.wheel_angle_rad).times_s
+        return float(times_s[0]), float(times_s[-1])
 
 
 def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
@@ -70,12 +86,15 @@ def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
         return Series.of(np.column_stack([times_s, *values]), len(values), MAX_GAP_S)
 
     place: tuple[str, ...] = ("x", "y") if {"x", "y"} <= columns.keys() else ("latitude", "longitude")
-    velocity = Series()
+    velocity, wheel = Series(), Series()
+    side = next((name for name in ("wheel_right", "wheel_left") if name in columns), None)
+    if side:
+        wheel = series(columns[side] if side == "wheel_right" else -columns[side])
     if columns.keys() >= set(place):
         track = series(*(columns[name] for name in place))
         velocity = _rate(track if "x" in place else _on_the_ground(track))
-    elif "speed" not in columns:
-        raise InputError(f"{path} has no column of speed, nor x and y, nor latitude and longitude")
+    elif "speed" not in columns and not side:
+        raise NotMotion(f"{path} has no column of speed, nor x and y, nor latitude and longitude, nor wheel angle")
 
     speed = series(np.abs(columns["speed"])) if "speed" in columns else _speed(velocity)
     turning = next((name for name in ("yaw_rate", "yaw", "heading") if name in columns), None)
@@ -83,18 +102,31 @@ def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
         yaw_rate = series(columns[turning])
     else:
         yaw_rate = _turn_rate(series(columns[turning]) if turning else _course(velocity))
-    if not len(speed):
+    if not len(speed) and not len(wheel):
         raise InputError(f"{path} holds no speed: its rows are empty, or more than {MAX_GAP_S:g} s apart")
-    for what, found, limit in (("speed", speed, MAX_SPEED_MPS), ("yaw rate", yaw_rate, MAX_YAW_RATE_RPS)):
+    placed = list(place) * bool(len(velocity))
+    used = (["speed"] if "speed" in columns else placed) + ([turning] if turning else placed) + ([side] if side else [])
+    return checked_motion(path, [headers[name] for name in dict.fromkeys(used)], speed, yaw_rate, wheel)
+
+
+def checked_motion(
+    path: Path, headers: list[str], speed_mps: Series, yaw_rate_rps: Series, wheel_rad: Series
+) -> Motion:
+    """Refuse what no car does, which is how a wrong unit shows."""
+    for what, found, limit in (
+        ("speed", speed_mps, MAX_SPEED_MPS),
+        ("yaw rate", yaw_rate_rps, MAX_YAW_RATE_RPS),
+        ("wheel angle", wheel_rad, MAX_WHEEL_ANGLE_RAD),
+    ):
         if len(found) and not np.abs(found.values).max() <= limit:
             raise InputError(
                 f"{path} gives a {what} of {np.abs(found.values).max():.4g} in SI units, and the limit is {limit:g}: "
                 'name the units in the header, as in "time (ms)", "speed (km/h)" or "yaw (deg)"'
             )
-    used = ["speed"] if "speed" in columns else list(place)
-    used += [turning] if turning else list(place) * bool(len(velocity))
-    note = " and ".join(repr(headers[name]) for name in dict.fromkeys(used))
-    return Motion(speed, yaw_rate, f"from {note} of {path.name}, up to {3.6 * speed.values.max():.0f} km/h")
+    fastest = f", up to {3.6 * speed_mps.values.max():.0f} km/h" if len(speed_mps) else ""
+    return Motion(
+        speed_mps, yaw_rate_rps, f"from {' and '.join(map(repr, headers))} of {path.name}{fastest}", wheel_rad
+    )
 
 
 def _read_columns(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
@@ -103,7 +135,7 @@ def _read_columns(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
     _, header = next(rows, (0, []))
     places = _places(header)
     if not places.keys() & _TIMES:
-        raise InputError(f"{path} needs a row that names a column of time or frame; its first is {header[:8]!r:.200}")
+        raise NotMotion(f"{path} needs a row that names a column of time or frame; its first is {header[:8]!r:.200}")
     lines, cells = array("q"), {quantity: list[str]() for quantity in places}
     for line, row in rows:
         if any(row[len(header) :]):

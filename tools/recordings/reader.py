@@ -1,4 +1,4 @@
-"""Open whatever a path holds as footage."""
+"""Open whatever a path holds as footage. Replay and import both read through here."""
 
 import logging
 import os
@@ -6,29 +6,70 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.clip import Clip
+from selfdrive_e2e.recordings.data_sets.layouts import data_set_around, find_data_set
+from selfdrive_e2e.recordings.folders import children, named
 from selfdrive_e2e.recordings.footage import Footage, Hints
-from selfdrive_e2e.recordings.images import ImageSequence, is_image, list_images
+from selfdrive_e2e.recordings.images import MIN_FILM_IMAGES, ImageSequence, is_image, list_images
+from selfdrive_e2e.recordings.motion_table import NotMotion, read_motion
 from selfdrive_e2e.recordings.route import Route
 from selfdrive_e2e.recordings.segments import find_segments
-from selfdrive_e2e.recordings.video import VideoFile, Warn
+from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES, VideoFile, Warn
 
-VIDEO_SUFFIXES = {".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".ts", ".mts", ".hevc", ".h264"}
+_DATA_SET_DEPTH = 3  # as in comma2k19's chunk, route and segment
 _log = logging.getLogger(__name__)
 
 
 def open_footage(path: str | os.PathLike[str], hints: Hints | None = None, warn: Warn = _log.warning) -> Footage:
-    """Open an openpilot route or segment, a video file, an image, or a folder of images.
+    """Open an openpilot route or segment, a drive of a known data set, a video, an image, or a folder of images.
 
     Footage with no calibration is measured here, which takes a few seconds unless `hints` gives both angles.
     """
     path, hints = Path(path), hints or Hints()
+    if data_set := find_data_set(path):
+        layout, folder = data_set
+        return layout.open(folder, hints, warn)
     segments = find_segments(path)
     only_logs = all(segment.files.keys() <= {"rlog", "qlog"} for segment in segments)
     # A log among images is an earlier replay's output.
     if path.is_dir() and (not segments or (only_logs and list_images(path))):
         return _open_folder(path, hints, warn)
-    if segments:
-        return Route(segments, hints, warn)
+    return Route(segments, hints, warn) if segments else open_clip(path, hints, warn)
+
+
+def open_clip(path: Path, hints: Hints, warn: Warn) -> Clip:
+    """A video, an image or a folder of images, with the table of motion that lies beside it."""
+    if not path.is_dir():
+        _check_file(path)
+    elif hints.focal_px is None and (whole := data_set_around(path)):
+        warn(f"these are read as plain images; for their calibration, times and motion, name {whole}")
+    files, motion = list_images(path) if path.is_dir() else [path], None
+    source = ImageSequence(files, warn, hints.fps) if is_image(files[0]) else VideoFile(path, warn, hints.fps)
+    if table := _table_beside(path, hints):
+        try:
+            files, motion = [*files, table], read_motion(table, source.fps, hints.motion_offset_s)
+        except NotMotion as error:
+            warn(f"{error}, so it is not used")
+    return Clip(source, files, hints, warn, motion)
+
+
+def clip_files(path: Path, hints: Hints) -> list[Path]:
+    """Those that `open_clip` finds."""
+    return [*(list_images(path) if path.is_dir() else [path]), *filter(None, [_table_beside(path, hints)])]
+
+
+def _table_beside(path: Path, hints: Hints) -> Path | None:
+    """NAME.csv, or else the steering.csv of a folder that holds no other recording."""
+    if hints.motion or hints.speed_mps is not None:
+        return None
+    path = Path(os.path.abspath(path))
+    if table := named(path.parent, f"{path.name if path.is_dir() else path.stem}.csv"):
+        return table
+    if path.is_dir():
+        return named(path, "steering.csv")
+    return named(path.parent, "steering.csv") if _videos(path.parent) == [path] else None
+
+
+def _check_file(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if not path.is_file():
@@ -37,24 +78,34 @@ def open_footage(path: str | os.PathLike[str], hints: Hints | None = None, warn:
         raise InputError(f"{path} is empty")
     if path.suffix.lower() in (".bz2", ".zst"):
         raise InputError(f"{path} is compressed. If it is a log, name it rlog or qlog and put it beside its video")
-    source = ImageSequence([path], warn, hints.fps) if is_image(path) else VideoFile(path, warn, hints.fps)
-    return Clip(source, [path], hints, warn)
 
 
 def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
-    children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
-    videos = [child for child in children if child.suffix.lower() in VIDEO_SUFFIXES]
-    if images := list_images(folder):
+    videos, images = _videos(folder), list_images(folder)
+    own_videos = [video for video in videos if video.name != "overlay.mp4"]  # which an earlier replay wrote
+    if images and (len(images) >= MIN_FILM_IMAGES or not own_videos):
         if videos:
             warn(f"the images in {folder} are replayed; to replay {videos[0].name}, name it")
-        return Clip(ImageSequence(images, warn, hints.fps), images, hints, warn)
-    # Data sets such as KITTI keep each camera's images one level down.
-    choices = videos + [
-        child for child in children if child.is_dir() and os.access(child, os.R_OK) and list_images(child)
-    ]
+        return open_clip(folder, hints, warn)
+    if images:
+        warn(f"the few images in {folder} are taken for stills of its video; to replay one, name it")
+    folders = [child for child in children(folder) if child.is_dir() and os.access(child, os.R_OK | os.X_OK)]
+    choices = videos + [child for child in folders if find_data_set(child) or list_images(child)]
+    choices = choices or _data_sets_under(folder, _DATA_SET_DEPTH)
     if not choices:
-        raise InputError(f"{folder} holds no openpilot segments, videos or images")
+        raise InputError(f"{folder} holds no openpilot segments, known data set, videos or images")
     if len(choices) > 1:
-        names = ", ".join(choice.name for choice in choices[:5]) + ", ..." * (len(choices) > 5)
+        names = ", ".join(str(choice.relative_to(folder)) for choice in choices[:5]) + ", ..." * (len(choices) > 5)
         raise InputError(f"{folder} holds several recordings ({names}): name one")
     return open_footage(choices[0], hints, warn)
+
+
+def _videos(folder: Path) -> list[Path]:
+    return [child for child in children(folder) if child.suffix.lower() in VIDEO_SUFFIXES]
+
+
+def _data_sets_under(folder: Path, depth: int) -> list[Path]:
+    if find_data_set(folder):
+        return [folder]
+    folders = (child for child in children(folder) if child.is_dir()) if depth else ()
+    return [found for child in folders for found in _data_sets_under(child, depth - 1)]

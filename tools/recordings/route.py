@@ -88,6 +88,8 @@ class Route(Footage):
                     log.tracks.yaw_rate_rps.value_at(time_ns / 1e9),
                     log.tracks.curvature.value_at((time_ns + LATENCY_NS) / 1e9),
                     log.tracks.models.get(frames.narrow.frame_id),
+                    log.tracks.wheel_angle_rad.value_at(time_ns / 1e9),
+                    log.tracks.lead_distance_m.value_at((time_ns + LATENCY_NS) / 1e9),
                 )
                 yield Step(frames, vehicle, (time_ns - first_ns) / 1e9, place, segment.number, logged)
 

@@ -49,3 +49,26 @@ class Series:
         """The first column, or None in a hole."""
         value = float(self.at(time_s)[0])
         return None if np.isnan(value) else value
+
+
+@dataclass(frozen=True, eq=False)
+class LeadDistances:
+    """From the camera to the lead, and inf where there is none. One lead is never blended with the next."""
+
+    _nearness: Series = field(default_factory=Series)  # 1/m, which is finite for no lead too
+
+    @classmethod
+    def of(cls, rows: ArrayLike) -> Self:
+        """From rows of a time and a distance, which is NaN where it is not known."""
+        times_s, distances_m = np.asarray(rows, np.float64).reshape(-1, 2).T
+        return cls(Series.of(np.column_stack([times_s, 1 / np.where(distances_m > 0, distances_m, np.nan)])))
+
+    def then(self, later: "LeadDistances") -> "LeadDistances":
+        return LeadDistances(self._nearness.then(later._nearness))
+
+    def value_at(self, time_s: float) -> float | None:
+        """The nearest sample, or None in a hole."""
+        if self._nearness.value_at(time_s) is None:
+            return None
+        nearness = float(self._nearness.values[np.abs(self._nearness.times_s - time_s).argmin(), 0])
+        return 1 / nearness if nearness else np.inf

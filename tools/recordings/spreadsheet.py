@@ -32,7 +32,7 @@ def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tu
     data = path.read_bytes()
     if data.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook: save it as CSV")
-    text = io.StringIO(_decoded(data), newline=None)
+    text = io.StringIO(decoded(data), newline=None)
     try:
         skipped, separator = _find_header(list(islice(text, MAX_TITLE_LINES + 1)), is_header)
         text.seek(0)
@@ -99,7 +99,7 @@ def _mark_shown(text: str) -> str | None:
     return text[last] if text.count(text[last]) == 1 else "."
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

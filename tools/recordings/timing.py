@@ -3,7 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.picture import Picture
+from selfdrive_e2e.recordings.series import Floats
 
 RATE_HZ = 20
 STEP_NS = 1_000_000_000 // RATE_HZ
@@ -19,6 +23,14 @@ class Shot:
     number: int
     time_ns: int
     load: Callable[[], Picture]
+
+
+def usual_fps(times_s: Floats, name: object) -> float:
+    """Of two or more pictures at rising times."""
+    period_s = float(np.median(np.diff(times_s)))
+    if not 1 / MAX_FPS <= period_s <= 1 / MIN_FPS:
+        raise InputError(f"the pictures of {name} are {period_s:.3g} s apart: are its times in seconds?")
+    return 1 / period_s
 
 
 def resample(shots: Iterable[Shot], period_ns: int) -> Iterator[tuple[int, Shot]]:

@@ -16,6 +16,7 @@ from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS, RATE_HZ, Shot
 
 Warn = Callable[[str], None]
 
+VIDEO_SUFFIXES = {".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".ts", ".mts", ".hevc", ".h264"}
 _NO_TIMESTAMPS = 0x80  # FFmpeg's AVFMT_NOTIMESTAMPS: a bare stream, whose frame rate is a guess.
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}  # FFmpeg would render a text file as a video.
 

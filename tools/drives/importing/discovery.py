@@ -7,16 +7,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from selfdrive_e2e.drives.drive import MANIFEST_NAME
-from selfdrive_e2e.drives.importing import kitti
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.recordings.images import list_images
-from selfdrive_e2e.recordings.reader import VIDEO_SUFFIXES
+from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS, Layout, find_data_set
+from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.images import MIN_FILM_IMAGES, list_images
+from selfdrive_e2e.recordings.reader import clip_files
 from selfdrive_e2e.recordings.segments import Segment, find_segments, group_segments, is_segment_file
+from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES
 
 REPLAY_SUMMARY = "summary.json"  # marks a folder that `replay` wrote
 MAX_DEPTH = 8
-MIN_IMAGES = 20  # fewer, found while searching, are stills and not a sequence
 
 
 def find_sources(paths: Sequence[Path]) -> list[Source]:
@@ -25,12 +26,14 @@ def find_sources(paths: Sequence[Path]) -> list[Source]:
     for path in paths:
         count = len(segment_files)
         found = list(_search(path, segment_files, set(), 0)) if path.is_dir() else []
-        if not path.is_dir():
+        if path.is_file() and (data_set := find_data_set(path)):
+            found = [_data_set_source(*data_set)]
+        elif not path.is_dir():
             segment_files += [file for segment in find_segments(path) for file in segment.files.values()]
             if len(segment_files) == count and path.is_file():
                 found = [Source("video", path.stem, 0, path)]
         if not found and len(segment_files) == count:
-            holds = "holds no openpilot segments, comma2k19 segments, KITTI sequences, videos or films of images"
+            holds = "holds no openpilot segments, known data set, videos or films of images"
             raise InputError(f"{path} {holds if path.exists() else 'does not exist'}")
         sources |= {source.path.resolve(): source for source in found}
     for route, segments in group_segments(segment_files).items():
@@ -42,14 +45,24 @@ def find_sources(paths: Sequence[Path]) -> list[Source]:
     return list(sources.values())
 
 
+def source_files(source: Source, hints: Hints) -> list[Path]:
+    """All that its drives are made from, found without decoding any of it."""
+    if source.kind == "openpilot":
+        own, *following = (segment.files for segment in source.segments)
+        return [*own.values(), *(files[kind] for files in following for kind in ("rlog", "qlog") if kind in files)]
+    files = clip_files(source.path, hints) if source.kind == "video" else LAYOUTS[source.kind].files(source.path)
+    return [file for file in (*files, hints.motion) if file and file.is_file()]
+
+
 def folder_name(source: Source) -> str:
     """Safe in any file system. Two cameras' videos may share a name, so there the size and first bytes count too."""
     name = re.sub(r"[^\w.+-]+", "_", source.route.encode("utf-8", "replace").decode()).strip("._")[:48] or "drive"
     digest = hashlib.sha256(os.fsencode(source.route))
-    if source.kind in ("video", "kitti"):
-        path = kitti.image_folder(source.path) if source.kind == "kitti" else source.path
-        assert path is not None
-        sample = list_images(path)[0] if path.is_dir() else path
+    if source.kind in ("video", "kitti", "udacity"):
+        if source.kind == "video":
+            sample = list_images(source.path)[0] if source.path.is_dir() else source.path
+        else:
+            sample = LAYOUTS[source.kind].files(source.path)[0]
         with sample.open("rb") as file:
             digest.update(str(sample.stat().st_size).encode() + file.read(2**16))
         return f"{name}-{digest.hexdigest()[:6]}"
@@ -60,14 +73,8 @@ def _search(folder: Path, segment_files: list[Path], seen: set[Path], depth: int
     if folder.resolve() in seen or (folder / MANIFEST_NAME).exists():
         return
     seen.add(folder.resolve())
-    if (folder / "global_pose").is_dir():
-        place = folder.absolute()
-        numbered = place.name.isdecimal()
-        route = (place.parent if numbered else place).name.replace("|", "_")
-        yield Source("comma2k19", route, int(place.name) if numbered else 0, folder)
-        return
-    if (folder / "calib.txt").is_file() and kitti.image_folder(folder):
-        yield Source("kitti", f"kitti-{folder.absolute().name}", 0, folder)
+    if data_set := find_data_set(folder):
+        yield _data_set_source(*data_set)
         return
     children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
     replayed = (folder / REPLAY_SUMMARY).is_file()  # its log and overlay are the policy's own
@@ -81,8 +88,17 @@ def _search(folder: Path, segment_files: list[Path], seen: set[Path], depth: int
             segment_files.append(child)
         elif child.suffix.lower() in VIDEO_SUFFIXES and not child.name.lower().endswith("dcamera.hevc"):
             yield Source("video", child.stem, 0, child)
-    if len(list_images(folder)) >= MIN_IMAGES:
+    if len(list_images(folder)) >= MIN_FILM_IMAGES:
         yield Source("video", folder.absolute().name, 0, folder)
+
+
+def _data_set_source(layout: Layout, folder: Path) -> Source:
+    place = Path(os.path.abspath(folder))
+    if layout.kind == "comma2k19":
+        numbered = place.name.isdecimal()
+        route = (place.parent if numbered else place).name.replace("|", "_")
+        return Source("comma2k19", route, int(place.name) if numbered else 0, folder)
+    return Source(layout.kind, f"kitti-{place.name}" if layout.kind == "kitti" else place.name, 0, folder)
 
 
 def _first_file(segment: Segment) -> Path:

@@ -16,17 +16,19 @@ from typing import Any, Literal
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, find_drives, open_drive, write_drive
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.assembly import RATE_HZ, assemble
-from selfdrive_e2e.drives.importing.comma2k19 import read_comma2k19
 from selfdrive_e2e.drives.importing.depth import estimate_depth
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.discovery import folder_name
-from selfdrive_e2e.drives.importing.kitti import read_kitti
 from selfdrive_e2e.drives.importing.openpilot import read_segment
+from selfdrive_e2e.drives.importing.posed import posed_recording
 from selfdrive_e2e.drives.importing.recording import Recording, Source
-from selfdrive_e2e.drives.importing.video import read_video
+from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
+from selfdrive_e2e.recordings.clip import Clip
+from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS
 from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.reader import open_clip
 from selfdrive_e2e.recordings.video import Warn
 
 MAX_WARNINGS = 10  # of one source
@@ -79,14 +81,15 @@ class _CannotWrite(InputError):
 
 
 def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
-    if source.kind == "video":
-        return read_video(source.path, hints, warn)
+    """One command may import many kinds of source, so the flags for a lens reach only those that describe none."""
     mounting = Hints(pitch_deg=hints.pitch_deg, yaw_deg=hints.yaw_deg, height_m=hints.height_m)
-    if hints != mounting:
+    if source.kind not in ("video", "udacity") and hints != mounting:
         warn("it describes its own lens and motion, so only --pitch-deg, --yaw-deg and --height-m apply")
+        hints = mounting
     if source.kind == "openpilot":
-        return read_segment(source.segments, mounting, warn)
-    return (read_kitti if source.kind == "kitti" else read_comma2k19)(source.path, mounting, warn)
+        return read_segment(source.segments, hints, warn)
+    footage = (open_clip if source.kind == "video" else LAYOUTS[source.kind].open)(source.path, hints, warn)
+    return clip_recording(footage, warn) if isinstance(footage, Clip) else posed_recording(footage)
 
 
 def _write(folder: Path, source: Source, recording: Recording, options: Options) -> None:

@@ -58,6 +58,7 @@ def read_segment(segments: Sequence[Segment], hints: Hints, warn: Warn) -> Recor
     logged = route.logged_state
     wide_rad = (logged.calibration or default).wide_from_device_rad if first.frames.wide else (0.0, 0.0, 0.0)
     return Recording(
+        route,
         ((step.frames.narrow.time_ns / 1e9, step.frames) for step in chain([first], steps)),
         trajectory,
         calibration.rpy_rad,
@@ -67,6 +68,7 @@ def read_segment(segments: Sequence[Segment], hints: Hints, warn: Warn) -> Recor
         wide_rad if any(wide_rad) or not first.frames.wide else None,
         logged.left_hand_traffic,
         provenance={"lanes_and_leads": "model-labelled"} if tracks.models else {},
+        start_s=start_s,
     )
 
 

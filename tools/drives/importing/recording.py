@@ -9,9 +9,10 @@ from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.importing.trajectory import Trajectory
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Euler
+from selfdrive_e2e.recordings.footage import Footage
 from selfdrive_e2e.recordings.segments import Segment
 
-Kind = Literal["openpilot", "comma2k19", "kitti", "video"]
+Kind = Literal["openpilot", "comma2k19", "comma1m", "kitti", "kitti-raw", "udacity", "video"]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
+    footage: Footage  # the same that `replay` plays
     pictures: Iterable[tuple[float, FramePair]]  # with their times, in seconds on the trajectory's clock
     trajectory: Trajectory  # of the calibrated frame
     calibration_rpy: Euler
@@ -41,3 +43,4 @@ class Recording:
     left_hand_traffic: bool = False
     measured: bool = True  # False: the poses are the policy's own estimate, which can teach it nothing
     provenance: dict[str, str] = field(default_factory=dict)
+    start_s: float = 0.0  # on the trajectory's clock, a step of `footage` is at its `time_s` plus this

@@ -1,8 +1,6 @@
 """A video or a sequence of images, with or without a table of how the car moved."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -17,25 +15,16 @@ from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings.assumptions import calibration_with
 from selfdrive_e2e.recordings.clip import Clip
-from selfdrive_e2e.recordings.footage import Hints
-from selfdrive_e2e.recordings.images import ImageSequence, list_images
 from selfdrive_e2e.recordings.series import Series
-from selfdrive_e2e.recordings.video import VideoFile, Warn
+from selfdrive_e2e.recordings.video import Warn
 
 
-def read_video(path: Path, hints: Hints, warn: Warn) -> Recording:
-    """Without `hints.motion`, a table beside it with the same name and `.csv` is used."""
-    beside = (path.with_name(f"{path.name if path.is_dir() else path.stem}.{suffix}") for suffix in ("csv", "CSV"))
-    if hints.motion is None and hints.speed_mps is None and path.name:
-        hints = replace(hints, motion=next((table for table in beside if table.is_file()), None))
-    files = list_images(path) if path.is_dir() else [path]
-    source = ImageSequence(files, warn, hints.fps) if path.is_dir() else VideoFile(path, warn, hints.fps)
-    clip = Clip(source, files, hints, warn)
+def clip_recording(clip: Clip, warn: Warn) -> Recording:
     if any(clip.assumptions[name].source == "default" for name in ("pitch_deg", "yaw_deg")):
         raise InputError("the camera's aim cannot be seen in the footage: give --pitch-deg and --yaw-deg")
-    if hints.focal_px is None:
+    if clip.assumptions["focal_px"].source == "default":
         warn("its focal length is a guess, and distances are out by the same factor: give --focal-px")
-    motion = clip.motion if clip.motion and len(clip.motion.yaw_rate_rps) else None
+    motion = clip.motion if clip.motion and len(clip.motion.speed_mps) and len(clip.motion.yaw_rate_rps) else None
     if motion is None:
         warn("no table says how the car turned, so its poses are the policy's estimate and it gets no labels")
     speed, yaw_rate = (motion.speed_mps, motion.yaw_rate_rps) if motion else _estimated_motion(clip)
@@ -45,16 +34,17 @@ def read_video(path: Path, hints: Hints, warn: Warn) -> Recording:
         yaw_rate = yaw_rate.then(Series.of(standing))
 
     def pictures() -> Iterator[tuple[float, FramePair]]:
-        for time_s, shot in every_gap((shot.time_ns / 1e9, shot) for shot in source.shots()):
+        for time_s, shot in every_gap((shot.time_ns / 1e9, shot) for shot in clip.shots()):
             yield time_s, FramePair(clip.frame_of(shot))
 
     end_s = min(speed.times_s[-1], (clip.duration_s or np.inf) + 11)
     return Recording(
+        clip,
         pictures(),
         Trajectory.planar(even_times(0.0, max(end_s, GAP_S)), speed, yaw_rate),
         calibration_with(clip.assumptions, Calibration()).rpy_rad,
         "table" if motion else "policy",
-        height_m=hints.height_m,
+        height_m=clip.assumptions["height_m"].value,
         measured=motion is not None,
     )
 

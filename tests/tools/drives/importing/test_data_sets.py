@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 from selfdrive_e2e.benchmarks.imported_depth import parallax_errors_px
 from selfdrive_e2e.cli import main
-from selfdrive_e2e.drives.importing import assembly, comma2k19
+from selfdrive_e2e.drives.importing import assembly
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.road_prior import road_inverse_depth
 from selfdrive_e2e.drives.importing.trajectory import Trajectory, even_times
 from selfdrive_e2e.drives.reprojection import DepthErrors, ReprojectiveSimulator
 from selfdrive_e2e.grids import PLAN_TIMES_S
+from selfdrive_e2e.recordings.data_sets import comma2k19
 from selfdrive_e2e.recordings.series import Series
 from selfdrive_e2e.trainer.presets import SMALL
 from selfdrive_e2e.trainer.storage.checkpoint import read_info

@@ -1,0 +1,1 @@
+"""Public driving data sets, each read as its publisher lays it out."""

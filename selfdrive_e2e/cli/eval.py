@@ -5,10 +5,12 @@ import os
 import sys
 from pathlib import Path
 
+from selfdrive_e2e.cli import footage_options
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import check_json_destination, write_json
 
 MAX_WORKERS = 256
+SOME_SKIPPED = 3  # the exit status, if --real could not read every recording
 _SUITES = {
     "builtin": ("lane_center", "lane_change", "stress", "longitudinal", "leads"),
     "metadrive": ("lane_center", "lane_change"),
@@ -17,6 +19,7 @@ _WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras th
 _OPENPILOT_SUITES = (*_WIRE_SUITES, "longitudinal")
 _TRIALS = ("lane_departure", "faults")  # only openpilot can say how these went
 _CALIBRATION = "calibration"
+_NOT_WITH_REAL = ("sim", "suite", "wire", "tokenizer", "seed", "ray_address", "video", "openpilot")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,11 +39,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--limit", type=int, metavar="N", help="only N scenarios of each suite, evenly spread")
     add("--plots", type=Path, metavar="DIR", help="draw offset against time for each suite, as SUITE.svg")
     add("--video", metavar="SCENARIO", help="run and film only this one: its name, or its number in --suite")
-    add("--out", type=Path, metavar="FILE", help="the .mp4 file for --video")
+    add("--out", type=Path, metavar="FILE", help="the .mp4 file for --video, or for the closed loop of --real")
     add("--highway", type=Path, metavar="PATH", help="check lanes, calm, mirror and recovery on steady driving")
     add("--no-road", type=Path, metavar="PATH", help="check that this footage, and blank frames, show no lanes")
     add("--kitti", type=Path, metavar="DIR", help="report speed and yaw-rate error on a KITTI odometry sequence")
     add("--json", type=Path, metavar="FILE", help="also write the results here")
+    add = parser.add_argument_group("the real benchmark").add_argument
+    add("--real", type=Path, nargs="+", action="extend", default=[], metavar="PATH",
+        help="score on recordings, imported drives, labelled stills, or a .toml list of them")  # fmt: skip
+    add("--imports", type=Path, metavar="DIR", help="keep the recordings' imports here, and use them again")
+    footage_options.add_arguments(parser)
     add = parser.add_argument_group("through openpilot").add_argument
     add("--openpilot", type=Path, metavar="DIR", help="put this built checkout's processes between daemon and car")
     add("--experimental", action="store_true", help="switch its Experimental Mode on")
@@ -57,17 +65,25 @@ def run(args: argparse.Namespace) -> int:
         set_up()
         return 0
     from selfdrive_e2e.bundle import load_bundle
+    from selfdrive_e2e.cli.eval_real import score_real
     from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
+    from selfdrive_e2e.eval.real.listing import find_entries
     from selfdrive_e2e.eval.results import conditions, header
+    from selfdrive_e2e.recordings.footage import Hints
 
-    stack = find_stack(args)
-    bundle = load_bundle(args.model)
-    _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti, args.tokenizer))
+    stack, hints = find_stack(args), footage_options.hints(args)
+    if hints != Hints() and not args.real:
+        raise InputError("the flags that describe footage go with --real")
+    bundle, entries = load_bundle(args.model), find_entries(args.real, hints) if args.real else []
+    recordings = (*args.real, *(entry.path for entry in entries), *(entry.hints.motion for entry in entries))
+    _check_destinations(args, (bundle.path, args.highway, args.no_road, args.kitti, args.tokenizer, *recordings))
     results = header(bundle)
     if args.highway or args.no_road or args.kitti:
         results["footage"] = check_footage(args, bundle)
     wire = args.wire or stack is not None
-    if args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
+    if entries:
+        results["real"] = score_real(args, bundle, entries)
+    elif args.sim or args.suite or wire or args.limit or args.plots or args.video or "footage" not in results:
         results |= conditions(args.sim or "builtin", args.pilot, args.seed, wire)
         if stack:
             results["openpilot"] = stack.checkout.version
@@ -82,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
             results |= drive(args, bundle, _suite_names(args), stack)
     if args.json:
         write_json(args.json, results)
-    return 0
+    return SOME_SKIPPED if entries and results["real"]["skipped"] else 0
 
 
 def _suite_names(args: argparse.Namespace) -> tuple[str, ...]:
@@ -115,7 +131,20 @@ def _check_openpilot_flags(args: argparse.Namespace) -> None:
         raise InputError("--real-time needs the machine to itself, so it takes no --workers, --video or MetaDrive")
 
 
+def _check_real_flags(args: argparse.Namespace) -> None:
+    if not args.real:
+        if args.imports:
+            raise InputError("--imports goes with --real")
+        return
+    if given := [name for name in _NOT_WITH_REAL if getattr(args, name)] + ["pilot"] * (args.pilot != "policy"):
+        advice = {"video": ": --out alone films its closed loop", "pilot": ": it always runs its controls"}
+        raise InputError(f"--real takes no --{given[0].replace('_', '-')}{advice.get(given[0], '')}")
+    if args.out and args.workers > 1:
+        raise InputError("--real films from one process, so --out cannot go with --workers")
+
+
 def _check_flags(args: argparse.Namespace) -> None:
+    _check_real_flags(args)
     _check_openpilot_flags(args)
     if args.set_up and args.sim != "metadrive":
         raise InputError("--set-up goes with --sim metadrive")
@@ -137,7 +166,7 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"--workers must be between 1 and {MAX_WORKERS}, not {args.workers}")
     if args.limit is not None and args.limit < 1:
         raise InputError(f"--limit must be at least 1, not {args.limit}")
-    if bool(args.video) != bool(args.out):
+    if bool(args.video) != bool(args.out) and not args.real:
         raise InputError("--video SCENARIO and --out FILE go together")
     if args.out and (args.out.suffix.lower() != ".mp4" or (args.out.exists() and not args.out.is_file())):
         raise InputError(f"--out {args.out} must be a file whose name ends in .mp4")
@@ -145,10 +174,10 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _check_destinations(args: argparse.Namespace, inputs: tuple[Path | None, ...]) -> None:
     if args.json:
-        check_json_destination(args.json, (*inputs, args.out, args.plots))
+        check_json_destination(args.json, (*inputs, args.out, args.plots, args.imports))
     if args.out and any(source and source.resolve() == args.out.resolve() for source in inputs):
         raise InputError(f"--out {args.out} would overwrite an input")
-    for folder in filter(None, (args.plots, args.out and args.out.parent)):
+    for folder in filter(None, (args.plots, args.imports, args.out and args.out.parent)):
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise InputError(f"{folder} is a folder that cannot be written")

@@ -16,7 +16,7 @@ from selfdrive_e2e.eval.openpilot.faults import FAULTS
 from selfdrive_e2e.eval.openpilot.lane_departure import LANE_DEPARTURE
 from selfdrive_e2e.eval.openpilot.trials import run_trials, trial_scores
 from selfdrive_e2e.eval.plots import write_plot
-from selfdrive_e2e.eval.real_footage import blank_footage, check_highway, check_no_road, check_recovery
+from selfdrive_e2e.eval.real_footage import check_highway, check_no_road_anywhere, check_recovery
 from selfdrive_e2e.eval.results import further_scores
 from selfdrive_e2e.eval.scores import suite_scores
 from selfdrive_e2e.eval.suites import ALL_SUITES, find_scenario, spread
@@ -151,11 +151,11 @@ def check_footage(args: argparse.Namespace, bundle: Bundle) -> dict[str, Any]:
         highway = open_footage(args.highway, Hints())
         checks += check_highway(bundle, highway) + check_recovery(bundle, highway)
     if args.no_road:
-        checks.append(check_no_road(bundle, "footage", open_footage(args.no_road, Hints())))
-        checks += [check_no_road(bundle, kind, blank_footage(kind)) for kind in ("black", "white", "noise")]
+        checks += check_no_road_anywhere(bundle, open_footage(args.no_road, Hints()))
     for check in checks:
-        print(f"{_verdict(check.passed)}  {check.name}: {_figures(check.figures)}")
-    results: dict[str, Any] = {check.name: {"passed": check.passed, **check.figures} for check in checks}
+        verdict, why = ("n/a ", "; it holds by construction") if check.by_construction else (_verdict(check.passed), "")
+        print(f"{verdict}  {check.name}: {_figures(check.figures)}{why}")
+    results: dict[str, Any] = {check.name: check.result for check in checks}
     if args.kitti:
         results["motion"] = motion_report(bundle, args.kitti)
         print(f"motion: {_figures(results['motion'])}")

@@ -13,6 +13,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.viewpoint import shifted, turned
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
+from selfdrive_e2e.manifest import Manifest
 from selfdrive_e2e.prediction import Confidence, Prediction
 from selfdrive_e2e.recordings.footage import mirrored
 from selfdrive_e2e.vehicle import VehicleState
@@ -31,6 +32,11 @@ class Check:
     name: str
     passed: bool
     figures: dict[str, float]
+    by_construction: bool = False  # the bundle could not have failed it, so it does not count
+
+    @property
+    def result(self) -> dict[str, float]:
+        return {"passed": self.passed, **self.figures} | ({"by_construction": True} if self.by_construction else {})
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ def check_highway(bundle: Bundle, steps: Steps) -> list[Check]:
             lateral_mps2 < MAX_CALM_MPS2,
             {"max_mps2": lateral_mps2, "mean_speed_mps": float(run.speed_mps.mean())},
         ),
-        Check("mirror", mirror["max_mps2"] <= MAX_MIRROR_MPS2, mirror),
+        Check("mirror", mirror["max_mps2"] <= MAX_MIRROR_MPS2, mirror, is_symmetric(bundle.manifest)),
     ]
 
 
@@ -104,6 +110,17 @@ def check_recovery(bundle: Bundle, steps: Steps) -> list[Check]:
             figures = {"share": share, "median_mps2": float(np.median(toward_mps2))}
             checks.append(Check(f"recovery, {name} {side_name}", share >= REQUIRED_SHARE, figures))
     return checks
+
+
+def is_symmetric(manifest: Manifest) -> bool:
+    """Whether it steers by the mean of each picture and its mirror image."""
+    return manifest.provenance.get("symmetric") is True
+
+
+def check_no_road_anywhere(bundle: Bundle, steps: Steps) -> list[Check]:
+    """On footage that shows no road, and on blank frames."""
+    blanks = [check_no_road(bundle, kind, blank_footage(kind)) for kind in ("black", "white", "noise")]
+    return [check_no_road(bundle, "footage", steps), *blanks]
 
 
 def check_no_road(bundle: Bundle, name: str, steps: Steps) -> Check:

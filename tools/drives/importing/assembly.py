@@ -52,7 +52,7 @@ def _arrays(recording: Recording, times_s: Array, frame_ids: Array) -> dict[str,
     broken = (np.abs(np.diff(times_s) - GAP_S) > GAP_TOLERANCE_S) | (np.diff(trajectory.run_at(times_s)) != 0)
     arrays = {
         "clip": np.cumsum(np.r_[False, broken]),
-        "time_s": times_s - times_s[0],
+        "time_s": times_s - recording.start_s,  # as in the footage, so that `eval --real` can lay one on the other
         "world_from_camera": trajectory.poses_at(times_s),
         "calibration_rpy": np.zeros((count, 3)),
         "speed_mps": trajectory.speeds_at(times_s),

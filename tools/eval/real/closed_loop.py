@@ -84,7 +84,7 @@ def closed_loop_tallies(runs: Sequence[Run]) -> Tallies:
         scored = [run for run in runs if run.counts or who == PATH]
         for kind in KINDS:
             tallies.add(f"closed_loop.{kind}", who, [run.passed(who) for run in scored if run.kind == kind])
-        on_road = [run for run in scored if run.kind != "junction_turns"]
+        on_road = [run for run in runs if run.counts and run.kind != "junction_turns"]
         inside = [(np.abs(run.offsets_m[who]) <= MAX_OFFSET_M).sum() / run.steps for run in on_road]
         tallies.add("closed_loop.completed_share", who, inside)
         tallies.add("closed_loop.final_offset_m", who, [abs(run.offsets_m[who][-1]) for run in on_road])
@@ -95,6 +95,9 @@ def _picture(pilot: Pilot, world: ReprojectedWorld, place: str) -> Bgr:
     """The wide view with the prediction drawn on it, over the narrow view as it is."""
     assert pilot.frames and pilot.frames.wide and pilot.prediction
     caption = f"{place}: {world.truth().offset_m:+.2f} m"
-    wide, narrow = draw_overlay(pilot.frames.wide, pilot.prediction, world.vehicle(), caption=caption), pilot.frames.narrow
+    wide, narrow = (
+        draw_overlay(pilot.frames.wide, pilot.prediction, world.vehicle(), caption=caption),
+        pilot.frames.narrow,
+    )
     size = wide.shape[1], round(wide.shape[1] * narrow.camera.height / narrow.camera.width)
     return np.asarray(cv2.vconcat([wide, bgr_from_frame(narrow, size)]), np.uint8)

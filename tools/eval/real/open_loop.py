@@ -83,7 +83,9 @@ def run_open_loop(bundle: Bundle, material: Material, truths: Sequence[Truth]) -
         raise InputError(f"it is too short to score: it must last more than {SETTLING_S:g} s")
     times_s, speed_mps, delays_s, lead_m, rows = np.array(moments).T
     truth = Truth.gather(truths, rows.astype(int))
-    driven = [np.interp(delay_s, FUTURE_TIMES_S, row) for delay_s, row in zip(delays_s, truth.future_curvature, strict=True)]
+    driven = [
+        np.interp(delay_s, FUTURE_TIMES_S, row) for delay_s, row in zip(delays_s, truth.future_curvature, strict=True)
+    ]
     wheel_rad = Series.of(wheel).at(times_s + delays_s)[:, 0]
     stacked = {who: Answer.stacked(own) for who, own in answers.items()}
     return Trace(steps / RATE_HZ, times_s, speed_mps, np.array(driven), wheel_rad, lead_m, truth, stacked)

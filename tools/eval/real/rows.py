@@ -17,6 +17,7 @@ from selfdrive_e2e.eval.real.figures import (
 )
 from selfdrive_e2e.eval.real.lanes import STANDARD_CAMERA, in_picture, score_lines
 from selfdrive_e2e.eval.real.open_loop import Trace
+from selfdrive_e2e.eval.real.truth import Truth
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.health import MOVING_MPS
@@ -31,18 +32,19 @@ LEAD_RANGE_M = (4.0, 60.0)
 MAX_LEAD_ERROR = 0.25
 
 
-def open_loop_tallies(trace: Trace, *, steering: bool, localised: bool, logged_labels: bool) -> Tallies:
+def open_loop_tallies(trace: Trace, *, steering: bool, localised: bool, route: bool) -> Tallies:
     """Unless `steering`, the driven path is no example to follow. `localised` poses come from the video alone.
 
-    `logged_labels` are the logged model's own lanes and leads, so it is not scored against them.
+    A `route`'s lanes and leads are its logged model's, which is not scored against itself.
     """
 
     def values(answer: Answer) -> Values:
         if steering:
             yield from (*_steering(trace, answer), *_plan(trace, answer), *_honesty(trace, answer))
         yield from _braking(trace, answer)
-        yield from _leads("leads", trace.logged_lead_m, answer)
-        yield from _leads("model_labelled_leads", trace.truth.lead_m, answer)
+        if not route:
+            yield from lead_values("leads", trace.logged_lead_m, answer)
+        yield from lead_values("model_labelled_leads", trace.truth.lead_m, answer)
         yield from _lanes(trace, answer)
         yield from _motion("localised_motion" if localised else "motion", trace, answer)
         yield "honesty.invalid_share", _where(trace.speed_mps > MOVING_MPS, answer.invalid)
@@ -52,7 +54,7 @@ def open_loop_tallies(trace: Trace, *, steering: bool, localised: bool, logged_l
     tallies = Tallies()
     for who, answer in answers.items():
         for key, found in values(answer):
-            if not (logged_labels and who in (LOGGED, BESIDE_LOGGED) and key.startswith("model_labelled")):
+            if not (route and who in (LOGGED, BESIDE_LOGGED) and key.startswith("model_labelled")):
                 tallies.add(key, who, found)
     return tallies
 
@@ -61,13 +63,13 @@ def _where(counts: Array, values: Array) -> Array:
     return np.where(counts, values, np.nan)
 
 
-def steering_error_mps2(trace: Trace, answer: Answer) -> Array:
+def _steering_error_mps2(trace: Trace, answer: Answer) -> Array:
     error_mps2 = np.abs(answer.curvature - trace.driven_curvature) * trace.speed_mps**2
     return _where(trace.speed_mps > MIN_STEERING_SPEED_MPS, error_mps2)
 
 
 def _steering(trace: Trace, answer: Answer) -> Values:
-    error_mps2 = steering_error_mps2(trace, answer)
+    error_mps2 = _steering_error_mps2(trace, answer)
     yield "steering.error_mps2", error_mps2
     yield "steering.error_without_turns_mps2", _where(trace.truth.junction == 0, error_mps2)
     yield "steering.wheel_rmse_deg", np.degrees(fitted_wheel_rad(trace, answer) - trace.wheel_angle_rad) ** 2
@@ -101,22 +103,25 @@ def _plan(trace: Trace, answer: Answer) -> Values:
 
 
 def _honesty(trace: Trace, answer: Answer) -> Values:
-    error_mps2 = steering_error_mps2(trace, answer)
+    error_mps2 = _steering_error_mps2(trace, answer)
     yield "honesty.green_when_wrong_share", _where(error_mps2 > WRONG_MPS2, answer.green)
     yield "honesty.green_when_right_share", _where(error_mps2 <= RIGHT_MPS2, answer.green)
 
 
+def speed_change_mps(truth: Truth, seconds: float) -> Array:
+    return np.asarray(_at(truth.plan_speed_mps, seconds) - truth.plan_speed_mps[:, 0])
+
+
 def _braking(trace: Trace, answer: Answer) -> Values:
     """The driver's side comes from speeds a second apart, because a difference of neighbours is mostly noise."""
-    speeds_mps = trace.truth.plan_speed_mps
-    in_1_s, in_2_s = (_at(speeds_mps, seconds) - speeds_mps[:, 0] for seconds in (1.0, 2.0))
+    in_1_s, in_2_s = speed_change_mps(trace.truth, 1.0), speed_change_mps(trace.truth, 2.0)
     asked = (trace.speed_mps > MOVING_MPS) & np.isfinite(answer.accel_mps2)
     keeps_speed = np.minimum(in_1_s, in_2_s) > -SLOWING_MPS
     yield "braking.phantom_share", _where(asked & keeps_speed, answer.accel_mps2 < BRAKING_MPS2)
     yield "braking.missed_share", _where(asked & (in_1_s < BRAKING_MPS2), answer.accel_mps2 > COASTING_MPS2)
 
 
-def _leads(row: str, true_m: Array, answer: Answer) -> Values:
+def lead_values(row: str, true_m: Array, answer: Answer) -> Values:
     said, seen = ~np.isnan(answer.lead_m), np.isfinite(answer.lead_m)
     present = said & (true_m >= LEAD_RANGE_M[0]) & (true_m <= LEAD_RANGE_M[1])
     error = np.abs(_where(present & seen, answer.lead_m) / _where(present, true_m) - 1)

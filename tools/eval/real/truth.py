@@ -100,7 +100,9 @@ def junction_turns(times_s: Array, speed_mps: Array, yaw_rate_rps: Array) -> Arr
     inside = np.zeros(len(times_s), bool)
     for first, end in runs(tight):
         if abs(turned_rad[first:end].sum()) > JUNCTION_TURN_RAD:
-            inside |= (times_s >= times_s[first] - JUNCTION_MARGIN_S) & (times_s <= times_s[end - 1] + JUNCTION_MARGIN_S)
+            inside |= (times_s >= times_s[first] - JUNCTION_MARGIN_S) & (
+                times_s <= times_s[end - 1] + JUNCTION_MARGIN_S
+            )
     return inside
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from selfdrive_e2e.action import limit_curvature
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.reprojection import DepthErrors, ReprojectiveSimulator
-from selfdrive_e2e.eval.course import STEERING_DELAY_S, STEERING_LAG_S
+from selfdrive_e2e.eval.course import HALF_TRACK_M, STEERING_DELAY_S, STEERING_LAG_S
 from selfdrive_e2e.eval.real.stretches import Stretch
 from selfdrive_e2e.eval.real.truth import camera_from_body
 from selfdrive_e2e.eval.scenarios import WATCHING_STEPS
@@ -18,6 +18,7 @@ from selfdrive_e2e.geometry import Calibration, rotation_from_euler
 from selfdrive_e2e.roadgen.traffic import STEP_S
 from selfdrive_e2e.vehicle import VehicleState
 
+_LANE_M = 4 * HALF_TRACK_M  # nominal: no lane is changed here
 _DEAD_STEPS = round((STEERING_DELAY_S - STEERING_LAG_S) / STEP_S)
 _DELAY_STEPS = round(STEERING_DELAY_S / STEP_S)
 
@@ -39,7 +40,10 @@ class ReprojectedWorld:
     def vehicle(self) -> VehicleState:
         roll, pitch, yaw = self._calibration_rpy[self._path.frames[self._step]].tolist()
         return VehicleState(
-            self._speed_mps, Calibration((roll, pitch, yaw)), STEERING_DELAY_S, left_hand_traffic=self._left_hand_traffic
+            self._speed_mps,
+            Calibration((roll, pitch, yaw)),
+            STEERING_DELAY_S,
+            left_hand_traffic=self._left_hand_traffic,
         )
 
     def world_from_camera(self) -> Array:
@@ -56,7 +60,7 @@ class ReprojectedWorld:
 
     def truth(self) -> Truth:
         holding = self._parallel_curvature(_DELAY_STEPS)
-        return Truth(self._offset_m, self._heading_error_rad, self._speed_mps, self._curvature, holding, math.nan)
+        return Truth(self._offset_m, self._heading_error_rad, self._speed_mps, self._curvature, holding, _LANE_M)
 
     def hold(self) -> None:
         self._step += 1

@@ -1,0 +1,123 @@
+"""From the paths and lists that a user names, to the recordings, drives and stills that are scored."""
+
+import os
+import tomllib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from selfdrive_e2e.drives.drive import find_drives, open_drive
+from selfdrive_e2e.drives.importing.discovery import find_sources
+from selfdrive_e2e.drives.importing.recording import Source
+from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.eval.real.stills import has_labelled_stills
+from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.images import is_image
+
+MAX_LIST_BYTES = 1 << 20
+_HINT_NAMES = {entry.name for entry in fields(Hints)}
+
+
+class Rules(BaseModel):
+    """What a list may say of a recording, besides its `Hints`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
+
+    steering: bool = True  # False: the driven path is no example to follow
+    left_hand_traffic: bool = False
+    checks: list[Literal["lane", "calm", "mirror", "recovery", "no_road"]] = []
+    lead_m: Annotated[float, Field(gt=0)] | None = None  # the true lead of one still; inf if it has none
+
+
+class _List(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    format_version: Literal[1]
+    root: str = "."
+    recording: Annotated[list[dict[str, Any]], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    path: Path
+    source: Source | Literal["drive", "stills"]
+    hints: Hints
+    rules: Rules
+
+
+def find_entries(paths: Sequence[Path], hints: Hints) -> list[Entry]:
+    """`hints` are for the paths that are not lists. What is named twice is scored once, as it was last described."""
+    if hints != Hints() and all(map(_is_list, paths)):
+        raise InputError("flags that describe footage do not reach a list's recordings: put them in the list")
+    entries: dict[Path, Entry] = {}
+    for path in paths:
+        found = _read_list(path) if _is_list(path) else _entries(path, path.parent, hints, Rules())
+        entries |= {entry.path.resolve(): entry for entry in found}
+    return list(entries.values())
+
+
+def _is_list(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" and not path.is_dir()
+
+
+def _entries(path: Path, named_from: Path, hints: Hints, rules: Rules) -> list[Entry]:
+    def entry(place: Path, source: Source | Literal["drive", "stills"]) -> Entry:
+        name = os.path.relpath(os.path.abspath(place), os.path.abspath(named_from))
+        return Entry(Path(os.path.abspath(place)).name if name == "." else name, place, source, hints, rules)
+
+    path = path.absolute()
+    if rules.lead_m is not None and not (path.is_file() and is_image(path)):
+        raise InputError(f"lead_m goes with one image, which {path} is not")
+    if path.is_file() and is_image(path):
+        return [entry(path, "stills")]
+    drives = [entry(open_drive(drive).path, "drive") for drive in find_drives(path)] if path.is_dir() else []
+    if has_labelled_stills(path):
+        return [*drives, entry(path, "stills")]
+    try:
+        sources = find_sources([path])
+    except InputError:
+        if not drives:
+            raise
+        sources = []
+    if hints.motion and len(sources) != 1:
+        raise InputError("a table of motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
+    return drives + [entry(one.path, "stills" if has_labelled_stills(one.path) else one) for one in sources]
+
+
+def _read_list(path: Path) -> Iterator[Entry]:
+    if not path.is_file() or path.stat().st_size > MAX_LIST_BYTES:
+        raise InputError(f"{path} must be a file of at most 1 MiB" if path.exists() else f"{path} does not exist")
+    try:
+        listed = _List.model_validate(tomllib.loads(path.read_text("utf-8-sig")))
+    except ValidationError as error:
+        raise InputError(f"{path}: {_problem(error)}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not readable TOML: {error}") from None
+    for number, table in enumerate(listed.recording, 1):
+        try:
+            yield from _listed_entries(path.parent / os.path.expanduser(listed.root), dict(table))
+        except (InputError, ValueError) as error:  # a path with a null byte raises the latter
+            problem = _problem(error) if isinstance(error, ValidationError) else error
+            raise InputError(f"{path}, recording {number}: {problem}") from None
+
+
+def _listed_entries(root: Path, table: dict[str, Any]) -> Iterator[Entry]:
+    named = table.pop("path", None)
+    names = named if isinstance(named, list) else [named]
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError("it needs a path, or a list of paths")
+    rules = Rules.model_validate({name: value for name, value in table.items() if name not in _HINT_NAMES})
+    hints = TypeAdapter(Hints).validate_python({name: value for name, value in table.items() if name in _HINT_NAMES})
+    hints = replace(hints, motion=hints.motion and (root / hints.motion).absolute())
+    for name in names:
+        yield from _entries(root / os.path.expanduser(name), root, hints, rules)
+
+
+def _problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    message = "there is no such setting" if problem["type"] == "extra_forbidden" else problem["msg"]
+    return ": ".join([*map(str, problem["loc"][:1]), message])

@@ -23,6 +23,7 @@ _MIN_COURSE_SPEED_MPS = 1.0
 _DIFFERENCE_S = 0.5  # rates are differences over this long, which hides the rounding of cells
 
 _TIMES = {"time", "frame"}
+_SUFFICIENT = ({"speed"}, {"x", "y"}, {"latitude", "longitude"}, {"wheel_left"}, {"wheel_right"})
 _DEG = math.pi / 180
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "utc": 1.0}
 _SPEED = {"": 1.0, "ms": 1.0, "mps": 1.0, "mph": 0.44704, "kn": 1852 / 3600, "knots": 1852 / 3600}
@@ -93,8 +94,6 @@ def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
     if columns.keys() >= set(place):
         track = series(*(columns[name] for name in place))
         velocity = _rate(track if "x" in place else _on_the_ground(track))
-    elif "speed" not in columns and not side:
-        raise NotMotion(f"{path} has no column of speed, nor x and y, nor latitude and longitude, nor wheel angle")
 
     speed = series(np.abs(columns["speed"])) if "speed" in columns else _speed(velocity)
     turning = next((name for name in ("yaw_rate", "yaw", "heading") if name in columns), None)
@@ -136,6 +135,8 @@ def _read_columns(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
     places = _places(header)
     if not places.keys() & _TIMES:
         raise NotMotion(f"{path} needs a row that names a column of time or frame; its first is {header[:8]!r:.200}")
+    if not any(places.keys() >= needed for needed in _SUFFICIENT):
+        raise NotMotion(f"{path} has no column of speed, nor x and y, nor latitude and longitude, nor wheel angle")
     lines, cells = array("q"), {quantity: list[str]() for quantity in places}
     for line, row in rows:
         if any(row[len(header) :]):

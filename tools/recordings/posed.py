@@ -11,7 +11,7 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import FramePair
-from selfdrive_e2e.geometry import Calibration, Camera, Euler
+from selfdrive_e2e.geometry import Calibration, Camera, Euler, rotation_from_euler
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
 from selfdrive_e2e.recordings.images import ImageSequence
@@ -50,6 +50,7 @@ class Capture:
     wheel_angle_rad: Series = field(default_factory=Series)
     lead_distance_m: LeadDistances = field(default_factory=LeadDistances)
     wide: WideVideo | None = None
+    poses_share_aim: bool = True  # False: their axes are another sensor's, at an unknown small angle to the camera
 
 
 class PosedFootage(Footage):
@@ -76,6 +77,8 @@ class PosedFootage(Footage):
         wide_rad = capture.wide and capture.wide.wide_from_device_rad
         logged = Calibration(capture.rpy_rad or (0.0, 0.0, 0.0), wide_rad or (0.0, 0.0, 0.0))
         self.calibration = assumptions.calibration_with(self.assumptions, logged)
+        rpy_rad = self.calibration.rpy_rad if capture.poses_share_aim else capture.poses.extrinsics()
+        self.poses = capture.poses.turned(rotation_from_euler(rpy_rad or (0.0, 0.0, 0.0)))  # of the calibrated frame
 
     @property
     def name(self) -> str:
@@ -139,7 +142,7 @@ class PosedFootage(Footage):
 
     def _angles(self, hints: Hints) -> dict[str, Assumption]:
         rpy_rad = self.capture.rpy_rad or self.capture.poses.extrinsics()
-        if rpy_rad is None:
+        if rpy_rad is None or not self.capture.poses_share_aim:
             frames = (pair.narrow for _, pair in islice(self.pictures(), _AIMING_PICTURES))
             return assumptions.angles_from_footage([frames], hints, self._warn)
         note = "the data set's calibration" if self.capture.rpy_rad else "from the poses' direction of travel"

@@ -22,9 +22,9 @@ _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}  # FFmpeg would render a text 
 
 
 class VideoFile:
-    """The first video stream of a file. `fps` replaces its timestamps."""
+    """The first video stream of a file. `fps` replaces its timestamps, and `square_pixels` their tagged shape."""
 
-    def __init__(self, path: Path, warn: Warn, fps: float | None = None) -> None:
+    def __init__(self, path: Path, warn: Warn, fps: float | None = None, *, square_pixels: bool = False) -> None:
         self.path, self._warn = path, warn
         with self._open() as (container, stream):
             bare = bool(container.format.flags & _NO_TIMESTAMPS)
@@ -36,7 +36,7 @@ class VideoFile:
                 self.duration_s = container.duration / av.time_base
             elif stream.frames:
                 self.duration_s = stream.frames / self.fps
-            self._pixel_aspect = float(stream.sample_aspect_ratio or 1)
+            self._pixel_aspect = 1.0 if square_pixels else float(stream.sample_aspect_ratio or 1)
             # Players ignore a pixel shape this unlikely, too.
             self._pixel_aspect = self._pixel_aspect if 0.25 <= self._pixel_aspect <= 4 else 1.0
             first = next(self._decode(container, stream), None)

@@ -13,18 +13,17 @@ from selfdrive_e2e.recordings.posed import PosedFootage
 
 def posed_recording(footage: PosedFootage) -> Recording:
     if any(footage.assumptions[name].source == "default" for name in ("pitch_deg", "yaw_deg")):
-        raise InputError("the car never goes straight for 2 s, so the aim is unknown: give --pitch-deg and --yaw-deg")
+        raise InputError("neither its poses nor its footage show the camera's aim: give --pitch-deg and --yaw-deg")
 
     def arrays(times_s: Array, _: Array, known: Mapping[str, Array]) -> Mapping[str, Array]:
         reported = footage.capture.speed_mps.at(times_s)[:, 0]
         return {"speed_mps": np.where(np.isfinite(reported), reported, known["speed_mps"])}
 
-    calibration = footage.calibration
     return Recording(
         footage,
         footage.pictures(),
-        Trajectory.of(footage.capture.poses).turned(calibration.device_from_calib),
-        calibration.rpy_rad,
+        Trajectory.of(footage.poses),
+        footage.calibration.rpy_rad,
         "data set",
         arrays,
         footage.assumptions["height_m"].value,

@@ -43,10 +43,10 @@ def open_segment(folder: Path, hints: Hints, warn: Warn) -> PosedFootage:
     info = {}
     if (folder / _FRAME_INFO).is_file():
         info = read_tensors(folder / _FRAME_INFO, ("device_type", "fcamera/t", "ecamera/t"))
-    video, wide = VideoFile(folder / _NARROW, warn), None
+    video, wide = VideoFile(folder / _NARROW, warn, square_pixels=True), None
     cameras = _cameras(video, info)
     if cameras.wide and (folder / _WIDE).is_file():
-        wide_video = VideoFile(folder / _WIDE, warn)
+        wide_video = VideoFile(folder / _WIDE, warn, square_pixels=True)
         wide_camera = scaled_camera(cameras.wide, wide_video.size, wide_video.path)
         wide_rad = _angles(localiser, "wide_from_device_euler", path)
         wide = WideVideo(wide_video, wide_camera, _partners(info, len(times_s)), wide_rad)

@@ -35,7 +35,7 @@ def open_segment(folder: Path, hints: Hints, warn: Warn) -> PosedFootage:
     times_s, poses = read_poses(folder)
     if not (folder / VIDEO).is_file():
         raise InputError(f"{folder} is a comma2k19 segment with poses but no {VIDEO}")
-    video, leads = VideoFile(folder / VIDEO, warn), LeadDistances()
+    video, leads = VideoFile(folder / VIDEO, warn, square_pixels=True), LeadDistances()
     speed, wheel_left_deg = (
         read_sensor(folder, name, 1) if _has(folder, name) else Series() for name in (_SPEED, _WHEEL)
     )

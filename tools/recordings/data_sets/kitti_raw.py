@@ -63,11 +63,28 @@ def open_drive(folder: Path, hints: Hints, warn: Warn) -> PosedFootage | Clip:
     if packet_times_s.max() <= 0 or packet_times_s.min() >= times_s[-1]:
         raise InputError(f"the timestamps of {folder / 'oxts'} do not overlap those of its images")
     ecef_m, ecef_from_imu = _imu_poses(packets)
-    imu_from_device, device_in_imu_m = _mounting(folder, projection, warn)
+    beside_camera_0_m = -projection[0, 3] / projection[0, 0]
+    missing = [name for name in (_LIDAR_FROM_IMU, _CAMERA_FROM_LIDAR) if not _calibration_file(folder, name).is_file()]
+    if missing:
+        warn(f"there is no {' or '.join(missing)}: the camera's usual place is assumed, and its aim is estimated")
+        imu_from_device = np.diag([1.0, -1.0, -1.0])
+        device_in_imu_m = np.array(_USUAL_CAMERA_IN_IMU_M) - [0, beside_camera_0_m, 0]
+    else:
+        imu_from_device, device_in_imu_m = _mounting(folder, beside_camera_0_m)
     poses = Poses.from_earth(packet_times_s, ecef_m + ecef_from_imu @ device_in_imu_m, ecef_from_imu @ imu_from_device)
     speed = Series.of(np.column_stack([packet_times_s, np.abs(packets[:, _FORWARD_SPEED])]))
     capture = Capture(
-        folder, files(folder), pictures, times_s, camera, note, poses, HEIGHT_M, speed_mps=speed, speed_note="from oxts"
+        folder,
+        files(folder),
+        pictures,
+        times_s,
+        camera,
+        note,
+        poses,
+        HEIGHT_M,
+        speed_mps=speed,
+        speed_note="from oxts",
+        poses_share_aim=not missing,
     )
     return PosedFootage(capture, hints, warn)
 
@@ -82,13 +99,9 @@ def _imu_poses(packets: Floats) -> tuple[Floats, Floats]:
     return ecef_m, np.stack([east, np.cross(up, east), up], axis=2) @ rotation_from_euler(packets[:, 3:6])
 
 
-def _mounting(folder: Path, projection: Floats, warn: Warn) -> tuple[Floats, Floats]:
+def _mounting(folder: Path, beside_camera_0_m: float) -> tuple[Floats, Floats]:
     """`imu_from_device`, and where the camera sits in the IMU's axes."""
-    beside_camera_0_m = -projection[0, 3] / projection[0, 0]
     chain = [_calibration_file(folder, name) for name in (_LIDAR_FROM_IMU, _CAMERA_FROM_LIDAR)]
-    if missing := [path.name for path in chain if not path.is_file()]:
-        warn(f"there is no {' or '.join(missing)}, so the camera is taken to sit where it usually does")
-        return np.diag([1.0, -1.0, -1.0]), np.array(_USUAL_CAMERA_IN_IMU_M) - [0, beside_camera_0_m, 0]
     lidar_from_imu, camera_from_lidar, view_from_camera = np.eye(4), np.eye(4), np.eye(4)
     for transform, path in zip((lidar_from_imu, camera_from_lidar), chain, strict=True):
         transform[:3, :3], transform[:3, 3] = _rotation(path, "R"), _required(path, "T", 3)

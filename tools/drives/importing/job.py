@@ -18,10 +18,11 @@ from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.assembly import RATE_HZ, assemble
 from selfdrive_e2e.drives.importing.depth import estimate_depth
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
-from selfdrive_e2e.drives.importing.discovery import folder_name
+from selfdrive_e2e.drives.importing.discovery import folder_name, source_files
 from selfdrive_e2e.drives.importing.openpilot import read_segment
 from selfdrive_e2e.drives.importing.posed import posed_recording
 from selfdrive_e2e.drives.importing.recording import Recording, Source
+from selfdrive_e2e.drives.importing.source_record import SourceRecord, digest_of, earlier_namesakes, has_changed
 from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
@@ -32,6 +33,10 @@ from selfdrive_e2e.recordings.reader import open_clip
 from selfdrive_e2e.recordings.video import Warn
 
 MAX_WARNINGS = 10  # of one source
+# A digest always counts these, and a later setting only when it is used, so that earlier imports stay recognised.
+_OPTIONS_OF_0_1_0 = ("out", "cameras", "hints", "depth", "depth_model", "left_hand_traffic", "real")
+_HINTS_OF_0_1_0 = ("focal_px", "pitch_deg", "yaw_deg", "height_m", "speed_mps", "fps", "centre_px", "distortion",
+                   "fisheye", "motion", "motion_offset_s")  # fmt: skip
 load_depth_model = cache(DepthModel)
 
 
@@ -47,9 +52,15 @@ class Options:
 
     def digest(self) -> str:
         """Of all that decides a drive, apart from its source."""
-        settings = asdict(self) | {"out": None}
+        settings = _counted(self, type(self)(self.out, self.cameras), _OPTIONS_OF_0_1_0)
+        settings |= {"out": None, "hints": _counted(self.hints, type(self.hints)(), _HINTS_OF_0_1_0)}
         text = json.dumps(settings, sort_keys=True, default=lambda path: path.name)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _counted(settings: Options | Hints, usual: Options | Hints, always: tuple[str, ...]) -> dict[str, Any]:
+    defaults = asdict(usual)
+    return {name: value for name, value in asdict(settings).items() if name in always or value != defaults[name]}
 
 
 @dataclass(frozen=True)
@@ -60,23 +71,34 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def import_source(options: Options, source: Source) -> Outcome:
+def import_source(options: Options, source: Source, already_read: Recording | None = None) -> Outcome:
     """A fault of the source is an outcome. One of the output folder is an error, since the rest would meet it too."""
     warnings: dict[str, None] = {}
+    changed = False
     try:
         folder = options.out / folder_name(source)
+        files = source_files(source, options.hints)
+        _settle_replacement(folder)
         if folder.exists():
-            return Outcome(source, "kept", _describe(folder, options))
-        recording = read_recording(source, options.hints, warnings.setdefault)
-        _write(folder, source, recording, options)
-    except _CannotWrite:
+            earlier = _describe(folder, options)
+            # People delete a route's large files once it is imported.
+            if not (changed := has_changed(folder, files, may_shrink=source.kind == "openpilot")):
+                return Outcome(source, "kept", earlier)
+        record = SourceRecord.of(files)  # first, so that a change from now on shows next time
+        recording = already_read or read_recording(source, options.hints, warnings.setdefault)
+        _write(folder, source, recording, options, record)
+        for other in earlier_namesakes(folder, record):  # a dashcam's card reuses names, so they are not ours to delete
+            warnings.setdefault(f"{other} holds other footage that had this path: delete it if this replaces it")
+    except CannotWrite:
         raise
     except (InputError, OSError) as error:
-        return Outcome(source, "skipped", str(error), tuple(warnings)[:MAX_WARNINGS])
-    return Outcome(source, "imported", _describe(folder, options), tuple(warnings)[:MAX_WARNINGS])
+        detail = str(error) + ". The drives from before its files changed are left as they were" * changed
+        return Outcome(source, "skipped", detail, tuple(warnings)[:MAX_WARNINGS])
+    detail = _describe(folder, options) + "; its files had changed" * changed
+    return Outcome(source, "imported", detail, tuple(warnings)[:MAX_WARNINGS])
 
 
-class _CannotWrite(InputError):
+class CannotWrite(InputError):
     pass
 
 
@@ -92,8 +114,8 @@ def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
     return clip_recording(footage, warn) if isinstance(footage, Clip) else posed_recording(footage)
 
 
-def _write(folder: Path, source: Source, recording: Recording, options: Options) -> None:
-    """Finished minutes wait in a hidden folder, so that a long video resumes too."""
+def _write(folder: Path, source: Source, recording: Recording, options: Options, record: SourceRecord) -> None:
+    """Finished minutes wait in a hidden folder, so that a long video resumes too if nothing has changed."""
     recording = replace(recording, left_hand_traffic=recording.left_hand_traffic or options.left_hand_traffic)
     model = load_depth_model(options.depth_model) if options.depth_model else None
     depth = ("model" if model else "stereo") if options.depth and (recording.measured or model) else None
@@ -107,12 +129,12 @@ def _write(folder: Path, source: Source, recording: Recording, options: Options)
         "settings": options.digest(),
         **recording.provenance,
     }
-    staging = folder.with_name(f".{folder.name}.{options.digest()}.partial")
+    staging = folder.with_name(f".{folder.name}.{digest_of([options.digest(), *record.contents])}.partial")
     try:
         staging.mkdir(parents=True, exist_ok=True)
         lock = os.open(staging, os.O_RDONLY)
     except OSError as error:
-        raise _CannotWrite(f"cannot write to --out {options.out}: {error.strerror}") from None
+        raise CannotWrite(f"cannot write to --out {options.out}: {error.strerror}") from None
     try:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -128,10 +150,11 @@ def _write(folder: Path, source: Source, recording: Recording, options: Options)
             try:
                 write_drive(path, cameras=options.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=provenance)
             except InputError as error:
-                raise (_CannotWrite(error) if isinstance(error.__cause__, OSError) else error) from None
-        if not any(staging.iterdir()):
+                raise (CannotWrite(error) if isinstance(error.__cause__, OSError) else error) from None
+        if not find_drives(staging):
             raise InputError("no two of its pictures have a known pose")
-        staging.rename(folder)
+        record.write(staging)
+        _put_in_place(staging, folder)
         _remove_other_attempts(folder)
     finally:
         with suppress(OSError):  # it is gone, or holds finished minutes
@@ -139,8 +162,32 @@ def _write(folder: Path, source: Source, recording: Recording, options: Options)
         os.close(lock)
 
 
+def _put_in_place(staging: Path, folder: Path) -> None:
+    """A folder cannot be renamed over another, so the earlier drives step aside until the new ones are there."""
+    try:
+        if folder.exists():
+            folder.rename(_aside(folder))
+        staging.rename(folder)
+    finally:
+        _settle_replacement(folder)
+
+
+def _settle_replacement(folder: Path) -> None:
+    """Drives that stepped aside go if their successors arrived, and else come back, even after a crash."""
+    if not _aside(folder).exists():
+        return
+    if folder.exists():
+        shutil.rmtree(_aside(folder), ignore_errors=True)
+    else:
+        _aside(folder).rename(folder)
+
+
+def _aside(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.replaced")
+
+
 def _remove_other_attempts(folder: Path) -> None:
-    """Minutes that a killed import made with other settings can never be resumed, now that `folder` exists."""
+    """Minutes that a killed import made with other settings or files can never be resumed, now that `folder` exists."""
     for staging in folder.parent.glob(f".{glob.escape(folder.name)}.*.partial"):
         if re.fullmatch(r"[0-9a-f]+\.partial", staging.name.removeprefix(f".{folder.name}.")):
             with suppress(OSError), ExitStack() as stack:  # a live import holds its lock

@@ -80,7 +80,8 @@ def write_replay(
         if compare:
             summary["comparison"] = {"model": _describe(compare), **comparison.summary()}
         write_page(stage / out_folder.REPORT, summary, timeline, stage / out_folder.OVERLAY if video else None)
-        summary["outputs"] = {path.name: path.stat().st_size for path in sorted(stage.iterdir())}
+        written = (path for path in sorted(stage.iterdir()) if path.name in out_folder.NAMES)
+        summary["outputs"] = {path.name: path.stat().st_size for path in written}
         (stage / out_folder.SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
     return summary
 

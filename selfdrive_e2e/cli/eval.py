@@ -68,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
     from selfdrive_e2e.cli.eval_real import score_real
     from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
     from selfdrive_e2e.eval.real.listing import find_entries
+    from selfdrive_e2e.eval.real.table import benchmark_tables
     from selfdrive_e2e.eval.results import conditions, header
     from selfdrive_e2e.recordings.footage import Hints
 
@@ -98,6 +99,8 @@ def run(args: argparse.Namespace) -> int:
             results |= drive(args, bundle, _suite_names(args), stack)
     if args.json:
         write_json(args.json, results)
+    if entries:  # last, so that a closed pipe loses no results
+        print(benchmark_tables(results["real"]))
     return SOME_SKIPPED if entries and results["real"]["skipped"] else 0
 
 

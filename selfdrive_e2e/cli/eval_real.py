@@ -16,7 +16,6 @@ from selfdrive_e2e.eval.real.benchmark import Score, Settings, score_entry
 from selfdrive_e2e.eval.real.listing import Entry
 from selfdrive_e2e.eval.real.plots import closed_loop_svg
 from selfdrive_e2e.eval.real.results import real_results
-from selfdrive_e2e.eval.real.table import benchmark_tables
 from selfdrive_e2e.files import replacing
 from selfdrive_e2e.jobs.workers import in_workers
 from selfdrive_e2e.replay import VideoWriter
@@ -24,7 +23,7 @@ from selfdrive_e2e.replay.terminal import printable
 
 
 def score_real(args: argparse.Namespace, bundle: Bundle, entries: Sequence[Entry]) -> dict[str, Any]:
-    """The tables go to standard output and all else to standard error, so that they can be saved as a page."""
+    """Progress goes to standard error, so that the tables alone can be saved as a page."""
     with ExitStack() as stack:
         imports = args.imports or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sde2e-real-")))
         settings = Settings(bundle, imports.absolute(), args.limit, plot=bool(args.plots))
@@ -37,9 +36,7 @@ def score_real(args: argparse.Namespace, bundle: Bundle, entries: Sequence[Entry
         print(f"warning: there is no stretch for the closed loop, so {args.out} is not written", file=sys.stderr)
     if args.plots:
         _write_plots(args.plots, scores)
-    results = real_results(scores, args.limit)
-    print(benchmark_tables(results))
-    return results
+    return real_results(scores, args.limit)
 
 
 def _announced(scores: Iterator[Score], count: int) -> Iterator[Score]:

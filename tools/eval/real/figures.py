@@ -47,20 +47,15 @@ FIGURES = (
     Figure("braking.phantom_share", "phantom", "share"),
     Figure("braking.missed_share", "missed", "share"),
     *(
-        Figure(f"{row}.{name}", label, form)
+        Figure(f"{row}.{name}_share", "found within 25%" if name == "close" else name.replace("_", " "), "share")
         for row in ("leads", "model_labelled_leads")
-        for name, label, form in (
-            ("missed_share", "missed", "share"),
-            ("false_share", "false", "share"),
-            ("distance_error_share", "distance error", "share"),
-            ("close_share", "found within 25%", "share"),
-        )
+        for name in ("missed", "false", "distance_error", "close")
     ),
     Figure("lanes.found_share", "lines found", "share"),
     Figure("lanes.false_share", "false lines", "share"),
-    Figure("lanes.error_px", "error, px"),
+    Figure("lanes.error_px", "error of paired lines, px"),
     Figure("model_labelled_lanes.found_share", "lines found", "share"),
-    Figure("model_labelled_lanes.error_px", "error, px"),
+    Figure("model_labelled_lanes.error_px", "error of paired lines, px"),
     *(
         Figure(f"{row}.{name}", label)
         for row in ("motion", "localised_motion")

@@ -19,7 +19,7 @@ _ROWS = 32
 
 class LineScores(NamedTuple):
     found: Array  # for each labelled line
-    error_px: Array  # for each labelled line, to the nearest reported one
+    error_px: Array  # for each labelled line, to the reported one if each is the other's nearest, else NaN
     false: Array  # for each reported line
 
 
@@ -47,7 +47,11 @@ def score_lines(labelled: Sequence[Array], reported: Sequence[Array], camera: Ca
         for column, line in enumerate(reported):
             overlaps[row, column], errors_px[row, column] = _compare(label * scale, line * scale)
     matches = overlaps > MIN_OVERLAP
-    return LineScores(matches.any(axis=1), errors_px.min(axis=1, initial=MAX_ERROR_PX), ~matches.any(axis=0))
+    paired = errors_px < MAX_ERROR_PX
+    for axis in (0, 1):
+        paired &= errors_px == errors_px.min(axis, keepdims=True, initial=MAX_ERROR_PX)
+    error_px = np.fmin.reduce(np.where(paired, errors_px, np.nan), axis=1, initial=np.nan)
+    return LineScores(matches.sum(axis=1) > 0, error_px, matches.sum(axis=0) == 0)
 
 
 def _shown(line: Array, camera: Camera) -> Array:

@@ -1,19 +1,22 @@
 """Give a drive the depth that reprojection needs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 
-import cv2
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
-from selfdrive_e2e.drives.importing.road_prior import road_inverse_depth, road_slope, stand_lead, stored_depth
-from selfdrive_e2e.drives.importing.stereo import MIN_BASELINE_M, sweep
-from selfdrive_e2e.geometry import rotation_from_euler
+from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_box, stored_depth, vehicle_inverse_depth
+from selfdrive_e2e.drives.importing.stereo import MIN_BASELINE_M, sweep, texture_of
+from selfdrive_e2e.drives.labelling.bonnet import bonnet_rows, unfilmed
+from selfdrive_e2e.drives.labelling.path import driven_paths
+from selfdrive_e2e.drives.labelling.view import rgb_from_i420
+from selfdrive_e2e.geometry import Camera, rotation_from_euler
 
 _BASELINES_M = (-2.0, -7.0, 2.0)  # earlier frames see all that this one does, and a later one sees it larger
-_LOOK_AHEAD_FRAMES = 25
+_TEXTURES_KEPT = 16
 
 
 def estimate_depth(
@@ -22,42 +25,59 @@ def estimate_depth(
     height_m: float,
     model: DepthModel | None = None,
     *,
+    vehicles: Sequence[Array] | None = None,
     road_only: bool = False,
 ) -> dict[str, Array]:
-    """`narrow_depth` and `wide_depth` for a drive's arrays, by multi-view stereo by `model`, or from the road alone."""
+    """`narrow_depth` and `wide_depth` for a drive's arrays: by multi-view stereo, by `model`, or from the road alone.
+
+    Stereo is wrong about whatever moves, so each frame's `vehicles`, or else its labelled lead, stand in as boards.
+    """
     poses, clips = arrays["world_from_camera"], arrays["clip"]
     travelled_m = np.cumsum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1))
-    wide_poses = poses.copy()
-    if "wide_from_device_rad" in arrays:
-        wide_from_device = rotation_from_euler(np.nan_to_num(arrays["wide_from_device_rad"]))
-        wide_poses[:, :3, :3] = poses[:, :3, :3] @ wide_from_device.swapaxes(1, 2)
+    paths = driven_paths(arrays, height_m)
+    centres_m = [path.ahead(frame).centres_m for _, path in paths for frame in range(len(path.poses))]
+    if vehicles is None:
+        leads_m = arrays["leads"][:, 0, 0, :2] if "leads" in arrays else np.full((len(poses), 2), np.nan)
+        vehicles = [lead_box(lead_m, height_m, ahead_m) for lead_m, ahead_m in zip(leads_m, centres_m, strict=True)]
+    wide_rad = np.nan_to_num(arrays.get("wide_from_device_rad", np.zeros((len(poses), 3))))
     depths = {}
-    for name, camera, own_poses in zip(("narrow", "wide"), cameras, (poses, wide_poses), strict=True):
-        pictures = arrays[name]
-        depths[f"{name}_depth"] = depth = np.empty((len(poses), camera.height, camera.width), np.float16)
-        for frame, luma in enumerate(pictures[:, : camera.height]):
-            first, end = np.searchsorted(clips, clips[frame]), np.searchsorted(clips, clips[frame], side="right")
-            slope = road_slope(np.linalg.inv(own_poses[frame]) @ poses[frame : min(frame + _LOOK_AHEAD_FRAMES, end)])
-            road = road_inverse_depth(camera, height_m, slope)
-            if road_only:
-                inverse = road
-            elif model:
-                inverse = model.inverse_depth(rgb_from_i420(pictures[frame]), camera, road)
-            else:
+    for name, camera, angles_rad in zip(("narrow", "wide"), cameras, (0 * wide_rad, wide_rad), strict=True):
+        own_from_narrow, own_poses = rotation_from_euler(angles_rad), poses.copy()
+        own_poses[:, :3, :3] = poses[:, :3, :3] @ own_from_narrow.swapaxes(1, 2)
+        lumas, boxes = arrays[name][:, : camera.height], list(map(_turned, vehicles, own_from_narrow))
+        fixed = unfilmed(lumas) | (np.arange(camera.height)[:, None] >= bonnet_rows(lumas, arrays["speed_mps"], camera))
+        texture = _textures(lumas, fixed, boxes, camera)
+        depths[f"{name}_depth"] = depth = np.empty(lumas.shape, np.float16)
+        for frame in range(len(poses)):
+            ahead_m = centres_m[frame] @ own_from_narrow[frame].T
+            inverse = road = hilly_inverse_depth(camera, height_m, ahead_m)
+            if model:
+                inverse = model.inverse_depth(rgb_from_i420(arrays[name][frame]), camera, road)
+            elif not road_only:
+                first, end = np.searchsorted(clips, clips[frame]), np.searchsorted(clips, clips[frame], side="right")
                 others = [first + other for other in _neighbours(travelled_m[first:end] - travelled_m[frame])]
-                views = [(pictures[n, : camera.height], np.linalg.inv(own_poses[n]) @ own_poses[frame]) for n in others]
-                inverse = sweep(luma, views, camera, road)
-                if "leads" in arrays:
-                    stand_lead(inverse, camera, arrays["leads"][frame, 0, 0, :2], height_m, slope)
-            depth[frame] = stored_depth(inverse)
+                views = [(texture(n), np.linalg.inv(own_poses[n]) @ own_poses[frame]) for n in others]
+                boards = vehicle_inverse_depth(camera, boxes[frame])
+                inverse = np.where(
+                    boards > 0, np.maximum(boards, road), sweep(texture(frame), views, camera, road, ahead_m)
+                )
+            # Unknown depth stays in place. If the picture's own edge moved, a policy could read its offset from that.
+            depth[frame] = np.where(fixed, np.nan, stored_depth(inverse))
     return depths
 
 
-def rgb_from_i420(i420: Array) -> Array:
-    """Full range, as a drive holds it."""
-    height, width = len(i420) * 2 // 3, i420.shape[1]
-    u, v = (cv2.resize(plane, (width, height)) for plane in i420[height:].reshape(2, height // 2, width // 2))
-    return np.asarray(cv2.cvtColor(cv2.merge([i420[:height], v, u]), cv2.COLOR_YCrCb2RGB))
+def _textures(lumas: Array, fixed: Array, boxes: Sequence[Array], camera: Camera) -> Callable[[int], Array]:
+    @lru_cache(_TEXTURES_KEPT)
+    def texture(frame: int) -> Array:
+        return texture_of(lumas[frame], fixed | (vehicle_inverse_depth(camera, boxes[frame]) > 0))
+
+    return texture
+
+
+def _turned(vehicles: Array, own_from_narrow: Array) -> Array:
+    """The cameras differ by a degree or two, which only shifts a box."""
+    _, across, down = own_from_narrow[:, 0] / own_from_narrow[0, 0]
+    return vehicles + np.array([across, down, across, down, 0])
 
 
 def _neighbours(along_m: Array) -> list[int]:

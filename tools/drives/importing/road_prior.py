@@ -1,4 +1,4 @@
-"""The depth that a picture would have if it showed nothing but the road."""
+"""The depth that a picture would have if it showed nothing but the road and the vehicles on it."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.geometry import Camera
 
 FARTHEST_M = 250.0  # beyond it, a drive holds infinity
-_SLOPE_RANGE_M = (5.0, 40.0)
-_MAX_SLOPE = 0.1
+_PROFILE_M = (3.0, 80.0)
+_GRAZING = 0.2  # of the angle at which a flat road is seen: under it, a row says nothing of the range
 _VEHICLE_M = (1.8, 1.5)  # wide and high
 
 
@@ -17,25 +17,42 @@ def rays(camera: Camera) -> tuple[Array, Array]:
     return ((across - camera.cx) / camera.focal_px)[None], ((down - camera.cy) / camera.focal_px)[:, None]
 
 
-def road_slope(camera_from_later: Array) -> float:
-    """Down over forward, from where the camera went next (count, 4, 4). It tells of hills, and of pitching."""
-    x, _, z = camera_from_later[:, :3, 3].T
-    near = (x > _SLOPE_RANGE_M[0]) & (x < _SLOPE_RANGE_M[1])
-    return float(np.clip(np.median(z[near] / x[near]), -_MAX_SLOPE, _MAX_SLOPE)) if near.any() else 0.0
-
-
 def road_inverse_depth(camera: Camera, height_m: float, slope: float) -> Array:
-    """(H, W), in 1/m. It is negative above the road's horizon, and linear in the pixel throughout."""
+    """Of a plane: (H, W), in 1/m. It is negative above the road's horizon."""
     return np.broadcast_to((rays(camera)[1] - np.float32(slope)) / np.float32(height_m), (camera.height, camera.width))
 
 
-def stand_lead(inverse_depth: Array, camera: Camera, lead_m: Array, height_m: float, slope: float) -> None:
-    """In place. Stereo takes a vehicle that keeps its distance for something infinitely far."""
-    (x, y), (across, down) = lead_m, rays(camera)
-    if x > 1:  # false of NaN
-        above_road_m = height_m + slope * x - down * x
-        covered = (np.abs(across * x - y) < _VEHICLE_M[0] / 2) & (above_road_m > 0) & (above_road_m < _VEHICLE_M[1])
-        inverse_depth[covered] = 1 / x
+def hilly_inverse_depth(camera: Camera, height_m: float, centres_m: Array) -> Array:
+    """The same for a road that rises and falls through `centres_m` (N, 3). Past a crest, the plane carries on."""
+    x, _, z = centres_m[(centres_m[:, 0] > _PROFILE_M[0]) & (centres_m[:, 0] < _PROFILE_M[1])].T
+    if not len(x):
+        return road_inverse_depth(camera, height_m, 0.0)
+    downs = z / x
+    visible = downs < np.minimum.accumulate(np.r_[np.inf, downs[:-1]]) - _GRAZING * height_m / x**2
+    downs, inverse, rows = downs[visible][::-1], 1 / x[visible][::-1], rays(camera)[1]
+    profile = np.interp(rows, downs, inverse) + (rows - np.clip(rows, downs[0], downs[-1])) / height_m
+    return np.broadcast_to(profile.astype(np.float32), (camera.height, camera.width))
+
+
+def lead_box(lead_m: Array, height_m: float, centres_m: Array) -> Array:
+    """A usual car at a labelled lead's x and y, as a row for `vehicle_inverse_depth`, or no row."""
+    x, y = lead_m
+    if not x > 1:  # also if it is NaN
+        return np.empty((0, 5))
+    z = np.interp(x, centres_m[:, 0], centres_m[:, 2]) if len(centres_m) else height_m
+    return np.array([[(y - _VEHICLE_M[0] / 2) / x, (z - _VEHICLE_M[1]) / x, (y + _VEHICLE_M[0] / 2) / x, z / x, x]])
+
+
+def vehicle_inverse_depth(camera: Camera, vehicles: Array) -> Array:
+    """Upright boards, and zero elsewhere. A row is left, top, right and bottom as tangents, and the range."""
+    (across, down), inverse = rays(camera), np.zeros((camera.height, camera.width), np.float32)
+    margin = 0.5 / camera.focal_px
+    for left, top, right, bottom, range_m in vehicles:
+        covered = (
+            (across > left - margin) & (across < right + margin) & (down > top - margin) & (down < bottom + margin)
+        )
+        inverse[covered] = np.maximum(inverse[covered], 1 / range_m)
+    return inverse
 
 
 def stored_depth(inverse_depth: Array) -> Array:

@@ -1,0 +1,95 @@
+"""Which vehicle leads: the nearest on the path that we drove. Whatever is in doubt is left unknown."""
+
+import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
+
+from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array
+from selfdrive_e2e.drives.labelling.path import DrivenPath
+from selfdrive_e2e.drives.labelling.ranging import Vehicle
+from selfdrive_e2e.drives.labelling.view import Views, pixels_of
+from selfdrive_e2e.grids import LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M
+
+MAX_LEAD_M = 110.0
+ON_PATH_M, OFF_PATH_M = 1.3, 1.9  # between them it straddles the line, or we squeezed past it
+_ONCOMING_MPS, _CROSSING_MPS = -4.0, 3.0
+_EXTRAPOLATION_ERROR = 0.004, 2e-4  # of heading in radians, and of half the curvature in 1/m
+_MAX_PATH_ERROR_M = 1.2
+_CLEAR_S, _CLEAR_M = (
+    2.0,
+    15.0,
+)  # the path must be in view this far, and the greater counts, to say that nothing is on it
+_DARK_LUMA = 30  # at night the detector misses cars that show only their lamps
+_FLICKER_FRAMES = 5
+_NONE, _UNKNOWN = -1, -2
+
+
+def lead_labels(
+    vehicles: list[Vehicle], views: Views, path: DrivenPath, times_s: Array, lane_lines: Array
+) -> dict[str, Array]:
+    """`leads` and `lead_probs`."""
+    leaders = _leaders(vehicles, path, lane_lines)
+    near_a_lead = binary_dilation(leaders >= 0, np.ones(2 * _FLICKER_FRAMES + 1, bool))
+    leaders[(leaders == _NONE) & (near_a_lead | ~_would_be_seen(views, path, times_s))] = _UNKNOWN
+    leads, probs = (np.full((len(times_s), *LABEL_SHAPES[name]), np.nan) for name in ("leads", "lead_probs"))
+    states = [np.c_[one.world_m, np.maximum(one.speeds_mps, 0), one.accelerations_mps2] for one in vehicles]
+    for frame, now_s in enumerate(times_s):
+        for slot, offset_s in enumerate(LEAD_OFFSETS_S):
+            then = int(np.abs(times_s - now_s - offset_s).argmin())
+            if abs(times_s[then] - now_s - offset_s) > 0.11 or (leader := leaders[then]) == _UNKNOWN:
+                continue
+            probs[frame, slot] = leader != _NONE
+            if leader != _NONE:
+                seen_s = times_s[vehicles[leader].frames]
+                at_s = np.where(offset_s == LEAD_TIMES_S, times_s[then], now_s + LEAD_TIMES_S)
+                state = np.array([np.interp(at_s, seen_s, column, np.nan, np.nan) for column in states[leader].T]).T
+                leads[frame, slot] = np.c_[path.in_camera(frame, state[:, :3])[:, :2], state[:, 3:]]
+    return {"leads": leads, "lead_probs": probs}
+
+
+def _leaders(vehicles: list[Vehicle], path: DrivenPath, lane_lines: Array) -> Array:
+    """For each frame, the number of its lead."""
+    count = len(path.poses)
+    leaders, lead_m, doubt_m = np.full(count, _NONE), np.full(count, np.inf), np.full(count, np.inf)
+    for number, vehicle in enumerate(vehicles):
+        frames, gaps_m = vehicle.frames, vehicle.stations_m - path.frame_stations_m[vehicle.frames]
+        on, off = _on_and_off_path(vehicle, path, lane_lines)
+        on &= gaps_m < MAX_LEAD_M
+        off |= gaps_m > MAX_LEAD_M * np.exp(2 * vehicle.range_error)
+        nearer = on & (gaps_m < lead_m[frames])
+        leaders[frames[nearer]], lead_m[frames[nearer]] = number, gaps_m[nearer]
+        doubt_m[frames] = np.minimum(doubt_m[frames], np.where(on | off, np.inf, gaps_m))
+    return np.where(doubt_m < 0.85 * lead_m, _UNKNOWN, leaders)  # a second box on the lead itself is no doubt
+
+
+def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> tuple[Array, Array]:
+    offsets_m, beyond_m = (
+        median_filter(vehicle.offsets_m, 5, mode="nearest"),
+        np.maximum(vehicle.stations_m - path.known_m, 0),
+    )
+    errors_m = vehicle.offset_errors_m + _EXTRAPOLATION_ERROR[0] * beyond_m + _EXTRAPOLATION_ERROR[1] * beyond_m**2
+    crossing = np.abs(np.gradient(offsets_m)) > _CROSSING_MPS * 0.2 if len(offsets_m) > 1 else True
+    on = (np.abs(offsets_m) < ON_PATH_M) & (errors_m < _MAX_PATH_ERROR_M) & ~np.asarray(crossing) & vehicle.sure
+    off = np.abs(offsets_m) > OFF_PATH_M + errors_m
+    # Before a lane change, the path and the lane part. A car that we are about to overtake is not "no lead".
+    for row, frame in enumerate(vehicle.frames):
+        x_m, y_m, _ = path.in_camera(frame, vehicle.world_m[row])
+        left_m, right_m = (np.interp(x_m, LINE_DISTANCES_M, line[:, 0]) for line in lane_lines[frame, 1:3])
+        on[row] &= not (y_m < left_m or y_m > right_m)
+        off[row] &= not left_m + 0.5 < y_m < right_m - 0.5
+    oncoming = vehicle.speeds_mps < _ONCOMING_MPS - 0.05 * vehicle.ranges_m
+    return on & ~oncoming & np.isfinite(vehicle.speeds_mps), off | oncoming
+
+
+def _would_be_seen(views: Views, path: DrivenPath, times_s: Array) -> Array:
+    """Whether a lead would have been found."""
+    camera, stations_m = views.camera, path.frame_stations_m
+    if len(times_s) < 2:
+        return np.zeros(1, bool)
+    reaches_m = np.maximum(np.gradient(stations_m, times_s) * _CLEAR_S, _CLEAR_M)
+    seen = np.zeros(len(times_s), bool)
+    for frame, luma in enumerate(views.lumas):
+        ahead_m = path.points_m(stations_m[frame] + np.linspace(0.5, 1, 4) * reaches_m[frame], 0.0)
+        columns, rows = pixels_of(path.in_camera(frame, ahead_m), camera).T
+        in_view = (columns > 0) & (columns < camera.width) & (rows > 0) & (rows < camera.height)
+        seen[frame] = in_view.all() and luma[: max(int(camera.cy), 1) : 4, ::4].mean() > _DARK_LUMA
+    return seen

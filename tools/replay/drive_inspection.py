@@ -22,6 +22,7 @@ TILE_WIDTH_PX = 384
 SHEET_FRAMES = 4
 _SHEETS = (".png", ".jpg", ".jpeg")
 _NEAREST_M = 4.0  # the hottest colour of depth
+_FIXED_GREY = 110  # no depth: it travels with the car
 
 
 def label_shares(drive: Drive) -> dict[str, float]:
@@ -70,11 +71,30 @@ def _draw(drive: Drive, frames: Array, offset_m: float) -> Iterator[Bgr]:
             impulse = {1.0: ", changing left", 2.0: ", changing right"}.get(float(row.get("impulse_side", 0)), "")
             caption = f"{offset_m:g} m {side}" if side else f"frame {frame}, {3.6 * row['speed_mps']:.0f} km/h{impulse}"
             draw_label(tiles[1][-1], caption, (TILE_WIDTH_PX // 2, 16), WHITE)
+        draw_label(tiles[0][0], _lead_caption(row), (TILE_WIDTH_PX // 2, len(tiles[0][0]) - 8), AMBER)
         for number, name in enumerate(DEPTH if simulator else ()):
             heat = np.sqrt(np.clip(np.nan_to_num(_NEAREST_M / np.maximum(row[name], 0.1), nan=0), 0, 1))
             coloured = cv2.applyColorMap((255 * heat.astype(np.float32)).astype(np.uint8), cv2.COLORMAP_TURBO)
+            coloured[np.isnan(row[name])] = _FIXED_GREY
             tiles[number].append(np.asarray(cv2.resize(coloured, tiles[number][0].shape[1::-1]), np.uint8))
         yield np.vstack([np.hstack(camera_tiles) for camera_tiles in tiles])
+
+
+def _lead_caption(row: dict[str, Array]) -> str:
+    prob = row["lead_probs"][0] if "lead_probs" in row else np.nan
+    if not prob >= 0.5 or "leads" not in row:
+        return "no lead" if prob < 0.5 else "lead unknown"
+    x, _, speed_mps, _ = row["leads"][0, 0]
+    return f"lead {x:.0f} m" + (f", {3.6 * speed_mps:.0f} km/h" if np.isfinite(speed_mps) else "")
+
+
+def _road_z_m(row: dict[str, Array], x_m: float, height_m: float) -> float:
+    """Under the plan or the lane's lines, whichever reaches nearer to `x_m`, and on at that slope."""
+    curves = [np.c_[LINE_DISTANCES_M, line[:, 1] - height_m] for line in row.get("lane_lines", np.empty(0))[1:3]]
+    points = np.vstack([*curves, row["plan"][:, :3:2] if "plan" in row else np.empty((0, 2))])
+    points = points[(points[:, 0] > 5) & np.isfinite(points[:, 1])]
+    x, z = min(points.tolist(), key=lambda point: abs(point[0] - x_m), default=(1.0, 0.0))
+    return float(height_m + z * x_m / x)
 
 
 def _labelled(i420: Array, camera: Camera, row: dict[str, Array], shift_m: float, wide: bool) -> Bgr:
@@ -103,5 +123,5 @@ def _labelled(i420: Array, camera: Camera, row: dict[str, Array], shift_m: float
     if "leads" in row:
         x, y = row["leads"][0, 0, :2]
         corners = [(-0.9, 0), (0.9, 0), (0.9, 1.5), (-0.9, 1.5), (-0.9, 0)]
-        line(np.array([(x, y + across, height_m - up) for across, up in corners]), AMBER)
+        line(np.array([(x, y + across, _road_z_m(row, x, height_m) - up) for across, up in corners]), AMBER)
     return image

@@ -8,8 +8,9 @@ import numpy as np
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
-from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_box, stored_depth, vehicle_inverse_depth
+from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_boards, stored_depth
 from selfdrive_e2e.drives.importing.stereo import MIN_BASELINE_M, sweep, texture_of
+from selfdrive_e2e.drives.labelling.boards import boards_inverse_depth, turned
 from selfdrive_e2e.drives.labelling.bonnet import bonnet_rows, unfilmed
 from selfdrive_e2e.drives.labelling.path import driven_paths
 from selfdrive_e2e.drives.labelling.view import rgb_from_i420
@@ -25,28 +26,28 @@ def estimate_depth(
     height_m: float,
     model: DepthModel | None = None,
     *,
-    vehicles: Sequence[Array] | None = None,
+    boards: Sequence[Array] | None = None,
     road_only: bool = False,
 ) -> dict[str, Array]:
     """`narrow_depth` and `wide_depth` for a drive's arrays: by multi-view stereo, by `model`, or from the road alone.
 
-    Stereo is wrong about whatever moves, so each frame's `vehicles`, or else its labelled lead, stand in as boards.
+    Stereo is wrong about whatever moves, so each frame's `boards`, or else its labelled lead, are stood on the road.
     """
     poses, clips = arrays["world_from_camera"], arrays["clip"]
     travelled_m = np.cumsum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1))
     paths = driven_paths(arrays, height_m)
     centres_m = [path.ahead(frame).centres_m for _, path in paths for frame in range(len(path.poses))]
-    if vehicles is None:
+    if boards is None:
         leads_m = arrays["leads"][:, 0, 0, :2] if "leads" in arrays else np.full((len(poses), 2), np.nan)
-        vehicles = [lead_box(lead_m, height_m, ahead_m) for lead_m, ahead_m in zip(leads_m, centres_m, strict=True)]
+        boards = [lead_boards(lead_m, ahead_m) for lead_m, ahead_m in zip(leads_m, centres_m, strict=True)]
     wide_rad = np.nan_to_num(arrays.get("wide_from_device_rad", np.zeros((len(poses), 3))))
     depths = {}
     for name, camera, angles_rad in zip(("narrow", "wide"), cameras, (0 * wide_rad, wide_rad), strict=True):
         own_from_narrow, own_poses = rotation_from_euler(angles_rad), poses.copy()
         own_poses[:, :3, :3] = poses[:, :3, :3] @ own_from_narrow.swapaxes(1, 2)
-        lumas, boxes = arrays[name][:, : camera.height], list(map(_turned, vehicles, own_from_narrow))
+        lumas, own_boards = arrays[name][:, : camera.height], list(map(turned, boards, own_from_narrow))
         fixed = unfilmed(lumas) | (np.arange(camera.height)[:, None] >= bonnet_rows(lumas, arrays["speed_mps"], camera))
-        texture = _textures(lumas, fixed, boxes, camera)
+        texture = _textures(lumas, fixed, own_boards, camera)
         depths[f"{name}_depth"] = depth = np.empty(lumas.shape, np.float16)
         for frame in range(len(poses)):
             ahead_m = centres_m[frame] @ own_from_narrow[frame].T
@@ -57,27 +58,21 @@ def estimate_depth(
                 first, end = np.searchsorted(clips, clips[frame]), np.searchsorted(clips, clips[frame], side="right")
                 others = [first + other for other in _neighbours(travelled_m[first:end] - travelled_m[frame])]
                 views = [(texture(n), np.linalg.inv(own_poses[n]) @ own_poses[frame]) for n in others]
-                boards = vehicle_inverse_depth(camera, boxes[frame])
+                vehicle = boards_inverse_depth(own_boards[frame], camera)
                 inverse = np.where(
-                    boards > 0, np.maximum(boards, road), sweep(texture(frame), views, camera, road, ahead_m)
+                    vehicle > 0, np.maximum(vehicle, road), sweep(texture(frame), views, camera, road, ahead_m)
                 )
             # Unknown depth stays in place. If the picture's own edge moved, a policy could read its offset from that.
             depth[frame] = np.where(fixed, np.nan, stored_depth(inverse))
     return depths
 
 
-def _textures(lumas: Array, fixed: Array, boxes: Sequence[Array], camera: Camera) -> Callable[[int], Array]:
+def _textures(lumas: Array, fixed: Array, own_boards: Sequence[Array], camera: Camera) -> Callable[[int], Array]:
     @lru_cache(_TEXTURES_KEPT)
     def texture(frame: int) -> Array:
-        return texture_of(lumas[frame], fixed | (vehicle_inverse_depth(camera, boxes[frame]) > 0))
+        return texture_of(lumas[frame], fixed | (boards_inverse_depth(own_boards[frame], camera) > 0))
 
     return texture
-
-
-def _turned(vehicles: Array, own_from_narrow: Array) -> Array:
-    """The cameras differ by a degree or two, which only shifts a box."""
-    _, across, down = own_from_narrow[:, 0] / own_from_narrow[0, 0]
-    return vehicles + np.array([across, down, across, down, 0])
 
 
 def _neighbours(along_m: Array) -> list[int]:

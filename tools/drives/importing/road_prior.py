@@ -1,8 +1,9 @@
-"""The depth that a picture would have if it showed nothing but the road and the vehicles on it."""
+"""The depth that a picture would have if it showed nothing but the road and the lead."""
 
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.labelling.boards import NO_BOARDS, boards_of
 from selfdrive_e2e.geometry import Camera
 
 FARTHEST_M = 250.0  # beyond it, a drive holds infinity
@@ -34,25 +35,13 @@ def hilly_inverse_depth(camera: Camera, height_m: float, centres_m: Array) -> Ar
     return np.broadcast_to(profile.astype(np.float32), (camera.height, camera.width))
 
 
-def lead_box(lead_m: Array, height_m: float, centres_m: Array) -> Array:
-    """A usual car at a labelled lead's x and y, as a row for `vehicle_inverse_depth`, or no row."""
-    x, y = lead_m
+def lead_boards(lead_m: Array, centres_m: Array) -> Array:
+    """A usual car's rear at a labelled lead's x and y, on the road through `centres_m`."""
+    (x, y), (width_m, height_m) = lead_m, _VEHICLE_M
     if not x > 1:  # also if it is NaN
-        return np.empty((0, 5))
-    z = np.interp(x, centres_m[:, 0], centres_m[:, 2]) if len(centres_m) else height_m
-    return np.array([[(y - _VEHICLE_M[0] / 2) / x, (z - _VEHICLE_M[1]) / x, (y + _VEHICLE_M[0] / 2) / x, z / x, x]])
-
-
-def vehicle_inverse_depth(camera: Camera, vehicles: Array) -> Array:
-    """Upright boards, and zero elsewhere. A row is left, top, right and bottom as tangents, and the range."""
-    (across, down), inverse = rays(camera), np.zeros((camera.height, camera.width), np.float32)
-    margin = 0.5 / camera.focal_px
-    for left, top, right, bottom, range_m in vehicles:
-        covered = (
-            (across > left - margin) & (across < right + margin) & (down > top - margin) & (down < bottom + margin)
-        )
-        inverse[covered] = np.maximum(inverse[covered], 1 / range_m)
-    return inverse
+        return NO_BOARDS
+    z = np.interp(x, centres_m[:, 0], centres_m[:, 2])
+    return boards_of(np.array([[y - width_m / 2, z - height_m, y + width_m / 2, z]]) / x, lead_m[:1], np.zeros(1), 0.0)
 
 
 def stored_depth(inverse_depth: Array) -> Array:

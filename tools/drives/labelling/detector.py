@@ -1,5 +1,6 @@
 """Find vehicles in a picture, with an ONNX model that answers as DETR does."""
 
+from functools import cache
 from pathlib import Path
 
 import cv2
@@ -60,3 +61,6 @@ class Detector:
         kept = np.array(cv2.dnn.NMSBoxes(rectangles.tolist(), scores.tolist(), MIN_SCORE, _SAME_VEHICLE_OVERLAP), int)
         corners = np.c_[middles - sizes / 2, middles + sizes / 2][kept]
         return np.c_[corners, scores[kept], kinds[kept, 1:] / kinds[kept].sum(axis=1, keepdims=True)]
+
+
+load_detector = cache(Detector)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.labelling.boards import NO_BOARDS
 from selfdrive_e2e.drives.labelling.bonnet import bonnet_rows, unfilmed
 from selfdrive_e2e.drives.labelling.lane_lines import lane_labels, trace_lines
 from selfdrive_e2e.drives.labelling.leads import lead_labels
@@ -19,7 +20,7 @@ from selfdrive_e2e.drives.labelling.view import Views
 @dataclass(frozen=True, eq=False)
 class Labelled:
     arrays: dict[str, Array]  # as in the drive format; one that would be unknown throughout is left out
-    vehicles: list[Array]  # for each frame, a row each: left, top, right and bottom as tangents, and the range
+    boards: list[Array] | None  # of each frame's vehicles, if any were looked for
 
 
 def label_frames(arrays: Mapping[str, Array], views: Views, height_m: float, detect: Detect | None) -> Labelled:
@@ -27,21 +28,23 @@ def label_frames(arrays: Mapping[str, Array], views: Views, height_m: float, det
     camera = views.camera
     bonnet = bonnet_rows(views.lumas, arrays["speed_mps"], camera)
     hidden = unfilmed(views.lumas) | (np.arange(camera.height)[:, None] >= bonnet)
-    parts, boxes = [], []
+    parts, boards = [], []
     for frames, path in driven_paths(arrays, height_m):
         part, times_s = views.part(frames), arrays["time_s"][frames]
         vehicles = range_vehicles(track_vehicles(part, detect), camera, path, times_s, bonnet) if detect else []
-        boxes += _by_frame(vehicles, len(times_s))
-        boxes_px = [rows[:, :4] * camera.focal_px + (camera.cx, camera.cy) * 2 for rows in boxes[frames]]
+        boards += _by_frame([vehicle for vehicle in vehicles if vehicle.solid], len(times_s))
+        boxes_px = [rows[:, :4] * camera.focal_px + (camera.cx, camera.cy) * 2 for rows in boards[frames]]
         labels = lane_labels(trace_lines(paint_map(part, path, hidden, boxes_px)), path)
         parts.append(labels | (lead_labels(vehicles, part, path, times_s, labels["lane_lines"]) if detect else {}))
     joined = {name: np.concatenate([labels[name] for labels in parts]) for name in parts[0]}
-    return Labelled({name: values for name, values in joined.items() if np.isfinite(values).any()}, boxes)
+    return Labelled(
+        {name: values for name, values in joined.items() if np.isfinite(values).any()}, boards if detect else None
+    )
 
 
 def _by_frame(vehicles: list[Vehicle], count: int) -> list[Array]:
-    rows: list[list[Array]] = [[] for _ in range(count)]
+    rows = [NO_BOARDS] * count
     for vehicle in vehicles:
-        for frame, row in zip(vehicle.frames, np.c_[vehicle.boxes, vehicle.ranges_m], strict=True):
-            rows[frame].append(row)
-    return [np.reshape(found, (-1, 5)) for found in rows]
+        for frame, row in zip(vehicle.frames, vehicle.boards, strict=True):
+            rows[frame] = np.vstack([rows[frame], row])
+    return rows

@@ -22,6 +22,7 @@ _MIN_STRENGTH = 0.55  # of its plainer paint: tyres polish fainter stripes
 _MAX_CLUTTER = 0.35  # paint on our side of a line, over that on it: grass and snow are stripes everywhere
 _STARTS_WITHIN_M, _REACH_M = 14.0, 100.0
 _MAX_LONE_OFFSET_M = 2.6
+_USUAL_WIDTH_M, _WIDTH_TOLERANCE_M = 3.5, 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +130,11 @@ def _slots(offsets_m: Array) -> dict[int, int]:
     for inner, outer, numbers in ((1, 0, left), (2, 3, right)):
         if numbers and (width_m < LANE_WIDTHS_M[1] or abs(offsets_m[numbers[0]]) < _MAX_LONE_OFFSET_M):
             slots[inner] = numbers[0]
-            beyond = [n for n in numbers if 2.7 < abs(offsets_m[n] - offsets_m[numbers[0]]) < 4.4]
-            if beyond:
-                slots[outer] = beyond[0]
+            # A kerb or a rail looks like paint, so a further line must make a lane much like ours.
+            usual_m = width_m if width_m < LANE_WIDTHS_M[1] else _USUAL_WIDTH_M
+            apart_m = np.abs(offsets_m[numbers[1:2]] - offsets_m[numbers[0]])
+            if (np.abs(apart_m - usual_m) < _WIDTH_TOLERANCE_M).any():
+                slots[outer] = numbers[1]
     return slots
 
 

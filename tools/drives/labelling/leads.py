@@ -4,9 +4,11 @@ import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array
+from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.drives.labelling.path import DrivenPath
 from selfdrive_e2e.drives.labelling.ranging import Vehicle
 from selfdrive_e2e.drives.labelling.view import Views, pixels_of
+from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.grids import LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M
 
 MAX_LEAD_M = 110.0
@@ -19,7 +21,10 @@ _CLEAR_S, _CLEAR_M = (
     15.0,
 )  # the path must be in view this far, and the greater counts, to say that nothing is on it
 _DARK_LUMA = 30  # at night the detector misses cars that show only their lamps
-_FLICKER_FRAMES = 5
+_CRAWLING_MPS = 3.0  # a car that crawls has a reason, and the detector can miss one that fills the picture
+_MIN_LEAD_PX = 14
+_GETAWAY_MPS2 = 2.5
+_FLICKER_FRAMES = 10
 _NONE, _UNKNOWN = -1, -2
 
 
@@ -27,7 +32,7 @@ def lead_labels(
     vehicles: list[Vehicle], views: Views, path: DrivenPath, times_s: Array, lane_lines: Array
 ) -> dict[str, Array]:
     """`leads` and `lead_probs`."""
-    leaders = _leaders(vehicles, path, lane_lines)
+    leaders = _leaders(vehicles, views.camera, path, times_s, lane_lines)
     near_a_lead = binary_dilation(leaders >= 0, np.ones(2 * _FLICKER_FRAMES + 1, bool))
     leaders[(leaders == _NONE) & (near_a_lead | ~_would_be_seen(views, path, times_s))] = _UNKNOWN
     leads, probs = (np.full((len(times_s), *LABEL_SHAPES[name]), np.nan) for name in ("leads", "lead_probs"))
@@ -46,14 +51,15 @@ def lead_labels(
     return {"leads": leads, "lead_probs": probs}
 
 
-def _leaders(vehicles: list[Vehicle], path: DrivenPath, lane_lines: Array) -> Array:
+def _leaders(vehicles: list[Vehicle], camera: Camera, path: DrivenPath, times_s: Array, lane_lines: Array) -> Array:
     """For each frame, the number of its lead."""
     count = len(path.poses)
     leaders, lead_m, doubt_m = np.full(count, _NONE), np.full(count, np.inf), np.full(count, np.inf)
     for number, vehicle in enumerate(vehicles):
         frames, gaps_m = vehicle.frames, vehicle.stations_m - path.frame_stations_m[vehicle.frames]
         on, off = _on_and_off_path(vehicle, path, lane_lines)
-        on &= gaps_m < MAX_LEAD_M
+        on &= (gaps_m < MAX_LEAD_M) & ~_driven_through(vehicle, path, times_s)
+        on &= (vehicle.boards[:, 2] - vehicle.boards[:, 0]) * camera.focal_px > _MIN_LEAD_PX
         off |= gaps_m > MAX_LEAD_M * np.exp(2 * vehicle.range_error)
         nearer = on & (gaps_m < lead_m[frames])
         leaders[frames[nearer]], lead_m[frames[nearer]] = number, gaps_m[nearer]
@@ -67,7 +73,7 @@ def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> t
         np.maximum(vehicle.stations_m - path.known_m, 0),
     )
     errors_m = vehicle.offset_errors_m + _EXTRAPOLATION_ERROR[0] * beyond_m + _EXTRAPOLATION_ERROR[1] * beyond_m**2
-    crossing = np.abs(np.gradient(offsets_m)) > _CROSSING_MPS * 0.2 if len(offsets_m) > 1 else True
+    crossing = np.abs(np.gradient(offsets_m)) > _CROSSING_MPS * GAP_S if len(offsets_m) > 1 else True
     on = (np.abs(offsets_m) < ON_PATH_M) & (errors_m < _MAX_PATH_ERROR_M) & ~np.asarray(crossing) & vehicle.sure
     off = np.abs(offsets_m) > OFF_PATH_M + errors_m
     # Before a lane change, the path and the lane part. A car that we are about to overtake is not "no lead".
@@ -80,16 +86,25 @@ def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> t
     return on & ~oncoming & np.isfinite(vehicle.speeds_mps), off | oncoming
 
 
+def _driven_through(vehicle: Vehicle, path: DrivenPath, times_s: Array) -> Array:
+    """Where we passed it sooner than it could have got away, as with a parked car that was ranged into a bend."""
+    later_s = np.maximum(times_s - times_s[vehicle.frames, None], 0)
+    speeds_mps = np.maximum(vehicle.speeds_mps, 0)[:, None]
+    furthest_m = vehicle.stations_m[:, None] + speeds_mps * later_s + _GETAWAY_MPS2 / 2 * later_s**2
+    return np.asarray((path.frame_stations_m > furthest_m).any(axis=1))
+
+
 def _would_be_seen(views: Views, path: DrivenPath, times_s: Array) -> Array:
     """Whether a lead would have been found."""
     camera, stations_m = views.camera, path.frame_stations_m
     if len(times_s) < 2:
         return np.zeros(1, bool)
-    reaches_m = np.maximum(np.gradient(stations_m, times_s) * _CLEAR_S, _CLEAR_M)
+    speeds_mps = np.gradient(stations_m, times_s)
+    reaches_m = np.maximum(speeds_mps * _CLEAR_S, _CLEAR_M)
     seen = np.zeros(len(times_s), bool)
     for frame, luma in enumerate(views.lumas):
         ahead_m = path.points_m(stations_m[frame] + np.linspace(0.5, 1, 4) * reaches_m[frame], 0.0)
         columns, rows = pixels_of(path.in_camera(frame, ahead_m), camera).T
         in_view = (columns > 0) & (columns < camera.width) & (rows > 0) & (rows < camera.height)
         seen[frame] = in_view.all() and luma[: max(int(camera.cy), 1) : 4, ::4].mean() > _DARK_LUMA
-    return seen
+    return seen & (speeds_mps > _CRAWLING_MPS)

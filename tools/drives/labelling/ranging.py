@@ -10,6 +10,7 @@ import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.labelling.boards import boards_of
 from selfdrive_e2e.drives.labelling.path import DrivenPath, RoadAhead
 from selfdrive_e2e.drives.labelling.smoothing import smoothed
 from selfdrive_e2e.drives.labelling.tracking import Track
@@ -24,6 +25,7 @@ _ROAD_ERROR_RAD, _HEIGHT_ERROR = 0.003, 0.04
 _EDGE_ERROR_PX, _BOX_ERROR, _GROWTH_ERROR = 1.0, 0.025, 0.004
 _JERK_MPS3 = 3.0
 _MIN_HEIGHT_M = 0.8
+_BONNET_TAN = 0.06  # a wide box that starts this far below the horizon is our own car
 _MAX_DISAGREEMENT = 3.5  # deviations between the two widths
 _MIN_SPEED_FRAMES = 5
 _SURE_SCORE = 0.8
@@ -34,7 +36,7 @@ class Vehicle:
     """A row for each of `frames`. Its place is the middle of the end that faces the camera."""
 
     frames: Array
-    boxes: Array  # left, top, right and bottom, as tangents
+    boards: Array
     ranges_m: Array  # along the camera's axis
     range_error: float  # a relative deviation
     world_m: Array
@@ -43,7 +45,8 @@ class Vehicle:
     offset_errors_m: Array  # what the range's error makes of it
     speeds_mps: Array  # along our path; NaN if it was seen too briefly
     accelerations_mps2: Array
-    sure: bool  # it was detected well, and has a vehicle's size
+    solid: bool  # it was detected well at least once
+    sure: bool  # twice, and it has a vehicle's size
 
 
 def range_vehicles(
@@ -77,6 +80,8 @@ def _ranged(
     roads, detected = [all_roads[frame] for frame in frames], np.isfinite(track.scores)
     spans, heights, bearings = boxes[:, 2] - boxes[:, 0], boxes[:, 3] - boxes[:, 1], boxes[:, ::2].mean(axis=1)
     cut = (track.boxes_px[:, 0] < 3) | (track.boxes_px[:, 2] > camera.width - 4)
+    if np.median(boxes[:, 1]) > _BONNET_TAN and np.median(spans) > 0.5 * camera.width / camera.focal_px:
+        return None
     usual_m, usual_error, length_m = (
         _LIGHT + track.heavy * (_HEAVY - _LIGHT) + track.two_wheeled * (_TWO_WHEELED - _LIGHT)
     )
@@ -107,17 +112,18 @@ def _ranged(
     growth_errors = np.where(flowed, _GROWTH_ERROR + 0.3 * np.abs(np.nan_to_num(track.growths[1:])), 0.3)
     ranges_m = np.exp(smoothed(measured, errors, 1, growth_errors, -np.nan_to_num(track.growths[1:])))
 
-    bearings_of_end = bearings - np.clip(sides_m(ranges_m) / ranges_m, -0.7 * spans, 0.7 * spans) / 2
-    stations_m, offsets_m, road_z_m, _ = located(ranges_m, bearings_of_end)
-    if np.median(road_z_m - boxes[:, 1] * ranges_m) < 0.4 and np.median(ranges_m) < 10:  # our own bonnet
-        return None
+    sides = np.clip(sides_m(ranges_m) / ranges_m, -0.8 * spans, 0.8 * spans)
+    bearings_of_end = bearings - sides / 2
+    stations_m, offsets_m, _, _ = located(ranges_m, bearings_of_end)
     nearer_m, further_m = (located(ranges_m * np.exp(sign * range_error), bearings_of_end)[1] for sign in (-1, 1))
     speeds_mps, accelerations_mps2 = _motion(stations_m, ranges_m, times_s[frames])
     scores = np.sort(track.scores[detected])
     sure = len(scores) > 1 and scores[-2] > _SURE_SCORE and disagreement < _MAX_DISAGREEMENT
     return Vehicle(
-        *(frames, boxes, ranges_m, range_error, path.points_m(stations_m, offsets_m), stations_m, offsets_m),
+        *(frames, boards_of(boxes, ranges_m, sides, length_m), ranges_m, range_error),
+        *(path.points_m(stations_m, offsets_m), stations_m, offsets_m),
         *(np.abs(further_m - nearer_m) / 2, speeds_mps, accelerations_mps2),
+        solid=bool(scores[-1] > _SURE_SCORE and disagreement < _MAX_DISAGREEMENT),
         sure=bool(sure and np.median(heights * ranges_m) > _MIN_HEIGHT_M),
     )
 

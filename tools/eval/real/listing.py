@@ -67,6 +67,8 @@ def _is_list(path: Path) -> bool:
 def _entries(path: Path, named_from: Path, hints: Hints, rules: Rules) -> list[Entry]:
     def entry(place: Path, source: Source | Literal["drive", "stills"]) -> Entry:
         name = os.path.relpath(os.path.abspath(place), os.path.abspath(named_from))
+        if isinstance(source, Source) and source.kind == "openpilot":  # its path is just one of its files
+            name = str(source)
         return Entry(Path(os.path.abspath(place)).name if name == "." else name, place, source, hints, rules)
 
     path = path.absolute()

@@ -25,6 +25,7 @@ from selfdrive_e2e.health import MOVING_MPS
 Values = Iterator[tuple[str, Array]]
 
 MIN_STEERING_SPEED_MPS = 5.0
+MIN_FITTED_MOMENTS = 15  # a gain fits one moment exactly
 WRONG_MPS2, RIGHT_MPS2 = 1.0, 0.3
 BRAKING_MPS2, COASTING_MPS2 = -1.0, -0.3
 SLOWING_MPS = 0.3  # lost within 2 s
@@ -80,7 +81,7 @@ def fitted_wheel_rad(trace: Trace, answer: Answer) -> Array:
     counts = np.isfinite(trace.wheel_angle_rad + answer.curvature) & ~(trace.speed_mps <= MIN_STEERING_SPEED_MPS)
     curvature, wheel_rad = answer.curvature[counts], trace.wheel_angle_rad[counts]
     gain = max(curvature @ wheel_rad / (curvature @ curvature), 0.0) if curvature.any() else 0.0
-    return _where(counts, gain * answer.curvature)
+    return _where(counts & (counts.sum() >= MIN_FITTED_MOMENTS), gain * answer.curvature)
 
 
 def _at(plans: Array, seconds: float) -> Array:

@@ -61,6 +61,11 @@ def test_one_gain_fits_the_wheel_angle_unless_the_policy_steers_the_wrong_way(ro
     assert value("steering.wheel_rmse_deg", "straight") == pytest.approx(5)
 
 
+def test_no_gain_is_fitted_to_a_moment_or_two(rows):
+    value = rows({"seconds": 1.6}, {"curvature": 0.002}, lambda _: Logged(wheel_angle_rad=0.1))
+    assert value("steering.error_mps2") and value("steering.wheel_rmse_deg") is None
+
+
 def test_plan_errors_and_average_precision_are_those_of_a_tangent_to_a_circle(rows):
     value = rows({"seconds": 12.0, "curvature": 1 / 400})
 

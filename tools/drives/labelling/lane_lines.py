@@ -121,7 +121,8 @@ def _fitted(rows: Array, columns: Array, paint: Array) -> Line | None:
 def _slots(offsets_m: Array) -> dict[int, int]:
     """Line numbers by slot, from 0 for the far left. Lines that make no plausible lanes get none."""
     left, right = (
-        sorted(np.flatnonzero(side), key=lambda n: abs(offsets_m[n])) for side in (offsets_m < 0, offsets_m >= 0)
+        sorted(np.flatnonzero(side).tolist(), key=lambda n: abs(offsets_m[n]))
+        for side in (offsets_m < 0, offsets_m >= 0)
     )
     width_m = offsets_m[right[0]] - offsets_m[left[0]] if left and right else np.inf
     if width_m < LANE_WIDTHS_M[0]:

@@ -14,13 +14,14 @@ from selfdrive_e2e.grids import LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M
 MAX_LEAD_M = 110.0
 ON_PATH_M, OFF_PATH_M = 1.3, 1.9  # between them it straddles the line, or we squeezed past it
 _ONCOMING_MPS, _CROSSING_MPS = -4.0, 3.0
-_EXTRAPOLATION_ERROR = 0.004, 2e-4  # of heading in radians, and of half the curvature in 1/m
-_MAX_PATH_ERROR_M = 1.2
+_EXTRAPOLATION_ERROR = 0.006, 3e-4  # of heading in radians, and of half the curvature in 1/m
+_MAX_PATH_ERROR_M = 1.5
+_STANDING_MPS, _STANDING_WITHIN_M, _STANDING_BEYOND_M = 4.0, 60.0, 20.0
 _CLEAR_S, _CLEAR_M = (
     2.0,
     15.0,
 )  # the path must be in view this far, and the greater counts, to say that nothing is on it
-_DARK_LUMA = 30  # at night the detector misses cars that show only their lamps
+_DARK_LUMA = 40  # at night the detector misses cars that show only their lamps
 _CRAWLING_MPS = 3.0  # a car that crawls has a reason, and the detector can miss one that fills the picture
 _MIN_LEAD_PX = 14
 _GETAWAY_MPS2 = 2.5
@@ -60,7 +61,7 @@ def _leaders(vehicles: list[Vehicle], camera: Camera, path: DrivenPath, times_s:
         on, off = _on_and_off_path(vehicle, path, lane_lines)
         on &= (gaps_m < MAX_LEAD_M) & ~_driven_through(vehicle, path, times_s)
         on &= (vehicle.boards[:, 2] - vehicle.boards[:, 0]) * camera.focal_px > _MIN_LEAD_PX
-        off |= gaps_m > MAX_LEAD_M * np.exp(2 * vehicle.range_error)
+        off |= gaps_m > MAX_LEAD_M * np.exp(vehicle.range_errors)
         nearer = on & (gaps_m < lead_m[frames])
         leaders[frames[nearer]], lead_m[frames[nearer]] = number, gaps_m[nearer]
         doubt_m[frames] = np.minimum(doubt_m[frames], np.where(on | off, np.inf, gaps_m))
@@ -75,7 +76,11 @@ def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> t
     errors_m = vehicle.offset_errors_m + _EXTRAPOLATION_ERROR[0] * beyond_m + _EXTRAPOLATION_ERROR[1] * beyond_m**2
     crossing = np.abs(np.gradient(offsets_m)) > _CROSSING_MPS * GAP_S if len(offsets_m) > 1 else True
     on = (np.abs(offsets_m) < ON_PATH_M) & (errors_m < _MAX_PATH_ERROR_M) & ~np.asarray(crossing) & vehicle.sure
-    off = np.abs(offsets_m) > OFF_PATH_M + errors_m
+    off = np.abs(offsets_m) > OFF_PATH_M + errors_m + vehicle.offset_errors_m
+    # Roadsides are full of standing cars, so one counts only where both it and the path are placed well.
+    on &= (vehicle.speeds_mps > _STANDING_MPS) | (
+        (vehicle.ranges_m < _STANDING_WITHIN_M) & (beyond_m < _STANDING_BEYOND_M)
+    )
     # Before a lane change, the path and the lane part. A car that we are about to overtake is not "no lead".
     for row, frame in enumerate(vehicle.frames):
         x_m, y_m, _ = path.in_camera(frame, vehicle.world_m[row])
@@ -101,10 +106,13 @@ def _would_be_seen(views: Views, path: DrivenPath, times_s: Array) -> Array:
         return np.zeros(1, bool)
     speeds_mps = np.gradient(stations_m, times_s)
     reaches_m = np.maximum(speeds_mps * _CLEAR_S, _CLEAR_M)
-    seen = np.zeros(len(times_s), bool)
+    seen, half_px = np.zeros(len(times_s), bool), 0.08 * camera.focal_px
+    around = tuple(
+        slice(max(int(middle - half_px), 0), int(middle + half_px) + 1, 2) for middle in (camera.cy, camera.cx)
+    )
     for frame, luma in enumerate(views.lumas):
         ahead_m = path.points_m(stations_m[frame] + np.linspace(0.5, 1, 4) * reaches_m[frame], 0.0)
         columns, rows = pixels_of(path.in_camera(frame, ahead_m), camera).T
         in_view = (columns > 0) & (columns < camera.width) & (rows > 0) & (rows < camera.height)
-        seen[frame] = in_view.all() and luma[: max(int(camera.cy), 1) : 4, ::4].mean() > _DARK_LUMA
+        seen[frame] = in_view.all() and np.median(luma[around]) > _DARK_LUMA
     return seen & (speeds_mps > _CRAWLING_MPS)

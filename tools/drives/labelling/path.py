@@ -105,7 +105,9 @@ def _extended(centres_m: Array, forwards: Array, rights: Array) -> tuple[Array, 
     rights = rights - forwards * (rights * forwards).sum(axis=1, keepdims=True)
     rights /= np.linalg.norm(rights, axis=1, keepdims=True)
     behind_m = (centres_m[-int(_BEND_M / STEP_M) :] - centres_m[-1]) @ np.c_[forwards[-1], rights[-1]]
-    half_curvature, heading, _ = np.polyfit(*behind_m.T, 2) if behind_m[0, 0] < -_BEND_M / 5 else np.zeros(3)
+    half_curvature, heading, _ = (
+        np.polyfit(behind_m[:, 0], behind_m[:, 1], 2) if behind_m[0, 0] < -_BEND_M / 5 else np.zeros(3)
+    )
     turned = heading + np.cumsum(2 * half_curvature * STEP_M * np.exp(-np.arange(0, REACH_M, STEP_M) / _BEND_FADES_M))
     cos, sin = np.cos(turned)[:, None], np.sin(turned)[:, None]
     further, its_rights = cos * forwards[-1] + sin * rights[-1], cos * rights[-1] - sin * forwards[-1]

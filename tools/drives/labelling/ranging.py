@@ -23,6 +23,7 @@ _RANGES_M = np.geomspace(2.0, 200.0, 40)
 _OVERHANG_M = 0.4  # the box ends at the tyres or their shadow, a little beyond the bumper
 _ROAD_ERROR_RAD, _HEIGHT_ERROR = 0.003, 0.04
 _EDGE_ERROR_PX, _BOX_ERROR, _GROWTH_ERROR = 1.0, 0.025, 0.004
+_SMALL_BOX_PX = 2.0  # how wrong a box can be in every frame alike
 _JERK_MPS3 = 3.0
 _MIN_HEIGHT_M = 0.8
 _BONNET_TAN = 0.06  # a wide box that starts this far below the horizon is our own car
@@ -38,7 +39,7 @@ class Vehicle:
     frames: Array
     boards: Array
     ranges_m: Array  # along the camera's axis
-    range_error: float  # a relative deviation
+    range_errors: Array  # relative deviations
     world_m: Array
     stations_m: Array
     offsets_m: Array
@@ -115,12 +116,13 @@ def _ranged(
     sides = np.clip(sides_m(ranges_m) / ranges_m, -0.8 * spans, 0.8 * spans)
     bearings_of_end = bearings - sides / 2
     stations_m, offsets_m, _, _ = located(ranges_m, bearings_of_end)
-    nearer_m, further_m = (located(ranges_m * np.exp(sign * range_error), bearings_of_end)[1] for sign in (-1, 1))
+    range_errors = range_error + _SMALL_BOX_PX / (spans * camera.focal_px) + 0.3 * np.abs(sides) / spans
+    nearer_m, further_m = (located(ranges_m * np.exp(sign * range_errors), bearings_of_end)[1] for sign in (-1, 1))
     speeds_mps, accelerations_mps2 = _motion(stations_m, ranges_m, times_s[frames])
     scores = np.sort(track.scores[detected])
     sure = len(scores) > 1 and scores[-2] > _SURE_SCORE and disagreement < _MAX_DISAGREEMENT
     return Vehicle(
-        *(frames, boards_of(boxes, ranges_m, sides, length_m), ranges_m, range_error),
+        *(frames, boards_of(boxes, ranges_m, sides, length_m), ranges_m, range_errors),
         *(path.points_m(stations_m, offsets_m), stations_m, offsets_m),
         *(np.abs(further_m - nearer_m) / 2, speeds_mps, accelerations_mps2),
         solid=bool(scores[-1] > _SURE_SCORE and disagreement < _MAX_DISAGREEMENT),

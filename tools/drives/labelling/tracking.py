@@ -133,7 +133,7 @@ def _flow(before: Array, after: Array, box_px: Array, guess_px: Array) -> tuple[
     points = ((box_px[:2] + _GRID * size_px - corner_px) * zoom).astype(np.float32)
     there, went, _ = cv2.calcOpticalFlowPyrLK(first, second, points, points.copy(), winSize=(11, 11), maxLevel=2)
     back, came, _ = cv2.calcOpticalFlowPyrLK(second, first, there, there.copy(), winSize=(11, 11), maxLevel=2)
-    sound = (went & came).ravel().astype(bool) & (np.linalg.norm(back - points, axis=1) < 0.5)
+    sound = np.logical_and(went, came).ravel() & (np.linalg.norm(back - points, axis=1) < 0.5)
     if sound.sum() < _MIN_POINTS:
         return guess_px, np.nan
     points, there = points[sound], there[sound]

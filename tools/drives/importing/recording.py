@@ -41,6 +41,6 @@ class Recording:
     height_m: float | None = None
     wide_from_device_rad: Euler | None = (0.0, 0.0, 0.0)  # None: there is a wide camera, at an unknown angle
     left_hand_traffic: bool = False
-    measured: bool = True  # False: the poses are the policy's own estimate, which can teach it nothing
+    measured: bool = True  # False: the poses are a guess, which can teach nothing
     provenance: dict[str, str] = field(default_factory=dict)
     start_s: float = 0.0  # on the trajectory's clock, a step of `footage` is at its `time_s` plus this

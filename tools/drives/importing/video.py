@@ -1,62 +1,91 @@
-"""A video or a sequence of images, with or without a table of how the car moved."""
+"""A video or a sequence of images, whose poses the localiser finds, with or without a table of how the car moved."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from selfdrive_e2e.bundle import load_bundle
-from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.drives.importing.assembly import every_gap
 from selfdrive_e2e.drives.importing.recording import Recording
 from selfdrive_e2e.drives.importing.trajectory import Trajectory, even_times
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import FramePair
-from selfdrive_e2e.geometry import Calibration
+from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, Calibration, rotation_from_euler
 from selfdrive_e2e.recordings.assumptions import calibration_with
 from selfdrive_e2e.recordings.clip import Clip
+from selfdrive_e2e.recordings.localiser.localise import localise
+from selfdrive_e2e.recordings.motion_table import Motion
 from selfdrive_e2e.recordings.series import Series
 from selfdrive_e2e.recordings.video import Warn
+
+_PLAN_S = 11.0  # A table that outlasts the footage still labels its last plans.
+_REVERSING_MPS = -0.2
+_MOSTLY_SURE = 0.95
 
 
 def clip_recording(clip: Clip, warn: Warn) -> Recording:
     if any(clip.assumptions[name].source == "default" for name in ("pitch_deg", "yaw_deg")):
         raise InputError("the camera's aim cannot be seen in the footage: give --pitch-deg and --yaw-deg")
-    if clip.assumptions["focal_px"].source == "default":
-        warn("its focal length is a guess, and distances are out by the same factor: give --focal-px")
-    motion = clip.motion if clip.motion and len(clip.motion.speed_mps) and len(clip.motion.yaw_rate_rps) else None
-    if motion is None:
-        warn("no table says how the car turned, so its poses are the policy's estimate and it gets no labels")
-    speed, yaw_rate = (motion.speed_mps, motion.yaw_rate_rps) if motion else _estimated_motion(clip)
-    if motion:
-        moving = speed.values[:, 0] > 1.0  # a standing car has no course, and does not turn
-        standing = np.column_stack([speed.times_s[~moving], np.zeros((~moving).sum())])
-        yaw_rate = yaw_rate.then(Series.of(standing))
+    rpy, telemetry = calibration_with(clip.assumptions, Calibration()).rpy_rad, _telemetry(clip)
+    given_m = clip.assumptions["height_m"].value
+    found = localise(map(clip.frame_of, clip.shots()), rpy, given_m, telemetry)
+    height_m, tabled = (
+        given_m or found.measured_height_m,
+        bool(len(telemetry.speed_mps) and len(telemetry.yaw_rate_rps)),
+    )
+    if not len(telemetry.speed_mps) and given_m is None:
+        warn(f"the camera is taken to be {DEFAULT_HEIGHT_M} m high, and all distances scale with that: give --height-m")
+
+    end_s = found.times_s[-1] + GAP_S / 2 if len(found.times_s) else GAP_S
+    if tabled:
+        end_s = max(min(telemetry.span_s[1], (clip.duration_s or np.inf) + _PLAN_S), GAP_S)
+    times_s = even_times(0.0, end_s)
+    measured = tabled or bool(found.sure.any())
+    rates = found.rates_at(times_s, unsure_too=not measured)
+    velocity_mps, rotation_rps = (rate @ rotation_from_euler(rpy) for rate in rates)
+    if tabled:
+        unsure = np.isnan(velocity_mps[:, 0])
+        velocity_mps[unsure], rotation_rps[unsure] = _planar_rates(telemetry, times_s[unsure])
+    elif not len(found.times_s):
+        raise InputError("it is too short, or its pictures too far apart, to show any motion")
+    elif not measured:
+        warn("the car's motion cannot be followed in it, so it gets no labels: give speed and turning with --motion")
+    elif found.sure_share < _MOSTLY_SURE:
+        warn(f"the car's motion could be followed in {found.sure_share:.0%} of it, and the rest is left out")
+    velocity_mps[measured & (velocity_mps[:, 0] < _REVERSING_MPS)] = np.nan  # The policy only drives forward.
 
     def pictures() -> Iterator[tuple[float, FramePair]]:
         for time_s, shot in every_gap((shot.time_ns / 1e9, shot) for shot in clip.shots()):
             yield time_s, FramePair(clip.frame_of(shot))
 
-    end_s = min(speed.times_s[-1], (clip.duration_s or np.inf) + 11)
+    scale = "speed" if len(telemetry.speed_mps) else "given height" if given_m else "assumed height"
     return Recording(
         clip,
         pictures(),
-        Trajectory.planar(even_times(0.0, max(end_s, GAP_S)), speed, yaw_rate),
-        calibration_with(clip.assumptions, Calibration()).rpy_rad,
-        "table" if motion else "policy",
-        height_m=clip.assumptions["height_m"].value,
-        measured=motion is not None,
+        Trajectory.from_rates(times_s, velocity_mps, rotation_rps),
+        rpy,
+        "table" if tabled else "localiser" if measured else "guess",
+        measured=measured,
+        height_m=height_m or (None if len(telemetry.speed_mps) else DEFAULT_HEIGHT_M),
+        provenance={
+            "scale": scale,
+            "lens": clip.assumptions["focal_px"].source,
+            "localised": f"{found.sure_share:.0%}",
+        },
     )
 
 
-def _estimated_motion(clip: Clip) -> tuple[Series, Series]:
-    driver, rows = Driver(load_bundle()), []
-    for step in clip.steps():
-        prediction, known = driver.step(step.frames, step.vehicle), step.vehicle.speed_mps
-        if prediction.valid:
-            speed_mps = max(prediction.outputs["translation_mps"][0], 0) if known is None else known
-            rows.append((step.time_s - GAP_S / 2, speed_mps, prediction.outputs["rotation_rps"][2]))
-    if not rows:
-        raise InputError("it is too short to show any motion")
-    table = np.array(rows)
-    return Series.of(table[:, :2]), Series.of(table[:, ::2])
+def _telemetry(clip: Clip) -> Motion:
+    motion, speed_mps = clip.motion or Motion(Series(), Series(), ""), clip.assumptions["speed_mps"].value
+    if speed_mps is None:
+        return motion
+    constant = Series.of([(0.0, speed_mps), (1e9, speed_mps)], max_gap_s=np.inf)
+    return Motion(constant, motion.yaw_rate_rps, motion.note, motion.wheel_angle_rad)
+
+
+def _planar_rates(table: Motion, times_s: Array) -> tuple[Array, Array]:
+    speed_mps = table.speed_mps.at(times_s)
+    yaw_rate_rps = table.yaw_rate_rps.at(times_s)
+    yaw_rate_rps[np.isnan(yaw_rate_rps) & (speed_mps <= 1.0)] = 0.0  # a standing car has no course, and does not turn
+    return speed_mps * [1, 0, 0], yaw_rate_rps * [0, 0, 1]

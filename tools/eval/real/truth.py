@@ -71,7 +71,7 @@ class Truth:
 
 def has_measured_poses(drive: Drive) -> bool:
     """A policy scored against its own odometry would be marking its own work."""
-    return drive.provenance.get("poses") != "policy"
+    return drive.provenance.get("poses") not in ("policy", "guess")
 
 
 def clips(drive: Drive) -> list[Array]:

@@ -97,9 +97,9 @@ def test_a_long_video_with_its_table_becomes_several_drives_of_one_route(tmp_pat
     assert drives[0].arrays["future_curvature"] == pytest.approx(np.full((10, 21), 0.005), rel=0.01)
 
 
-def test_a_video_alone_gets_poses_and_no_labels(tmp_path, capsys):
+def test_a_video_that_shows_no_motion_gets_no_labels(tmp_path, capsys):
     (drive,) = imported(write_video(tmp_path / "a.mp4", numbered(30)), tmp_path / "out", *EXTRINSICS, "--speed-mps", 10)
-    assert drive.provenance["poses"] == "policy" and "plan" not in drive.arrays
+    assert drive.provenance["poses"] == "guess" and "plan" not in drive.arrays
     assert "gets no labels" in capsys.readouterr().err
 
 

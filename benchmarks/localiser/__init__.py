@@ -1,0 +1,1 @@
+"""How well poses, the lens and the aim are found from video alone."""

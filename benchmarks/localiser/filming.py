@@ -1,0 +1,75 @@
+"""Film generated drives as a dashcam would: through a lens, a bonnet, noise and H.264."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+import cv2
+import numpy as np
+
+from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.roadgen.encounters import random_encounter
+from selfdrive_e2e.roadgen.episode import Episode, random_episode
+from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.scene import Moment
+
+RATE_HZ = 20
+
+
+@dataclass(frozen=True)
+class Dashcam:
+    camera: Camera
+    distortion: tuple[float, ...] = ()  # OpenCV's
+
+    def radii_px(self, tangents: Array) -> Array:
+        """How far from the centre it shows what lies at each angle from its axis."""
+        points, zero = np.column_stack([tangents, 0 * tangents, 1 + 0 * tangents]), np.zeros(3)
+        coefficients = np.pad(np.array(self.distortion, float), (0, 8 - len(self.distortion)))
+        return cv2.projectPoints(points, zero, zero, np.eye(3), coefficients)[0][:, 0, 0] * self.camera.focal_px
+
+
+def drive_of(seed: int, steps: int) -> Episode:
+    """Every fourth seed is an encounter, in which the car may stop."""
+    rng = SceneRng(f"localiser {seed}")
+    while not (episode := (random_encounter if seed % 4 == 3 else random_episode)(rng, steps)).has_road:
+        pass
+    return episode
+
+
+def film(path: Path, episode: Episode, dashcam: Dashcam, poses: Array | None = None) -> None:
+    """`poses` replace the episode's own, one for each rendered step."""
+    with av.open(f"file:{path}", "w") as container:
+        options = {"crf": "23", "preset": "veryfast", "threads": "1"}
+        stream: Any = container.add_stream("libx264", rate=RATE_HZ, options=options)
+        stream.width, stream.height = dashcam.camera.width, dashcam.camera.height
+        for number, grey in enumerate(pictures(episode, dashcam, poses)):
+            frame = av.VideoFrame.from_ndarray(grey, "gray").reformat(format="yuv420p")
+            frame.pts = number
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+
+
+def pictures(episode: Episode, dashcam: Dashcam, poses: Array | None = None) -> Iterator[Array]:
+    drawn, bend = dashcam.camera, None
+    if dashcam.distortion:
+        drawn, bend = _pinhole_behind(dashcam)
+    for count, step in enumerate(episode.rendered):
+        vehicles = [vehicle.posed(step, episode.scene.appearance.darkness > 0) for vehicle in episode.vehicles]
+        moment = Moment(episode.trip.s[step], episode.trip.speed_mps[step], vehicles=vehicles, frame=step)
+        pose = episode.world_from_camera[step] if poses is None else poses[count]
+        grey = episode.scene.render(drawn, episode.rig.narrow, pose, moment).i420[: drawn.height]
+        yield grey if bend is None else cv2.remap(grey, bend[..., 0], bend[..., 1], cv2.INTER_LINEAR)
+
+
+def _pinhole_behind(dashcam: Dashcam) -> tuple[Camera, Array]:
+    """A pinhole that sees all that the lens does, and where in its picture each of the lens's pixels looks."""
+    camera = dashcam.camera
+    offsets = np.mgrid[: camera.height, : camera.width][::-1].transpose(1, 2, 0) - (camera.cx, camera.cy)
+    radii_px, tangents = np.maximum(np.linalg.norm(offsets, axis=2, keepdims=True), 1e-6), np.linspace(0, 4, 2000)
+    rays = offsets / radii_px * np.interp(radii_px, dashcam.radii_px(tangents), tangents)
+    width, height = (4 * int(np.abs(rays[..., axis]).max() * camera.focal_px / 2 + 2) for axis in (0, 1))
+    drawn = Camera.centred(width, height, camera.focal_px)
+    return drawn, (rays * drawn.focal_px + (drawn.cx, drawn.cy)).astype(np.float32)

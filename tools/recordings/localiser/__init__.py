@@ -1,0 +1,1 @@
+"""Poses from video alone. Inside this package, axes are the picture's: right, down, forward."""

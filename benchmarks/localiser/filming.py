@@ -1,7 +1,7 @@
 """Film generated drives as a dashcam would: through a lens, a bonnet, noise and H.264."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.encounters import random_encounter
 from selfdrive_e2e.roadgen.episode import Episode, random_episode
+from selfdrive_e2e.roadgen.rig import Sensor
 from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.scene import Moment
 
 RATE_HZ = 20
+_AHEAD_OF_AXLE_M = 1.6
 
 
 @dataclass(frozen=True)
@@ -39,28 +41,46 @@ def drive_of(seed: int, steps: int) -> Episode:
     return episode
 
 
-def film(path: Path, episode: Episode, dashcam: Dashcam, poses: Array | None = None) -> None:
-    """`poses` replace the episode's own, one for each rendered step."""
+def manoeuvring(episode: Episode, speeds_mps: Array, curvatures: Array) -> Episode:
+    """Its scene with no traffic, driven as given at each step. The generator itself has no junctions, nor reverse."""
+    headings_rad = np.cumsum(speeds_mps * curvatures) / RATE_HZ
+    forward = np.exp(1j * headings_rad)
+    places_m = np.cumsum(speeds_mps * forward) / RATE_HZ + _AHEAD_OF_AXLE_M * forward
+    first, road = episode.rendered.start, episode.scene.road
+    s, d = episode.trip.s[first] + 10 + places_m.real, episode.trip.d[first] + places_m.imag - places_m.imag.mean()
+    poses = episode.rig.world_from_camera(road, s, d, headings_rad[:, None] * [0, 0, 1])
+    trip = replace(episode.trip, s=s, speed_mps=speeds_mps)
+    return replace(episode, trip=trip, vehicles=[], world_from_camera=poses, rendered=range(len(s)))
+
+
+def slalom(episode: Episode, steps: int) -> Episode:
+    """At 4 m/s, in turns as tight as a junction's."""
+    return manoeuvring(episode, np.full(steps, 4.0), 0.12 * np.cos(np.arange(steps) * 2 * np.pi / (6 * RATE_HZ)))
+
+
+def film(path: Path, episode: Episode, dashcam: Dashcam) -> None:
     with av.open(f"file:{path}", "w") as container:
         options = {"crf": "23", "preset": "veryfast", "threads": "1"}
         stream: Any = container.add_stream("libx264", rate=RATE_HZ, options=options)
         stream.width, stream.height = dashcam.camera.width, dashcam.camera.height
-        for number, grey in enumerate(pictures(episode, dashcam, poses)):
+        for number, grey in enumerate(pictures(episode, dashcam)):
             frame = av.VideoFrame.from_ndarray(grey, "gray").reformat(format="yuv420p")
             frame.pts = number
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
 
 
-def pictures(episode: Episode, dashcam: Dashcam, poses: Array | None = None) -> Iterator[Array]:
+def pictures(episode: Episode, dashcam: Dashcam) -> Iterator[Array]:
     drawn, bend = dashcam.camera, None
     if dashcam.distortion:
         drawn, bend = _pinhole_behind(dashcam)
-    for count, step in enumerate(episode.rendered):
+    whole = Sensor()  # Some rigs black out all but the middle of the view, which no dashcam does.
+    sensor = replace(episode.rig.narrow, half_width_tan=whole.half_width_tan, up_tan=whole.up_tan, down_tan=whole.down_tan)
+    for step in episode.rendered:
         vehicles = [vehicle.posed(step, episode.scene.appearance.darkness > 0) for vehicle in episode.vehicles]
         moment = Moment(episode.trip.s[step], episode.trip.speed_mps[step], vehicles=vehicles, frame=step)
-        pose = episode.world_from_camera[step] if poses is None else poses[count]
-        grey = episode.scene.render(drawn, episode.rig.narrow, pose, moment).i420[: drawn.height]
+        pose = episode.world_from_camera[step]
+        grey = episode.scene.render(drawn, sensor, pose, moment).i420[: drawn.height]
         yield grey if bend is None else cv2.remap(grey, bend[..., 0], bend[..., 1], cv2.INTER_LINEAR)
 
 

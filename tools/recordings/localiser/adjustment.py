@@ -15,7 +15,7 @@ from selfdrive_e2e.recordings.localiser.optics import LENS_TERMS, PINHOLE, Optic
 from selfdrive_e2e.recordings.localiser.solver import Quadratic, minimise
 from selfdrive_e2e.recordings.localiser.tracking import Array, Matches
 
-NOISE_PX, NOISE_PER_FLOW = 0.2, 0.02
+NOISE_PX, NOISE_PER_FLOW = 0.12, 0.012
 _FREEDOM = 3.0  # of the Student's t that a whole track's error follows: a moving car is wrong all along its track
 _NEAREST_M = 1.5
 _LEVER_M, _LEVER_SIGMA_M = 1.0, 0.8  # The camera rides ahead of the rear axle, so it swings sideways in a turn.
@@ -111,7 +111,8 @@ class _Tracks:
         first = (np.diff(ids[order], prepend=-1) != 0) | (np.diff(self._interval, prepend=-2) != 1)
         self._starts, self._track = np.flatnonzero(first), np.cumsum(first) - 1
         self._lengths = np.diff(self._starts, append=len(ids))
-        self._sigma_px = NOISE_PX + NOISE_PER_FLOW * np.linalg.norm(self._after_px - self._before_px, axis=1)
+        sigma_px = NOISE_PX + NOISE_PER_FLOW * np.linalg.norm(self._after_px - self._before_px, axis=1)
+        self._whitening = np.concatenate([matches.sharpness for matches in window])[order] / sigma_px[:, None, None]
         self._camera, self.inliers = window[0].camera, np.zeros(len(window))
         self._pinhole = self._seen_through(PINHOLE)
         steepness = self._pinhole[1][self._starts + self._lengths - 1] @ road_axes(np.r_[aim, 1.0])[1]
@@ -174,7 +175,7 @@ class _Tracks:
 
     def _seen_through(self, lens: Array) -> tuple[Array, Array, Array]:
         optics = Optics(self._camera, lens)
-        whitening = optics.pixels_per_radian(self._after_px) / self._sigma_px[:, None, None]
+        whitening = self._whitening @ optics.pixels_per_radian(self._after_px)
         return optics.bearings(self._before_px), optics.bearings(self._after_px), whitening
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_closing, binary_opening, uniform_filter1d
+from scipy.ndimage import binary_closing, binary_opening
 
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, VIEW_FROM_DEVICE, Euler, rotation_from_euler
@@ -20,7 +21,8 @@ MAX_SPEED_SIGMA_MPS, MAX_SPEED_SIGMA_SHARE = 0.25, 0.03
 MAX_YAW_SIGMA_RPS = 0.012
 MIN_INLIERS = 8
 _MIN_CERTAINTY = 0.9
-_SHORTEST_SURE = 9  # intervals
+_HARDEST_BRAKING_MPS2 = 6.0
+_SHORTEST_SURE, _LONGEST_MISMATCH = 9, 100  # intervals
 _TELEMETRY_SIGMA_MPS, _STANDING_SIGMA_MPS = 0.1, 0.01
 _MIN_HEIGHT_SAMPLES = 10
 _PLAUSIBLE_HEIGHTS_M = (0.5, 3.5)
@@ -117,13 +119,25 @@ def fuse(intervals: Intervals, height_m: float, telemetry: Motion | None = None)
 
 def _seen_speeds(intervals: Intervals, height_m: float) -> tuple[Reading, Reading]:
     """The smooth speed from the pictures alone, and the road's own readings."""
-    speeds, roll_rad = uniform_filter1d(intervals["speed_mps"].astype(float), 3, mode="nearest"), 0.0
+    believed, first_mps, roll_rad = _believed(intervals), intervals["speed_mps"].astype(float), 0.0
+    speeds = np.interp(np.arange(len(believed)), np.flatnonzero(believed), first_mps[believed]) if believed.any() else first_mps
     standing = np.zeros(len(intervals)), np.where(intervals["standing"], _STANDING_SIGMA_MPS, np.inf)
     for _ in range(3):
         road = road_speeds(intervals, speeds, height_m, roll_rad)
-        reading = road.speed_mps, np.where(intervals["speed_certainty"] > _MIN_CERTAINTY, road.sigma_mps, np.inf)
+        reading = road.speed_mps, np.where(believed, road.sigma_mps, np.inf)
         (speeds, sigmas), roll_rad = smooth_speeds(intervals, speeds, [reading, standing]), road.roll_rad
     return (speeds, sigmas), reading
+
+
+def _believed(intervals: Intervals) -> Array:
+    """No car's speed jumps. Where the road's does, the shorter side has matched a vehicle or its shadow."""
+    believed, speeds_mps = intervals["speed_certainty"] > _MIN_CERTAINTY, intervals["speed_mps"]
+    certain = np.flatnonzero(believed)
+    possible_mps = 1.5 + _HARDEST_BRAKING_MPS2 * np.minimum(np.diff(intervals["start_s"][certain]), 2.0)
+    jumps = np.flatnonzero(np.abs(np.diff(speeds_mps[certain])) > possible_mps) + 1
+    for before, after in pairwise(np.split(certain, jumps)):
+        believed[before[-_LONGEST_MISMATCH:] if len(before) < len(after) else after[:_LONGEST_MISMATCH]] = False
+    return believed
 
 
 def _speed_is_sure(speeds_mps: Array, sigmas_mps: Array) -> Array:

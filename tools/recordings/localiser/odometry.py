@@ -174,7 +174,7 @@ def _likelihood(road: RoadMatch | None, matches: Matches) -> Array:
 
 def _spread(belief: Array, gap_s: float) -> Array:
     bins = _SPEED_CHANGE_MPS2 * gap_s / (SPEEDS_MPS[1] - SPEEDS_MPS[0])
-    return np.asarray(gaussian_filter1d(belief / belief.sum(), bins, mode="constant") + 1e-8)
+    return np.asarray(gaussian_filter1d(belief / belief.sum(), bins, mode="constant") + 1e-12)
 
 
 def _smoothed(window: list[_Interval]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
@@ -22,6 +22,7 @@ MIN_CORNERNESS = 2e-4
 MAX_ROUND_TRIP_PX = 0.5
 STILL_PX, MOVING_PX = 0.2, 1.0
 _WINDOW_PX = 13
+_FAINT, _EDGE_SHARE = 2.0, 0.3
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 
 
@@ -32,12 +33,18 @@ class Matches:
     ids: NDArray[np.int64]
     before_px: Array
     after_px: Array
+    sharpness: Array  # (matches, 2, 2): scales an error by how well the corner is pinned down in each direction
     camera: Camera
     gap_s: float
     standing: bool  # The sides of the view, which sweep past a moving car, did not move.
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def only(self, kept: Array) -> "Matches":
+        fields = self.ids, self.before_px, self.after_px, self.sharpness
+        ids, before_px, after_px, sharpness = (each[kept] for each in fields)
+        return replace(self, ids=ids, before_px=before_px, after_px=after_px, sharpness=sharpness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +114,8 @@ class _Tracker:
         standing = standing and bool((moved_px[high] < 1.5 * STILL_PX).mean() > 0.6)
         # A bonnet, a sticker or a date stamp stays put while the world moves.
         free = moved_px > (STILL_PX if not standing and (moved_px > MOVING_PX).sum() >= 8 else -1)
-        matches = Matches(self._ids[free], before[free], after[free], camera, gap_s, standing)
+        sharpness = _sharpness(self._picture, after[free])
+        matches = Matches(self._ids[free], before[free], after[free], sharpness, camera, gap_s, standing)
         self._replenish()
         return matches
 
@@ -140,6 +148,18 @@ def _evened(picture: Plane) -> Plane:
     around = cv2.blur(grey, (21, 21))
     contrast = cv2.divide(cv2.subtract(grey, around), around + np.float32(40), scale=200)
     return np.asarray(cv2.convertScaleAbs(cv2.max(contrast, -128.0), beta=128), np.uint8)
+
+
+def _sharpness(picture: Plane, at_px: Array) -> Array:
+    """A point on a line may slide along it, and a faint one may go anywhere."""
+    reach = np.arange(_WINDOW_PX) - _WINDOW_PX // 2
+    columns, rows = at_px.astype(int).T
+    patches = picture[(rows[:, None] + reach)[:, :, None], (columns[:, None] + reach)[:, None]].astype(float)
+    slopes = np.stack(np.gradient(patches, axis=(2, 1)), axis=1).reshape(len(at_px), 2, _WINDOW_PX**2)
+    strengths, directions = np.linalg.eigh(slopes @ slopes.swapaxes(1, 2) / _WINDOW_PX**2)
+    strengths = np.maximum(strengths, 0)
+    trust = strengths / (strengths + _FAINT + _EDGE_SHARE * (strengths[:, 1:] - strengths[:, :1]))
+    return np.asarray(np.sqrt(trust)[..., None] * directions.swapaxes(1, 2))
 
 
 def _flow(first: Plane, second: Plane, at: Pixels, guess: Pixels, levels: int) -> tuple[Pixels, NDArray[np.bool_]]:

@@ -17,7 +17,8 @@ SLOWEST_FILES = ("test_tiny.py", "test_on_policy.py", "test_native.py")
 
 
 def pytest_configure():
-    """One thread in each worker, and in the processes that it starts."""
+    """One thread in each worker, and in the processes that it starts. No import downloads a detector."""
+    os.environ["SELFDRIVE_E2E_DETECTOR"] = "none"
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")
 

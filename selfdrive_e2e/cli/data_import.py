@@ -7,7 +7,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from selfdrive_e2e.cli import footage_options
+from selfdrive_e2e.cli import detector_option, footage_options
 from selfdrive_e2e.errors import InputError
 
 SOME_SKIPPED = 3  # the exit status with --strict
@@ -21,6 +21,7 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     depth = parser.add_mutually_exclusive_group().add_argument
     depth("--no-depth", action="store_true", help="leave out depth, which only reprojection needs")
     depth("--depth-model", type=Path, metavar="ONNX", help="estimate depth with this (default: multi-view stereo)")
+    detector_option.add_argument(parser)
     add("--left-hand-traffic", action="store_true", help="the cars keep left (default: as logged, else right)")
     add("--simulated", action="store_true", help="the footage was not filmed on a real road")
     add("--strict", action="store_true", help=f"exit with {SOME_SKIPPED} if anything was skipped")
@@ -56,7 +57,16 @@ def run_import(args: argparse.Namespace) -> int:
         raise InputError("--motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
     hints = replace(hints, motion=hints.motion and hints.motion.absolute())
     cameras, out = (config.narrow, config.wide), args.out.absolute()
-    options = Options(out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated)
+    # A route's log has its own leads, and a cluster's nodes share no folder but --out.
+    wanted = any(source.kind != "openpilot" for source in sources)
+    detector = (
+        detector_option.detector_path(args.detector, out / ".detectors" if args.ray_address else None)
+        if wanted
+        else None
+    )
+    options = Options(
+        out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated, detector
+    )
     states, start_s = Counter[str](), time.monotonic()
     print(f"Importing {len(sources)} recordings of {len({source.route for source in sources})} routes", flush=True)
     for outcome in in_workers(partial(import_source, options), sources, args.workers, args.ray_address):

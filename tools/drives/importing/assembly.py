@@ -9,6 +9,7 @@ import numpy as np
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S, GAP_TOLERANCE_S, Cameras, warped_i420
 from selfdrive_e2e.drives.importing.recording import Recording
+from selfdrive_e2e.drives.labelling.view import Views, view_camera
 from selfdrive_e2e.geometry import rotation_from_euler
 from selfdrive_e2e.preprocess import Warper
 
@@ -18,21 +19,31 @@ DRIVE_FRAMES = 61 * RATE_HZ  # a segment may run a little over its minute
 Picture = TypeVar("Picture")
 
 
-def assemble(recording: Recording, cameras: Cameras) -> Iterator[dict[str, Array]]:
-    """Frames whose pose is not known are left out, and a clip ends wherever a frame is missing."""
-    warpers, rotation = [Warper(camera) for camera in cameras], rotation_from_euler(recording.calibration_rpy)
+def assemble(recording: Recording, cameras: Cameras) -> Iterator[tuple[dict[str, Array], Views | None]]:
+    """Each drive, and the views to label it from if it needs labels.
 
-    def rows() -> Iterator[tuple[float, int, Array, Array]]:
+    Frames whose pose is not known are left out, and a clip ends wherever a frame is missing.
+    """
+    warpers, rotation = [Warper(camera) for camera in cameras], rotation_from_euler(recording.calibration_rpy)
+    viewer: Warper | None = None
+
+    def rows() -> Iterator[tuple[float, int, Array, Array, Array | None]]:
+        nonlocal viewer
         for time_s, frames in every_gap(recording.pictures):
             if recording.trajectory.run_at(np.array(time_s)) >= 0:
                 both = zip(warpers, (frames.narrow, frames.wide or frames.narrow), strict=True)
                 narrow, wide = (warped_i420(warper, frame, rotation) for warper, frame in both)
-                yield time_s, frames.narrow.frame_id, narrow, wide
+                if recording.needs_labels and viewer is None:
+                    viewer = Warper(view_camera(frames.narrow.camera, rotation))
+                view = warped_i420(viewer, frames.narrow, rotation) if viewer else None
+                yield time_s, frames.narrow.frame_id, narrow, wide, view
 
     remaining = rows()
     while len(part := list(islice(remaining, DRIVE_FRAMES))) > 1:
-        times_s, frame_ids, narrow, wide = map(np.array, zip(*part, strict=True))
-        yield {"narrow": narrow, "wide": wide, **_arrays(recording, times_s, frame_ids)}
+        times_s, frame_ids, narrow, wide, views = map(np.array, zip(*part, strict=True))
+        del part
+        arrays = {"narrow": narrow, "wide": wide, **_arrays(recording, times_s, frame_ids)}
+        yield arrays, Views(viewer.model_camera, views) if viewer else None
 
 
 def every_gap(pictures: Iterable[tuple[float, Picture]]) -> Iterator[tuple[float, Picture]]:

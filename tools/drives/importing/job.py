@@ -16,16 +16,15 @@ from typing import Any, Literal
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, find_drives, open_drive, write_drive
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.assembly import RATE_HZ, assemble
-from selfdrive_e2e.drives.importing.depth import estimate_depth
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.discovery import folder_name, source_files
+from selfdrive_e2e.drives.importing.estimates import Estimator, lacks_labels_of
 from selfdrive_e2e.drives.importing.openpilot import read_segment
 from selfdrive_e2e.drives.importing.posed import posed_recording
 from selfdrive_e2e.drives.importing.recording import Recording, Source
 from selfdrive_e2e.drives.importing.source_record import SourceRecord, digest_of, earlier_namesakes, has_changed
 from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
 from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS
 from selfdrive_e2e.recordings.footage import Hints
@@ -49,10 +48,11 @@ class Options:
     depth_model: Path | None = None
     left_hand_traffic: bool = False
     real: bool = True
+    detector: Path | None = None  # an ONNX file that answers as DETR does. Without one, leads stay unknown
 
     def digest(self) -> str:
-        """Of all that decides a drive, apart from its source."""
-        settings = _counted(self, type(self)(self.out, self.cameras), _OPTIONS_OF_0_1_0)
+        """Of all that decides a drive, apart from its source and the detector, which may not always be at hand."""
+        settings = _counted(replace(self, detector=None), type(self)(self.out, self.cameras), _OPTIONS_OF_0_1_0)
         settings |= {"out": None, "hints": _counted(self.hints, type(self.hints)(), _HINTS_OF_0_1_0)}
         text = json.dumps(settings, sort_keys=True, default=lambda path: path.name)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
@@ -82,11 +82,12 @@ def import_source(options: Options, source: Source, already_read: Recording | No
         if folder.exists():
             earlier = _describe(folder, options)
             # People delete a route's large files once it is imported.
-            if not (changed := has_changed(folder, files, may_shrink=source.kind == "openpilot")):
+            changed = has_changed(folder, files, may_shrink=source.kind == "openpilot")
+            if not changed and not lacks_labels_of(options.detector, open_drive(find_drives(folder)[0]).provenance):
                 return Outcome(source, "kept", earlier)
         record = SourceRecord.of(files)  # first, so that a change from now on shows next time
         recording = already_read or read_recording(source, options.hints, warnings.setdefault)
-        _write(folder, source, recording, options, record)
+        _write(folder, source, recording, options, record, warnings.setdefault)
         for other in earlier_namesakes(folder, record):  # a dashcam's card reuses names, so they are not ours to delete
             warnings.setdefault(f"{other} holds other footage that had this path: delete it if this replaces it")
     except CannotWrite:
@@ -114,22 +115,25 @@ def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
     return clip_recording(footage, warn) if isinstance(footage, Clip) else posed_recording(footage)
 
 
-def _write(folder: Path, source: Source, recording: Recording, options: Options, record: SourceRecord) -> None:
+def _write(
+    folder: Path, source: Source, recording: Recording, options: Options, record: SourceRecord, warn: Warn
+) -> None:
     """Finished minutes wait in a hidden folder, so that a long video resumes too if nothing has changed."""
     recording = replace(recording, left_hand_traffic=recording.left_hand_traffic or options.left_hand_traffic)
     model = load_depth_model(options.depth_model) if options.depth_model else None
-    depth = ("model" if model else "stereo") if options.depth and (recording.measured or model) else None
+    estimator = Estimator(recording, options.cameras, options.detector, options.depth, model, warn)
     provenance: dict[str, Any] = {
         "source": source.kind,
         "real": options.real,
         # A route's name holds the device's id and the time, and a checkpoint copies its drives' provenance.
         "route": hashlib.sha256(os.fsencode(source.route)).hexdigest()[:12],
         "poses": recording.poses_from,
-        "depth": depth,
+        **estimator.provenance,
         "settings": options.digest(),
         **recording.provenance,
     }
-    staging = folder.with_name(f".{folder.name}.{digest_of([options.digest(), *record.contents])}.partial")
+    attempt = digest_of([options.digest(), estimator.provenance, *record.contents])
+    staging = folder.with_name(f".{folder.name}.{attempt}.partial")
     try:
         staging.mkdir(parents=True, exist_ok=True)
         lock = os.open(staging, os.O_RDONLY)
@@ -142,11 +146,10 @@ def _write(folder: Path, source: Source, recording: Recording, options: Options,
             raise InputError("another import is working on it") from None
         for leftover in staging.glob(".*"):
             shutil.rmtree(leftover, ignore_errors=True)
-        for minute, arrays in enumerate(assemble(recording, options.cameras)):
+        for minute, (arrays, views) in enumerate(assemble(recording, options.cameras)):
             if (path := staging / f"{minute:04d}").exists():
                 continue
-            if depth:
-                arrays |= estimate_depth(arrays, options.cameras, recording.height_m or DEFAULT_HEIGHT_M, model)
+            arrays |= estimator.arrays(arrays, views)
             try:
                 write_drive(path, cameras=options.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=provenance)
             except InputError as error:
@@ -204,4 +207,6 @@ def _describe(folder: Path, options: Options) -> str:
     about, frames = drives[0].provenance, sum(map(len, drives))
     labels = "no labels" if not drives[0].arrays.keys() & LABEL_SHAPES.keys() else "plans"
     labels += ", model-labelled lanes and leads" * ("lanes_and_leads" in about)
+    if "detector" in about:
+        labels += ", model-labelled lanes" + (" and leads" if about["detector"] else ", leads unknown")
     return f"{frames / RATE_HZ:.0f} s, poses from the {about['poses']}, {labels}, {about['depth'] or 'no'} depth"

@@ -69,6 +69,7 @@ def read_segment(segments: Sequence[Segment], hints: Hints, warn: Warn) -> Recor
         logged.left_hand_traffic,
         provenance={"lanes_and_leads": "model-labelled"} if tracks.models else {},
         start_s=start_s,
+        has_log=True,
     )
 
 

@@ -44,3 +44,9 @@ class Recording:
     measured: bool = True  # False: the poses are a guess, which can teach nothing
     provenance: dict[str, str] = field(default_factory=dict)
     start_s: float = 0.0  # on the trajectory's clock, a step of `footage` is at its `time_s` plus this
+    has_log: bool = False  # which is then the only source of lanes and leads
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether lanes and leads are to be read from its pictures. That takes poses."""
+        return self.measured and not self.has_log

@@ -12,34 +12,43 @@ from selfdrive_e2e.drives.labelling.lane_lines import lane_labels, trace_lines
 from selfdrive_e2e.drives.labelling.leads import lead_labels
 from selfdrive_e2e.drives.labelling.paint import paint_map
 from selfdrive_e2e.drives.labelling.path import driven_paths
-from selfdrive_e2e.drives.labelling.ranging import Vehicle, range_vehicles
+from selfdrive_e2e.drives.labelling.ranging import Vehicle, drive_scale, sightings
 from selfdrive_e2e.drives.labelling.tracking import Detect, track_vehicles
 from selfdrive_e2e.drives.labelling.view import Views
+
+_HEIGHT_ERRORS = {True: 0.03, False: 0.2}  # by whether it is known
 
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
     arrays: dict[str, Array]  # as in the drive format; one that would be unknown throughout is left out
     boards: list[Array] | None  # of each frame's vehicles, if any were looked for
+    vehicle_scale: float  # their size in this drive, over the usual
 
 
-def label_frames(arrays: Mapping[str, Array], views: Views, height_m: float, detect: Detect | None) -> Labelled:
+def label_frames(
+    arrays: Mapping[str, Array], views: Views, height_m: float, detect: Detect | None, *, height_is_known: bool = True
+) -> Labelled:
     """`arrays` are a drive's. With no detector there are no lead labels, which is not the same as no leads."""
-    camera = views.camera
+    camera, paths = views.camera, list(driven_paths(arrays, height_m))
     bonnet = bonnet_rows(views.lumas, arrays["speed_mps"], camera)
     hidden = unfilmed(views.lumas) | (np.arange(camera.height)[:, None] >= bonnet)
+    seen = [
+        sightings(track_vehicles(views.part(frames), detect), camera, path, bonnet) if detect else []
+        for frames, path in paths
+    ]
+    scale = drive_scale([one for some in seen for one in some], _HEIGHT_ERRORS[height_is_known])
     parts, boards = [], []
-    for frames, path in driven_paths(arrays, height_m):
+    for (frames, path), some in zip(paths, seen, strict=True):
         part, times_s = views.part(frames), arrays["time_s"][frames]
-        vehicles = range_vehicles(track_vehicles(part, detect), camera, path, times_s, bonnet) if detect else []
+        vehicles = [one.ranged(scale, times_s) for one in some]
         boards += _by_frame([vehicle for vehicle in vehicles if vehicle.solid], len(times_s))
         boxes_px = [rows[:, :4] * camera.focal_px + (camera.cx, camera.cy) * 2 for rows in boards[frames]]
         labels = lane_labels(trace_lines(paint_map(part, path, hidden, boxes_px)), path)
         parts.append(labels | (lead_labels(vehicles, part, path, times_s, labels["lane_lines"]) if detect else {}))
     joined = {name: np.concatenate([labels[name] for labels in parts]) for name in parts[0]}
-    return Labelled(
-        {name: values for name, values in joined.items() if np.isfinite(values).any()}, boards if detect else None
-    )
+    known = {name: values for name, values in joined.items() if np.isfinite(values).any()}
+    return Labelled(known, boards if detect else None, float(np.exp(scale)))
 
 
 def _by_frame(vehicles: list[Vehicle], count: int) -> list[Array]:

@@ -18,10 +18,12 @@ _START_SHARE, _KEEP_SHARE = 0.15, 0.06  # of a window that is paint
 _MAX_GAP_M, _MIN_PAINT_M, _MIN_LENGTH_M = 16.0, 4.0, 12.0  # an arrow or a letter is shorter
 _BESIDE_M = 0.5  # nearer stripes are one line
 _UNDER_THE_CAR_M = 0.7
+_MIN_DASH_ROWS = 3
+_MAX_WOBBLE_M = 0.04
 _MIN_STRENGTH = 0.55  # of its plainer paint: tyres polish fainter stripes
 _MAX_CLUTTER = 0.35  # paint on our side of a line, over that on it: grass and snow are stripes everywhere
 _STARTS_WITHIN_M, _REACH_M = 14.0, 100.0
-_MAX_LONE_OFFSET_M = 2.6
+_MAX_LONE_OFFSET_M, _MAX_OFFSET_M = 2.6, 3.4
 _USUAL_WIDTH_M, _WIDTH_TOLERANCE_M = 3.5, 0.45
 
 
@@ -33,7 +35,9 @@ class Line:
 
 def trace_lines(paint: Array) -> list[Line]:
     """The plainest first."""
-    known = np.nan_to_num(paint).astype(np.float32)
+    # A shadow's edge or a post crosses the road, where paint runs along it.
+    known = cv2.morphologyEx(np.nan_to_num(paint).astype(np.float32), cv2.MORPH_OPEN, np.ones((_MIN_DASH_ROWS, 1)))
+    unclaimed = known.copy()
     shares, slopes = _best_slopes(known)
     lines, beside = [], round(_BESIDE_M / CELL_M)
     seeds = np.argwhere((shares > _START_SHARE) & (shares >= cv2.dilate(shares, np.ones((9, 9)))))
@@ -45,9 +49,11 @@ def trace_lines(paint: Array) -> list[Line]:
             around = np.clip(
                 np.round(columns).astype(int)[:, None] + np.arange(-beside, beside + 1), 0, known.shape[1] - 1
             )
-            if line := _fitted(rows, around, known[rows[:, None], around]):
+            band = rows[:, None], around
+            if line := _fitted(rows, around, unclaimed[band], known[band]):
                 lines.append(line)
-            shares[rows[:, None], around] = 0
+                unclaimed[band] = 0
+            shares[band] = 0
     return lines
 
 
@@ -95,7 +101,7 @@ def _follow(shares: Array, slopes: Array, row: int, start: int, step: int) -> li
     return columns[:kept]
 
 
-def _fitted(rows: Array, columns: Array, paint: Array) -> Line | None:
+def _fitted(rows: Array, columns: Array, paint: Array, all_paint: Array) -> Line | None:
     """A smooth line through the paint in a band (rows, cells) along a trace, if that is a lane line."""
     middle = paint.shape[1] // 2
     core = slice(middle - 4, middle + 5)
@@ -103,17 +109,18 @@ def _fitted(rows: Array, columns: Array, paint: Array) -> Line | None:
     painted = np.flatnonzero(strengths > 0.25)
     if len(painted) * STEP_M < _MIN_PAINT_M or np.ptp(painted) * STEP_M < _MIN_LENGTH_M:
         return None
-    inside = np.where(OFFSETS_M[columns[:, :1]] < 0, paint[:, -3:], paint[:, :3]).mean()
+    inside = np.where(OFFSETS_M[columns[:, :1]] < 0, all_paint[:, -3:], all_paint[:, :3]).mean()
     if inside > _MAX_CLUTTER * paint[:, middle - 1 : middle + 2].mean():
         return None
     if np.percentile(strengths[painted], 75) < _MIN_STRENGTH:
         return None
     offsets_m = (paint * OFFSETS_M[columns])[:, core].sum(axis=1) / np.where(strengths > 0.25, amounts, np.nan)
     span = slice(painted[0], painted[-1] + 1)
-    offsets_m = smoothed(offsets_m[span], 0.04 / np.maximum(strengths[span], 0.25), 2, 0.004 * STEP_M**2)
-    if (
-        np.mean(np.abs(offsets_m) < _UNDER_THE_CAR_M) > 0.7
-    ):  # a seam under the car, or a lamp's reflection on a wet road
+    measured_m = offsets_m[span]
+    offsets_m = smoothed(measured_m, 0.04 / np.maximum(strengths[span], 0.25), 2, 0.004 * STEP_M**2)
+    if np.nanmean(np.abs(measured_m - offsets_m)) > _MAX_WOBBLE_M or np.isfinite(measured_m).mean() < _START_SHARE:
+        return None
+    if np.mean(np.abs(offsets_m) < _UNDER_THE_CAR_M) > 0.7:  # a seam, or a lamp's reflection on a wet road
         return None
     return Line(rows[span] * STEP_M, offsets_m)
 
@@ -129,7 +136,9 @@ def _slots(offsets_m: Array) -> dict[int, int]:
         return {}
     slots = {}
     for inner, outer, numbers in ((1, 0, left), (2, 3, right)):
-        if numbers and (width_m < LANE_WIDTHS_M[1] or abs(offsets_m[numbers[0]]) < _MAX_LONE_OFFSET_M):
+        if numbers and abs(offsets_m[numbers[0]]) < (
+            _MAX_OFFSET_M if width_m < LANE_WIDTHS_M[1] else _MAX_LONE_OFFSET_M
+        ):
             slots[inner] = numbers[0]
             # A kerb or a rail looks like paint, so a further line must make a lane much like ours.
             usual_m = width_m if width_m < LANE_WIDTHS_M[1] else _USUAL_WIDTH_M

@@ -14,7 +14,7 @@ Detect = Callable[[Array], Array]  # as `Detector`
 
 KEYFRAME_EVERY = 2
 MIN_WIDTH_PX = 9
-_START_SCORE = 0.5
+_START_SCORE, _CREDIBLE_SCORE = 0.5, 0.8  # of one detection, and of all a track's together
 _COAST_FRAMES, _BLIND_FRAMES = 12, 4  # how long a track outlives its detections, and how much of that without flow
 _MAX_MISMATCH = 1.0
 _GRID = np.stack(np.meshgrid(*[np.linspace(0.18, 0.82, 6)] * 2), axis=-1).reshape(-1, 2)
@@ -57,6 +57,9 @@ class _Growing:
             self.boxes_px[row] = _box(_linear(self.boxes_px[row]) + drift * (row - last) / (now - last))
         self.detections[now] = detection
 
+    def is_credible(self) -> bool:
+        return bool(sum(detection[4] for detection in self.detections.values()) > _CREDIBLE_SCORE)
+
     def is_lost(self) -> bool:
         unseen = self.growths[max(self.detections) + 1 :]
         return len(unseen) >= _COAST_FRAMES or np.isnan(unseen).sum() >= _BLIND_FRAMES
@@ -97,7 +100,7 @@ def track_vehicles(views: Views, detect: Detect) -> list[Track]:
         lost += [track for track in live if track.is_lost()]
         live = [track for track in live if not track.is_lost()]
         live += [_Growing(frame, [detection[:4]], [np.nan], {0: detection}) for detection in found[new]]
-    return [track.finished() for track in lost + live]
+    return [track.finished() for track in lost + live if track.is_credible()]
 
 
 def _linear(box_px: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A flat road of one curvature, drawn in closed form. Vehicles are boards, and their colour stands in for a detector."""
+"""A flat road of one curvature, in closed form. Vehicles are boards, and their colour stands in for a detector."""
 
 from dataclasses import dataclass
 

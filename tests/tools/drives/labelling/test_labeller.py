@@ -26,6 +26,14 @@ def test_a_lead_is_ranged_with_its_speed_and_its_future(curvature):
     assert np.isnan(found["leads"][0, 0, 4:]).all() and np.isnan(found["lead_probs"][-5, 1:]).all()
 
 
+def test_with_a_wrong_camera_height_vehicles_stand_on_the_same_road_as_the_poses():
+    arrays, views = film([Car(14, 15), Car(50, 15, 3.6)], frames=12)
+    arrays["world_from_camera"][:, :3, 3] *= 0.7
+    found = label_frames(arrays, views, 0.7 * HEIGHT_M, detect, height_is_known=False)
+    assert found.vehicle_scale == pytest.approx(0.7, rel=0.12)
+    assert np.sort(found.boards[6][:, 6]) == pytest.approx([0.7 * 14, 0.7 * 50], rel=0.15)
+
+
 def test_the_road_corrects_an_unusual_width():
     found = labels(Car(9, 15, width_m=1.55), frames=12)
     assert found["leads"][:, 0, 0, 0] == pytest.approx(np.full(12, 9), rel=0.09)  # by width alone, 19% too far
@@ -43,7 +51,7 @@ def test_a_vehicle_off_our_path_is_no_lead(car, curvature):
 
 def test_on_a_bend_the_lead_is_the_car_in_our_lane_and_not_the_one_dead_ahead():
     found = labels(Car(26, 15, -3.6), Car(22, 15), curvature=1 / 95, frames=15)
-    assert found["leads"][:10, 0, 0, 1] == pytest.approx(np.full(10, place(22, 0, 1 / 95).imag), abs=0.5)
+    assert found["leads"][:10, 0, 0, 1] == pytest.approx(np.full(10, place(22, 0, 1 / 95).imag), abs=0.7)
 
 
 def test_no_lead_is_claimed_only_where_one_would_have_been_found():

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import safetensors
 import safetensors.numpy
+from huggingface_hub import hf_hub_download
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.labelling.detector import cpu_session, pixel_values
@@ -29,11 +30,9 @@ def write_detr(path: Path) -> None:
         partial.write_bytes(detr_graph(weights, observed_ranges(weights, _calibration_pictures())))
 
 
-def download_weights(*, local_files_only: bool = False) -> dict[str, Array]:
-    from huggingface_hub import hf_hub_download
-
+def download_weights() -> dict[str, Array]:
     try:
-        file = hf_hub_download(DETR, "model.safetensors", etag_timeout=_TIMEOUT_S, local_files_only=local_files_only)
+        file = hf_hub_download(DETR, "model.safetensors", etag_timeout=_TIMEOUT_S)
     except Exception as error:  # the hub's errors and its HTTP client's share no other base
         raise InputError(f"cannot download {DETR}: {(str(error) or repr(error)).splitlines()[0]}") from None
     try:

@@ -8,8 +8,12 @@ from typing import Any
 import av
 import numpy as np
 
+from selfdrive_e2e.benchmarks.labels.scores import Samples, depth_samples, lane_samples, lead_samples
 from selfdrive_e2e.drives.drive import REQUIRED, Array
 from selfdrive_e2e.drives.frames import warped_i420
+from selfdrive_e2e.drives.importing.depth import estimate_depth
+from selfdrive_e2e.drives.labelling.labeller import label_frames
+from selfdrive_e2e.drives.labelling.tracking import Detect
 from selfdrive_e2e.drives.labelling.view import Views, view_camera
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
@@ -24,6 +28,20 @@ from selfdrive_e2e.trainer.presets import SMALL
 DASHCAM = Camera.centred(768, 432, 665.0)  # 60 degrees
 CAMERAS = SMALL.narrow, SMALL.wide
 _STEPS_A_FRAME = 4
+
+
+def samples(episode: Episode, detect: Detect | None) -> Samples:
+    truth, arrays, views = filmed(episode)
+    height_m, lead = float(truth["camera_height_m"][0]), truth["leads"][:, 0, 0]
+    labelled = label_frames(arrays, views, height_m, detect)
+    found = arrays | labelled.arrays
+    depths = {
+        "imported": estimate_depth(found, CAMERAS, height_m, boards=labelled.boards),
+        "road alone": estimate_depth(found, CAMERAS, height_m, road_only=True),
+    }
+    return (
+        lead_samples(found, lead[:, 0], lead[:, 2]) | lane_samples(found, truth) | depth_samples(depths, truth, CAMERAS)
+    )
 
 
 def episode_of(seed: int, number: int, frames: int) -> Episode:
@@ -42,7 +60,11 @@ def filmed(episode: Episode, camera: Camera = DASHCAM) -> tuple[dict[str, Array]
         np.array([warped_i420(warper, frame, np.eye(3)) for frame in frames])
         for warper in map(Warper, (*CAMERAS, view))
     )
-    return truth, {name: truth[name] for name in REQUIRED} | {"narrow": narrow, "wide": wide}, Views(view, pictures)
+    return (
+        truth,
+        {name: truth[name] for name in (*REQUIRED, "plan")} | {"narrow": narrow, "wide": wide},
+        Views(view, pictures),
+    )
 
 
 def _pictures(episode: Episode, camera: Camera) -> Iterator[Array]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, Array
+from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, Array, Surface
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 
@@ -55,19 +55,24 @@ def lane_samples(found: Mapping[str, Array], truth: Mapping[str, Array]) -> Samp
     }
 
 
-def depth_samples(method: str, found: Mapping[str, Array], truth: Mapping[str, Array], cameras: Cameras) -> Samples:
+def depth_samples(methods: Mapping[str, Mapping[str, Array]], truth: Mapping[str, Array], cameras: Cameras) -> Samples:
     """How far a pixel of the narrow camera lands from its place in a view 1 m aside."""
-    mine, true = (1 / one[DEPTH[0]][:, 2::4, 2::4].astype(np.float32) for one in (found, truth))
-    error_px, surface = (mine - true) * cameras[0].focal_px * SHIFT_M, truth["surface"][:, 0]
+
+    def parallax_px(arrays: Mapping[str, Array]) -> Array:
+        return cameras[0].focal_px * SHIFT_M / arrays[DEPTH[0]][:, 2::4, 2::4].astype(np.float32)
+
+    surface, true_px = truth["surface"][:, 0], parallax_px(truth)
     regions = {
-        "road": (surface >= 2) & (surface <= 5),
-        "vehicles": (surface == 6) | (surface == 7),
-        "scenery": surface == 0,
+        "road": (surface >= Surface.EGO_LANE) & (surface <= Surface.OTHER_ROAD),
+        "vehicles": (surface == Surface.OTHER_VEHICLE) | (surface == Surface.LEAD_VEHICLE),
+        "scenery": surface == Surface.BACKGROUND,
     }
-    return {f"parallax of {region}, {method}, px": error_px[inside] for region, inside in regions.items()} | {
-        "bonnet: found": np.isnan(mine[np.isnan(true)]),
-        "scene: taken for bonnet": np.isnan(mine[~np.isnan(true)]),
-    }
+    unknown = np.isnan(parallax_px(next(iter(methods.values()))))
+    return {
+        f"parallax of {region}, {method}, px": (parallax_px(found) - true_px)[inside]
+        for region, inside in regions.items()
+        for method, found in methods.items()
+    } | {"bonnet: found": unknown[np.isnan(true_px)], "scene: taken for bonnet": unknown[~np.isnan(true_px)]}
 
 
 def summary(parts: Iterable[Samples]) -> dict[str, dict[str, float]]:

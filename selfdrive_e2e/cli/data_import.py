@@ -7,7 +7,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from selfdrive_e2e.cli import detector_option, footage_options
+from selfdrive_e2e.cli import footage_options
 from selfdrive_e2e.errors import InputError
 
 SOME_SKIPPED = 3  # the exit status with --strict
@@ -21,7 +21,7 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     depth = parser.add_mutually_exclusive_group().add_argument
     depth("--no-depth", action="store_true", help="leave out depth, which only reprojection needs")
     depth("--depth-model", type=Path, metavar="ONNX", help="estimate depth with this (default: multi-view stereo)")
-    detector_option.add_argument(parser)
+    add("--detector", metavar="detr|none|ONNX", help="finds vehicles, for leads (default: detr, if it can be had)")
     add("--left-hand-traffic", action="store_true", help="the cars keep left (default: as logged, else right)")
     add("--simulated", action="store_true", help="the footage was not filmed on a real road")
     add("--strict", action="store_true", help=f"exit with {SOME_SKIPPED} if anything was skipped")
@@ -42,6 +42,7 @@ def run_import(args: argparse.Namespace) -> int:
 
     from selfdrive_e2e.drives.importing.discovery import find_sources
     from selfdrive_e2e.drives.importing.job import Options, import_source, load_depth_model
+    from selfdrive_e2e.export.detector_file import detector_path
     from selfdrive_e2e.jobs.workers import in_workers
     from selfdrive_e2e.replay.terminal import printable
     from selfdrive_e2e.trainer.presets import preset
@@ -58,12 +59,9 @@ def run_import(args: argparse.Namespace) -> int:
     hints = replace(hints, motion=hints.motion and hints.motion.absolute())
     cameras, out = (config.narrow, config.wide), args.out.absolute()
     # A route's log has its own leads, and a cluster's nodes share no folder but --out.
-    wanted = any(source.kind != "openpilot" for source in sources)
-    detector = (
-        detector_option.detector_path(args.detector, out / ".detectors" if args.ray_address else None)
-        if wanted
-        else None
-    )
+    detector, kept_in = None, out / ".detectors" if args.ray_address else None
+    if any(source.kind != "openpilot" for source in sources):
+        detector = detector_path(args.detector, lambda text: print(printable(text), file=sys.stderr), kept_in)
     options = Options(
         out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated, detector
     )

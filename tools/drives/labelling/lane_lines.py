@@ -19,11 +19,12 @@ _MAX_GAP_M, _MIN_PAINT_M, _MIN_LENGTH_M = 16.0, 4.0, 12.0  # an arrow or a lette
 _BESIDE_M = 0.5  # nearer stripes are one line
 _UNDER_THE_CAR_M = 0.7
 _MIN_DASH_ROWS = 3
-_MAX_WOBBLE_M = 0.04
+_MAX_WOBBLE_M, _MAX_CLEAN_WOBBLE_M = 0.04, 0.07  # snow and kerbs wobble, and so does a double line with one dashed
+_CLEAN = 0.08  # as clutter, on both sides
 _MIN_STRENGTH = 0.55  # of its plainer paint: tyres polish fainter stripes
 _MAX_CLUTTER = 0.35  # paint on our side of a line, over that on it: grass and snow are stripes everywhere
 _STARTS_WITHIN_M, _REACH_M = 14.0, 100.0
-_MAX_LONE_OFFSET_M, _MAX_OFFSET_M = 2.6, 3.4
+_MAX_LONE_OFFSET_M, _MAX_OFFSET_M = 2.3, 3.4
 _USUAL_WIDTH_M, _WIDTH_TOLERANCE_M = 3.5, 0.45
 
 
@@ -110,7 +111,7 @@ def _fitted(rows: Array, columns: Array, paint: Array, all_paint: Array) -> Line
     if len(painted) * STEP_M < _MIN_PAINT_M or np.ptp(painted) * STEP_M < _MIN_LENGTH_M:
         return None
     inside = np.where(OFFSETS_M[columns[:, :1]] < 0, all_paint[:, -3:], all_paint[:, :3]).mean()
-    if inside > _MAX_CLUTTER * paint[:, middle - 1 : middle + 2].mean():
+    if inside > _MAX_CLUTTER * (on_it := paint[:, middle - 1 : middle + 2].mean()):
         return None
     if np.percentile(strengths[painted], 75) < _MIN_STRENGTH:
         return None
@@ -118,7 +119,9 @@ def _fitted(rows: Array, columns: Array, paint: Array, all_paint: Array) -> Line
     span = slice(painted[0], painted[-1] + 1)
     measured_m = offsets_m[span]
     offsets_m = smoothed(measured_m, 0.04 / np.maximum(strengths[span], 0.25), 2, 0.004 * STEP_M**2)
-    if np.nanmean(np.abs(measured_m - offsets_m)) > _MAX_WOBBLE_M or np.isfinite(measured_m).mean() < _START_SHARE:
+    clean = max(all_paint[:, :3].mean(), all_paint[:, -3:].mean()) < _CLEAN * on_it
+    wobble_m = np.nanmean(np.abs(measured_m - offsets_m))
+    if wobble_m > (_MAX_CLEAN_WOBBLE_M if clean else _MAX_WOBBLE_M) or np.isfinite(measured_m).mean() < _START_SHARE:
         return None
     if np.mean(np.abs(offsets_m) < _UNDER_THE_CAR_M) > 0.7:  # a seam, or a lamp's reflection on a wet road
         return None

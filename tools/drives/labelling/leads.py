@@ -17,14 +17,12 @@ _ONCOMING_MPS, _CROSSING_MPS = -4.0, 3.0
 _EXTRAPOLATION_ERROR = 0.006, 3e-4  # of heading in radians, and of half the curvature in 1/m
 _MAX_PATH_ERROR_M = 1.5
 _STANDING_MPS, _STANDING_WITHIN_M, _STANDING_BEYOND_M = 4.0, 60.0, 20.0
-_CLEAR_S, _CLEAR_M = (
-    2.0,
-    15.0,
-)  # the path must be in view this far, and the greater counts, to say that nothing is on it
+_CLEAR_S, _CLEAR_M = 2.0, 15.0  # to say that nothing is on the path, it must be in view for the greater of these
 _DARK_LUMA = 40  # at night the detector misses cars that show only their lamps
 _CRAWLING_MPS = 3.0  # a car that crawls has a reason, and the detector can miss one that fills the picture
 _MIN_LEAD_PX = 14
 _GETAWAY_MPS2 = 2.5
+_SAME_RANGE = 0.85  # a second box on the lead itself is no rival
 _FLICKER_FRAMES = 10
 _NONE, _UNKNOWN = -1, -2
 
@@ -55,7 +53,8 @@ def lead_labels(
 def _leaders(vehicles: list[Vehicle], camera: Camera, path: DrivenPath, times_s: Array, lane_lines: Array) -> Array:
     """For each frame, the number of its lead."""
     count = len(path.poses)
-    leaders, lead_m, doubt_m = np.full(count, _NONE), np.full(count, np.inf), np.full(count, np.inf)
+    leaders = np.full(count, _NONE)
+    lead_m, doubt_m, rival_m = np.full((3, count), np.inf)
     for number, vehicle in enumerate(vehicles):
         frames, gaps_m = vehicle.frames, vehicle.stations_m - path.frame_stations_m[vehicle.frames]
         on, off = _on_and_off_path(vehicle, path, lane_lines)
@@ -65,7 +64,10 @@ def _leaders(vehicles: list[Vehicle], camera: Camera, path: DrivenPath, times_s:
         nearer = on & (gaps_m < lead_m[frames])
         leaders[frames[nearer]], lead_m[frames[nearer]] = number, gaps_m[nearer]
         doubt_m[frames] = np.minimum(doubt_m[frames], np.where(on | off, np.inf, gaps_m))
-    return np.where(doubt_m < 0.85 * lead_m, _UNKNOWN, leaders)  # a second box on the lead itself is no doubt
+        rival = ~(on | off) & (np.abs(vehicle.offsets_m) < OFF_PATH_M) & vehicle.solid
+        rival_m[frames] = np.minimum(rival_m[frames], np.where(rival, gaps_m, np.inf))
+    # Any doubt forbids "no lead". To unseat a lead takes a nearer vehicle that is more likely on the path than not.
+    return np.where(np.where(leaders == _NONE, np.isfinite(doubt_m), rival_m < _SAME_RANGE * lead_m), _UNKNOWN, leaders)
 
 
 def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> tuple[Array, Array]:
@@ -76,7 +78,7 @@ def _on_and_off_path(vehicle: Vehicle, path: DrivenPath, lane_lines: Array) -> t
     errors_m = vehicle.offset_errors_m + _EXTRAPOLATION_ERROR[0] * beyond_m + _EXTRAPOLATION_ERROR[1] * beyond_m**2
     crossing = np.abs(np.gradient(offsets_m)) > _CROSSING_MPS * GAP_S if len(offsets_m) > 1 else True
     on = (np.abs(offsets_m) < ON_PATH_M) & (errors_m < _MAX_PATH_ERROR_M) & ~np.asarray(crossing) & vehicle.sure
-    off = np.abs(offsets_m) > OFF_PATH_M + errors_m + vehicle.offset_errors_m
+    off = np.abs(offsets_m) > OFF_PATH_M + errors_m
     # Roadsides are full of standing cars, so one counts only where both it and the path are placed well.
     on &= (vehicle.speeds_mps > _STANDING_MPS) | (
         (vehicle.ranges_m < _STANDING_WITHIN_M) & (beyond_m < _STANDING_BEYOND_M)

@@ -29,6 +29,7 @@ _MIN_HEIGHT_M = 0.8
 _BONNET_TAN = 0.06  # a wide box that starts this far below the horizon is our own car
 _MAX_DISAGREEMENT = 3.5  # deviations between the two widths
 _MAX_VOTE_ERROR = 0.15  # far vehicles all share the error of aim, so however many, they say nothing of scale
+_MAX_VOTE_OFFSET_M, _MIN_VOTE_ASPECT = 6.0, 0.6  # a car park has its own level, and its cars stand any way round
 _SCALES = (0.5, 1.5)
 _MIN_SPEED_FRAMES = 5
 _SURE_SCORE = 0.8
@@ -83,7 +84,10 @@ class Sighting:
 
     def vote(self) -> tuple[float, float]:
         """Its size over the usual as a logarithm, and the weight of that as a measure of the drive's scale."""
+        offset_m = np.median(np.abs(self._located(self._usual_ranges_m, self._bearings)[1]))
+        end_on = np.median((self._boxes[:, 3] - self._boxes[:, 1]) / self._spans) > _MIN_VOTE_ASPECT
         counts = self._is_confirmed() and self._size_variance < _MAX_VOTE_ERROR**2
+        counts = bool(counts and end_on and offset_m < _MAX_VOTE_OFFSET_M)
         return self._size, counts / (self._size_variance + self._usual_error**2)
 
     def ranged(self, scale: float, times_s: Array) -> Vehicle:

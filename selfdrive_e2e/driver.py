@@ -145,6 +145,8 @@ class Driver:
         curvature = self._smooth(outputs["curvature"].item(), speed_mps, elapsed_s)
         self._action = limit_action(self._action, curvature, outputs["acceleration"].item(), speed_mps, elapsed_s)
         confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
+        if confidence is Confidence.GREEN and not vehicle.lens_known:
+            confidence = Confidence.YELLOW
         return self._prediction(frames, "", outputs, gap_s, confidence)
 
     def _correct_motion(self, time_ns: int, gap_s: float, vehicle: VehicleState, outputs: Outputs) -> None:

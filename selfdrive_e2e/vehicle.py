@@ -29,6 +29,7 @@ class VehicleState:
     # While the speed is unknown, the latest that was reported. It limits a held command, and the model never sees it.
     last_speed_mps: float | None = field(default=None, compare=False)
     reverse_gear: bool = False  # most cars report a positive speed whichever way they move
+    lens_known: bool = True  # False: the focal length is a guess, and so are all distances, so confidence is not green
 
     @property
     def reversing(self) -> bool:

@@ -23,14 +23,13 @@ _AHEAD_OF_AXLE_M = 1.6
 
 @dataclass(frozen=True)
 class Dashcam:
-    camera: Camera
-    distortion: tuple[float, ...] = ()  # OpenCV's
+    """It shows what lies at an angle `a` from its axis `focal_px * tan(straightness * a) / straightness` out."""
 
-    def radii_px(self, tangents: Array) -> Array:
-        """How far from the centre it shows what lies at each angle from its axis."""
-        points, zero = np.column_stack([tangents, 0 * tangents, 1 + 0 * tangents]), np.zeros(3)
-        coefficients = np.pad(np.array(self.distortion, float), (0, 8 - len(self.distortion)))
-        return cv2.projectPoints(points, zero, zero, np.eye(3), coefficients)[0][:, 0, 0] * self.camera.focal_px
+    camera: Camera
+    straightness: float = 1.0  # 1 is a pinhole, 0.5 is stereographic, and near 0 is a fisheye
+
+    def angles_rad(self, radii_px: Array) -> Array:
+        return np.asarray(np.arctan(self.straightness * radii_px / self.camera.focal_px) / self.straightness)
 
 
 def drive_of(seed: int, steps: int) -> Episode:
@@ -58,6 +57,13 @@ def slalom(episode: Episode, steps: int) -> Episode:
     return manoeuvring(episode, np.full(steps, 4.0), 0.12 * np.cos(np.arange(steps) * 2 * np.pi / (6 * RATE_HZ)))
 
 
+def junctions(episode: Episode, steps: int) -> Episode:
+    """It slows from 8 to 4 m/s for a right angle, to the left and the right by turns, every 12 s."""
+    phase = np.arange(steps) / (12 * RATE_HZ)
+    turning = np.clip(2.0 - 8 * np.abs(phase % 1 - 0.5), 0, 1)
+    return manoeuvring(episode, 6 + 2 * np.cos(2 * np.pi * phase), 0.08 * turning * (-1) ** np.floor(phase))
+
+
 def film(path: Path, episode: Episode, dashcam: Dashcam) -> None:
     with av.open(f"file:{path}", "w") as container:
         options = {"crf": "23", "preset": "veryfast", "threads": "1"}
@@ -72,10 +78,12 @@ def film(path: Path, episode: Episode, dashcam: Dashcam) -> None:
 
 def pictures(episode: Episode, dashcam: Dashcam) -> Iterator[Array]:
     drawn, bend = dashcam.camera, None
-    if dashcam.distortion:
+    if dashcam.straightness != 1:
         drawn, bend = _pinhole_behind(dashcam)
     whole = Sensor()  # Some rigs black out all but the middle of the view, which no dashcam does.
-    sensor = replace(episode.rig.narrow, half_width_tan=whole.half_width_tan, up_tan=whole.up_tan, down_tan=whole.down_tan)
+    sensor = replace(
+        episode.rig.narrow, half_width_tan=whole.half_width_tan, up_tan=whole.up_tan, down_tan=whole.down_tan
+    )
     for step in episode.rendered:
         vehicles = [vehicle.posed(step, episode.scene.appearance.darkness > 0) for vehicle in episode.vehicles]
         moment = Moment(episode.trip.s[step], episode.trip.speed_mps[step], vehicles=vehicles, frame=step)
@@ -88,8 +96,8 @@ def _pinhole_behind(dashcam: Dashcam) -> tuple[Camera, Array]:
     """A pinhole that sees all that the lens does, and where in its picture each of the lens's pixels looks."""
     camera = dashcam.camera
     offsets = np.mgrid[: camera.height, : camera.width][::-1].transpose(1, 2, 0) - (camera.cx, camera.cy)
-    radii_px, tangents = np.maximum(np.linalg.norm(offsets, axis=2, keepdims=True), 1e-6), np.linspace(0, 4, 2000)
-    rays = offsets / radii_px * np.interp(radii_px, dashcam.radii_px(tangents), tangents)
+    radii_px = np.maximum(np.linalg.norm(offsets, axis=2, keepdims=True), 1e-6)
+    rays = offsets / radii_px * np.tan(dashcam.angles_rad(radii_px))
     width, height = (4 * int(np.abs(rays[..., axis]).max() * camera.focal_px / 2 + 2) for axis in (0, 1))
     drawn = Camera.centred(width, height, camera.focal_px)
     return drawn, (rays * drawn.focal_px + (drawn.cx, drawn.cy)).astype(np.float32)

@@ -9,8 +9,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("footage that has no log", "With a log, the first five override it.").add_argument
-    add("--focal-px", type=float, metavar="PX", help="focal length (default: a 60 deg view along the long side)")
+    add = parser.add_argument_group("footage that has no log", "With a log, the first six override it.").add_argument
+    add("--focal-px", type=float, metavar="PX", help="focal length (default: found from turns, else a 60 deg view)")
+    add("--fov-deg", type=float, metavar="DEG", help="the field of view along the long side, in place of --focal-px")
     add("--pitch-deg", type=float, metavar="DEG", help="positive if the camera looks down (default: estimated)")
     add("--yaw-deg", type=float, metavar="DEG", help="positive if the camera looks left (default: estimated)")
     add("--height-m", type=float, metavar="M", help="the camera's height above the road")
@@ -33,4 +34,5 @@ def hints(args: argparse.Namespace) -> "Hints":
         fisheye=args.fisheye,
         motion=args.motion,
         motion_offset_s=args.motion_offset_s,
+        fov_deg=args.fov_deg,
     )

@@ -1,15 +1,15 @@
 """Fill in what footage does not say about itself, and put each choice into words."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings.extrinsics.estimate import Extrinsics, estimate_extrinsics
 from selfdrive_e2e.recordings.footage import Assumption, Hints
+from selfdrive_e2e.recordings.localiser.aim_finder import find_aim
 from selfdrive_e2e.recordings.video import Warn
 
-DEFAULT_FIELD_OF_VIEW_DEG = 60.0
 MAX_DISAGREEMENT_DEG = 1.0
 MODEL_HEIGHT = Assumption(None, "model", "the policy's own estimate is used, as for its lane lines (--height-m)")
 MODEL_SPEED = Assumption(None, "model", "not known; the policy is fed its own estimate")
@@ -19,15 +19,11 @@ def given(value: float | None, otherwise: Assumption) -> Assumption:
     return otherwise if value is None else Assumption(value, "given", "as given")
 
 
-def default_focal(size: tuple[int, int]) -> Assumption:
-    focal_px = max(size) / 2 / math.tan(math.radians(DEFAULT_FIELD_OF_VIEW_DEG / 2))
-    note = f"not known; a {DEFAULT_FIELD_OF_VIEW_DEG:g} deg view along the long side is assumed (--focal-px)"
-    return Assumption(round(focal_px, 1), "default", note)
-
-
-def angles_from_footage(runs: Iterable[Iterable[Frame]], hints: Hints, warn: Warn) -> dict[str, Assumption]:
+def angles_from_footage(
+    runs: Callable[[], Iterable[Iterable[Frame]]], hints: Hints, warn: Warn
+) -> dict[str, Assumption]:
     """`pitch_deg` and `yaw_deg`: as given, else estimated from `runs` of frames, else zero."""
-    estimates = estimate_extrinsics(runs) if hints.pitch_deg is None or hints.yaw_deg is None else []
+    estimates = _estimates(runs) if hints.pitch_deg is None or hints.yaw_deg is None else []
     angles = {
         "pitch_deg": given(
             hints.pitch_deg, _angle(estimates, [estimate.pitch_rad for estimate in estimates], "--pitch-deg")
@@ -55,6 +51,14 @@ def calibration_with(assumptions: dict[str, Assumption], calibration: Calibratio
     pitch = pitch if pitch_deg is None else math.radians(pitch_deg)
     yaw = yaw if yaw_deg is None else math.radians(yaw_deg)
     return Calibration((roll, pitch, yaw), calibration.wide_from_device_rad, height_m or calibration.height_m)
+
+
+def _estimates(runs: Callable[[], Iterable[Iterable[Frame]]]) -> list[Extrinsics]:
+    """The localiser costs more, so it is asked only when the plain search for the motion fails."""
+    estimates = estimate_extrinsics(runs())
+    if any(estimate.method == "focus_of_expansion" for estimate in estimates):
+        return estimates
+    return [*filter(None, [find_aim(runs())]), *estimates]
 
 
 def _angle(estimates: list[Extrinsics], angles_rad: list[float], flag: str) -> Assumption:

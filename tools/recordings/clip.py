@@ -6,11 +6,11 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame, FramePair
-from selfdrive_e2e.geometry import Calibration, Camera
+from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
 from selfdrive_e2e.recordings.images import STILL_S, ImageSequence
-from selfdrive_e2e.recordings.lens import Lens
+from selfdrive_e2e.recordings.lens_choice import choose_lens
 from selfdrive_e2e.recordings.motion_table import Motion, read_motion
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS, Shot, resample
 from selfdrive_e2e.recordings.video import VideoFile, Warn
@@ -20,6 +20,7 @@ from selfdrive_e2e.vehicle import VehicleState
 LONG_S = 30.0
 EXCERPTS, EXCERPT_STRIDE = 29, 11  # Coprime: each excerpt comes once, and the first few are far apart.
 EXCERPT_NS = 1_000_000_000
+LENS_EXCERPTS, LENS_EXCERPT_NS = 6, 30_000_000_000  # Turns are rare, and take longer.
 UNCOVERED_S = 1.5
 
 
@@ -37,24 +38,16 @@ class Clip(Footage):
         self._source, self.files = source, files
         self.kind = "video" if isinstance(source, VideoFile) else "images"
         self.size, self.duration_s = source.size, source.duration_s
-        focal = assumptions.given(hints.focal_px, assumptions.default_focal(source.size))
-        assert focal.value is not None
-        self._camera = Camera.centred(*source.size, focal.value)
-        if hints.centre_px is not None:
-            if not all(0 <= centre < side for centre, side in zip(hints.centre_px, source.size, strict=True)):
-                raise InputError(f"--centre-px must lie inside the {source.size[0]}x{source.size[1]} picture")
-            self._camera = replace(self._camera, cx=hints.centre_px[0], cy=hints.centre_px[1])
-        bent = hints.fisheye or any(hints.distortion)
-        self._lens = Lens(self._camera, hints.distortion, hints.fisheye) if bent else None
         if hints.motion:
             self.files, motion = [*files, hints.motion], read_motion(hints.motion, source.fps, hints.motion_offset_s)
         self.motion, speed = motion, assumptions.MODEL_SPEED
         if motion:
             self._check_coverage(motion, warn)
             speed = Assumption(None, "file", motion.note) if len(motion.speed_mps) else speed
+        self._optics = choose_lens(source.size, hints, self._runs_for_lens(), warn)
         self.assumptions = {
-            "focal_px": focal,
-            **assumptions.angles_from_footage(self._excerpts(), hints, warn),
+            "focal_px": self._optics.focal,
+            **assumptions.angles_from_footage(self._excerpts, hints, warn),
             "height_m": assumptions.given(hints.height_m, assumptions.MODEL_HEIGHT),
             "speed_mps": assumptions.given(hints.speed_mps, speed),
             "fps": assumptions.given(hints.fps, self._rate()),
@@ -66,7 +59,8 @@ class Clip(Footage):
             and 1 < len(source) < RATE_HZ
         ):
             warn(f"the images are taken as one film at {RATE_HZ} fps; for separate stills, give --fps {1 / STILL_S:g}")
-        self._vehicle = VehicleState(hints.speed_mps, assumptions.calibration_with(self.assumptions, Calibration()))
+        calibration = assumptions.calibration_with(self.assumptions, Calibration())
+        self._vehicle = VehicleState(hints.speed_mps, calibration, lens_known=self._optics.known)
 
     def steps(self) -> Iterator[Step]:
         loaded = None
@@ -96,8 +90,7 @@ class Clip(Footage):
             warn(f"{covers}; the rest has no known {'speed' if len(motion.speed_mps) else 'wheel angle'}")
 
     def frame_of(self, shot: Shot) -> Frame:
-        frame = shot.load().seen_by(self._camera, shot.number, shot.time_ns)
-        return self._lens.straightened(frame) if self._lens else frame
+        return self._optics.frame_of(shot)
 
     def _rate(self) -> Assumption:
         fps = round(self._source.fps, 3)
@@ -107,16 +100,23 @@ class Clip(Footage):
             return Assumption(fps, "default", f"one image, held for {STILL_S:g} s")
         return Assumption(fps, "default", "the footage has no timestamps, so this is assumed (--fps)")
 
+    def _runs_for_lens(self) -> Iterator[Iterator[Shot]]:
+        if (self.duration_s or 0) <= LENS_EXCERPTS * LENS_EXCERPT_NS / 1e9:
+            yield self._shots(0.0, LENS_EXCERPTS * LENS_EXCERPT_NS)
+            return
+        for count in range(LENS_EXCERPTS):
+            yield self._shots(count / LENS_EXCERPTS, LENS_EXCERPT_NS)
+
     def _excerpts(self) -> Iterator[Iterator[Frame]]:
         if (self.duration_s or 0) > LONG_S:
             for count in range(1, EXCERPTS):
-                yield self._frames(count * EXCERPT_STRIDE % EXCERPTS / EXCERPTS, EXCERPT_NS)
-        yield self._frames(0.0, None)
+                yield map(self.frame_of, self._shots(count * EXCERPT_STRIDE % EXCERPTS / EXCERPTS, EXCERPT_NS))
+        yield map(self.frame_of, self._shots(0.0, None))
 
-    def _frames(self, skip_share: float, length_ns: int | None) -> Iterator[Frame]:
+    def _shots(self, skip_share: float, length_ns: int | None) -> Iterator[Shot]:
         start_ns = None
         for shot in self._source.shots(skip_share):
             start_ns = shot.time_ns if start_ns is None else start_ns
             if length_ns is not None and shot.time_ns - start_ns > length_ns:
                 return
-            yield self.frame_of(shot)
+            yield shot

@@ -9,11 +9,13 @@ from typing import Literal
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame, FramePair
+from selfdrive_e2e.recordings.lens import bent_radius
 from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS
 from selfdrive_e2e.vehicle import VehicleState
 
 _HINT_RANGES = {
     "focal_px": (20.0, 50_000.0),
+    "fov_deg": (5.0, 175.0),
     "pitch_deg": (-45.0, 45.0),
     "yaw_deg": (-45.0, 45.0),
     "height_m": (0.1, 5.0),
@@ -22,6 +24,10 @@ _HINT_RANGES = {
     "motion_offset_s": (-1e6, 1e6),
 }
 _MAX_COEFFICIENT = 1000.0
+
+Source = Literal[
+    "given", "file", "log", "device", "turns", "few_turns", "focus_of_expansion", "vanishing_point", "model", "default"
+]
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Hints:
     fisheye: bool = False
     motion: Path | None = None  # a table of speeds or poses
     motion_offset_s: float = 0.0
+    fov_deg: float | None = None  # along the long side, in place of `focal_px`
 
     def __post_init__(self) -> None:
         for name, (low, high) in _HINT_RANGES.items():
@@ -48,10 +55,22 @@ class Hints:
         most = 4 if self.fisheye else 8
         if len(self.distortion) > most or not all(abs(k) <= _MAX_COEFFICIENT for k in self.distortion):
             raise InputError(f"--distortion takes up to {most} numbers, each within {_MAX_COEFFICIENT:g}")
-        if (self.distortion or self.fisheye) and self.focal_px is None:
-            raise InputError("--distortion and --fisheye mean nothing without the lens's --focal-px")
+        if self.focal_px is not None and self.fov_deg is not None:
+            raise InputError("give --focal-px or --fov-deg, not both")
+        if (self.distortion or self.fisheye) and self.focal_px is None and self.fov_deg is None:
+            raise InputError("--distortion and --fisheye mean nothing without the lens's --focal-px or --fov-deg")
         if self.motion is not None and self.speed_mps is not None:
             raise InputError("give --motion or --speed-mps, not both")
+
+    def focal_px_for(self, size: tuple[int, int]) -> float | None:
+        """The focal length that was given, in either form, for pictures of `size`."""
+        if self.fov_deg is None:
+            return self.focal_px
+        edge = bent_radius(math.radians(self.fov_deg / 2), self.distortion, self.fisheye)
+        low, high = _HINT_RANGES["focal_px"]
+        if not low * edge <= max(size) / 2 <= high * edge:
+            raise InputError(f"--fov-deg {self.fov_deg:g} gives no focal length between {low:g} and {high:g} px")
+        return round(max(size) / 2 / edge, 1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,7 @@ class Assumption:
     """A value that the replay rests on. It is None where it changes from step to step."""
 
     value: float | None
-    source: Literal["given", "file", "log", "device", "focus_of_expansion", "vanishing_point", "model", "default"]
+    source: Source
     note: str
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.frames import FramePair
+from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera, Euler, rotation_from_euler
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
@@ -63,12 +63,13 @@ class PosedFootage(Footage):
             raise InputError(f"the times of {capture.folder} span more than {MAX_SPAN_S / 3600:g} hours")
         if hints.fps or hints.motion or hints.distortion or hints.fisheye or hints.centre_px:
             warn("it has its own lens, times and poses: --fps, --motion, --centre-px and --distortion are ignored")
-        self._camera = replace(capture.camera, focal_px=hints.focal_px or capture.camera.focal_px)
+        given_px = hints.focal_px_for(self.size)
+        self._camera = replace(capture.camera, focal_px=given_px or capture.camera.focal_px)
         self._given_speed_mps, (self._speed_mps, self._yaw_rate_rps) = hints.speed_mps, _motion(capture)
         focal = Assumption(round(capture.camera.focal_px, 1), "file", capture.camera_note)
         height = Assumption(capture.height_m, "device", "of the data set's car")
         self.assumptions = {
-            "focal_px": assumptions.given(hints.focal_px, focal),
+            "focal_px": assumptions.given(given_px, focal),
             **self._angles(hints),
             "height_m": assumptions.given(hints.height_m, height if capture.height_m else assumptions.MODEL_HEIGHT),
             "speed_mps": assumptions.given(hints.speed_mps, Assumption(None, "file", capture.speed_note)),
@@ -140,11 +141,13 @@ class PosedFootage(Footage):
 
         return pair_of
 
+    def _aiming_runs(self) -> list[Iterator[Frame]]:
+        return [(pair.narrow for _, pair in islice(self.pictures(), _AIMING_PICTURES))]
+
     def _angles(self, hints: Hints) -> dict[str, Assumption]:
         rpy_rad = self.capture.rpy_rad or self.capture.poses.extrinsics()
         if rpy_rad is None or not self.capture.poses_share_aim:
-            frames = (pair.narrow for _, pair in islice(self.pictures(), _AIMING_PICTURES))
-            return assumptions.angles_from_footage([frames], hints, self._warn)
+            return assumptions.angles_from_footage(self._aiming_runs, hints, self._warn)
         note = "the data set's calibration" if self.capture.rpy_rad else "from the poses' direction of travel"
         return {
             "pitch_deg": assumptions.given(hints.pitch_deg, Assumption(math.degrees(rpy_rad[1]), "file", note)),

@@ -40,7 +40,7 @@ def open_clip(path: Path, hints: Hints, warn: Warn) -> Clip:
     """A video, an image or a folder of images, with the table of motion that lies beside it."""
     if not path.is_dir():
         _check_file(path)
-    elif hints.focal_px is None and (whole := data_set_around(path)):
+    elif not (hints.focal_px or hints.fov_deg) and (whole := data_set_around(path)):
         warn(f"these are read as plain images; for their calibration, times and motion, name {whole}")
     files, motion = list_images(path) if path.is_dir() else [path], None
     source = ImageSequence(files, warn, hints.fps) if is_image(files[0]) else VideoFile(path, warn, hints.fps)

@@ -122,7 +122,7 @@ class Route(Footage):
         focal = self._camera(self.size, wide=False)[1]
         if calibration is None:
             self._warn("no finished calibration is logged, so the camera's aim comes from the footage until one is")
-            angles = assumptions.angles_from_footage(self._excerpts(), hints, self._warn)
+            angles = assumptions.angles_from_footage(self._excerpts, hints, self._warn)
         else:
             pitch_deg, yaw_deg = (round(math.degrees(angle), 3) for angle in calibration.rpy_rad[1:])
             note = "the log's first calibration; later ones are followed"
@@ -211,10 +211,11 @@ class Route(Footage):
         camera = Camera(
             width, height, full.focal_px * across, (full.cx + 0.5) * across - 0.5, (full.cy + 0.5) * down - 0.5
         )
-        if self._hints.focal_px is not None and not wide:
-            camera = replace(camera, focal_px=self._hints.focal_px * size[0] / self.size[0])
+        given_px = self._hints.focal_px_for(self.size)
+        if given_px is not None and not wide:
+            camera = replace(camera, focal_px=given_px * size[0] / self.size[0])
         note = f"of a {full.width}x{full.height} comma camera" + "; assumed, as no log names it" * (source == "default")
-        return camera, assumptions.given(self._hints.focal_px, Assumption(round(camera.focal_px, 1), source, note))
+        return camera, assumptions.given(given_px, Assumption(round(camera.focal_px, 1), source, note))
 
 
 def _minutes_on(number: int, start: Stamp, to_number: int) -> Stamp:

@@ -68,15 +68,17 @@ def clip_without_poses(
     """A KITTI drive of which only the camera and the times are known."""
     if hints.fps:
         warn("--fps is ignored: it has its own timestamps")
+    given_px = hints.focal_px_for(pictures.size)
     known = replace(
         hints,
-        focal_px=hints.focal_px or camera.focal_px,
+        focal_px=given_px or camera.focal_px,
+        fov_deg=None,
         centre_px=hints.centre_px or (camera.cx, camera.cy),
         height_m=hints.height_m or HEIGHT_M,
         fps=None,
     )
     clip = Clip(pictures, paths, known, warn)
-    if hints.focal_px is None:
+    if given_px is None:
         clip.assumptions["focal_px"] = Assumption(camera.focal_px, "file", note)
     if hints.height_m is None:
         clip.assumptions["height_m"] = Assumption(HEIGHT_M, "device", "of the data set's car")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import cv2
 import numpy as np
@@ -15,6 +15,7 @@ from selfdrive_e2e.recordings.extrinsics.expansion import Points, find_motion
 from selfdrive_e2e.recordings.extrinsics.vanishing import find_vanishing_point
 
 Grey = NDArray[np.uint8]
+Method = Literal["focus_of_expansion", "vanishing_point"]
 
 WORKING_PIXELS = 960 * 540
 MIN_GAP_NS, MAX_GAP_NS = 70_000_000, 350_000_000  # Between pictures that are tracked.
@@ -36,9 +37,15 @@ class Extrinsics:
 
     pitch_rad: float
     yaw_rad: float
-    method: Literal["focus_of_expansion", "vanishing_point"]
+    method: Method
     samples: int
     standard_error_rad: float | None  # From the scatter of the samples; blind to a common bias.
+
+    @classmethod
+    def of(cls, ahead: Points, method: Method, samples: int, standard_error_rad: float | None) -> Self:
+        """`ahead` is where straight ahead appears: right and down, in focal lengths."""
+        right, down = ahead
+        return cls(-math.atan2(down, math.hypot(1, right)), math.atan(right), method, samples, standard_error_rad)
 
 
 def estimate_extrinsics(runs: Iterable[Iterable[Frame]]) -> list[Extrinsics]:
@@ -113,7 +120,7 @@ def _canonical(pictures: list[Grey], camera: Camera) -> tuple[list[Grey], Camera
     return [np.ascontiguousarray(p[:, ::-1]) for p in pictures], mirrored, np.array([-1.0, 1.0])
 
 
-def _consensus(samples: list[Points], method: Literal["focus_of_expansion", "vanishing_point"]) -> Extrinsics | None:
+def _consensus(samples: list[Points], method: Method) -> Extrinsics | None:
     """Average the samples near the median, or return None if they do not agree."""
     points = np.array(samples)
     distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
@@ -122,5 +129,4 @@ def _consensus(samples: list[Points], method: Literal["focus_of_expansion", "van
     error = float(near.std(axis=0, ddof=1).max() / math.sqrt(len(near))) if len(near) > 1 else None
     if scatter > MAX_SCATTER_RAD or (error or 0.0) > MAX_ERROR_RAD:
         return None
-    right, down = near.mean(axis=0)
-    return Extrinsics(-math.atan2(down, math.hypot(1, right)), math.atan(right), method, len(near), error)
+    return Extrinsics.of(near.mean(axis=0), method, len(near), error)

@@ -47,10 +47,11 @@ def adjust(
     *,
     height_m: float | None = None,
     lens: Belief | None = None,
+    noise_factor: float = 1.0,
     evaluations: int = 6,
 ) -> Adjusted:
     """Refine `motions`. With `height_m`, nothing may seem to lie far under the road, as a bonnet does."""
-    tracks, count = _Tracks(window, height_m, aim.mean), 6 * len(window)
+    tracks, count = _Tracks(window, height_m, aim.mean, noise_factor), 6 * len(window)
     start = np.r_[motions.ravel(), aim.mean, [] if lens is None else lens.mean]
     rows, targets = _car_prior(np.array([matches.gap_s for matches in window]), motions, speeds_mps, aim, lens)
 
@@ -102,7 +103,7 @@ def _car_prior(gaps_s: Array, motions: Array, speeds: Belief, aim: Belief, lens:
 class _Tracks:
     """The window's matches, sorted by track and then by interval."""
 
-    def __init__(self, window: Sequence[Matches], height_m: float | None, aim: Array) -> None:
+    def __init__(self, window: Sequence[Matches], height_m: float | None, aim: Array, noise_factor: float) -> None:
         ids = np.concatenate([matches.ids for matches in window])
         order = np.argsort(ids, kind="stable")
         self._interval = np.repeat(np.arange(len(window)), [len(matches) for matches in window])[order]
@@ -111,7 +112,7 @@ class _Tracks:
         first = (np.diff(ids[order], prepend=-1) != 0) | (np.diff(self._interval, prepend=-2) != 1)
         self._starts, self._track = np.flatnonzero(first), np.cumsum(first) - 1
         self._lengths = np.diff(self._starts, append=len(ids))
-        sigma_px = NOISE_PX + NOISE_PER_FLOW * np.linalg.norm(self._after_px - self._before_px, axis=1)
+        sigma_px = noise_factor * (NOISE_PX + NOISE_PER_FLOW * np.linalg.norm(self._after_px - self._before_px, axis=1))
         self._whitening = np.concatenate([matches.sharpness for matches in window])[order] / sigma_px[:, None, None]
         self._camera, self.inliers = window[0].camera, np.zeros(len(window))
         self._pinhole = self._seen_through(PINHOLE)

@@ -1,14 +1,14 @@
 """Find the focal length and the radial distortion from footage that turns.
 
-In a turn, the edges of a wide lens's view move faster than its middle, and along curves. Each second of turning is
-adjusted with the lens left free, and the lens is believed only if those seconds agree.
+In a turn, the edges of a wide lens's view move faster than its middle, and along curves. Each stretch of turning is
+adjusted with the lens left free, and the lens is believed only if those stretches agree.
 """
 
 import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import cv2
 import numpy as np
@@ -22,11 +22,16 @@ from selfdrive_e2e.recordings.localiser.tracking import Array
 from selfdrive_e2e.recordings.timing import Shot
 
 SURE_FOCAL_SIGMA, ROUGH_FOCAL_SIGMA = 0.025, 0.15  # as shares of it
-MIN_WINDOWS, WINDOWS, BATCHES = 3, 20, 3
+MIN_WINDOWS, WINDOWS, BATCHES = 3, 12, 3
+_INTERVALS, _TURNING_MPS = 16, 4.0
+_NOISE_FACTOR = 0.4  # Only the best tracks show so slight an effect.
 MIN_PAN_WIDTHS_PER_S = 0.04
+_LEAST_BEND = 0.01
 _GLANCE_NS, _THUMBNAIL_PX, _CALM_GLANCES = 90_000_000, 192, 4
 _START_FOCALS = (0.6, 1.2, 2.4)  # in half diagonals
 _FREE_SIGMA, _HELD_SIGMA = np.array([0.5, 0.3, 0.1]), np.array([0.03, 0.01, 0.005])
+_AIM_SIGMA = np.array([0.12, 0.03])  # In a tight turn the camera travels well to the inside of where the car points.
+_WEAKEST_KEPT = 1.6
 _LENS_SIGMA = np.array([1.0, 0.3, 0.06])
 _LEAST_WINDOW_SIGMA = np.array([0.025, 0.01, 0.005])  # A rolling shutter, or a lens off centre, errs no less.
 
@@ -38,13 +43,29 @@ class FoundLens:
     windows: int
 
     @property
+    def focal_factor(self) -> float:
+        """On the frames' own focal length."""
+        return math.exp(self.optics.terms[0])
+
+    @property
+    def focal_sigma(self) -> float:
+        return float(self.sigma[0])
+
+    @property
     def sure(self) -> bool:
-        return bool(self.sigma[0] < SURE_FOCAL_SIGMA)
+        return self.focal_sigma < SURE_FOCAL_SIGMA
+
+    @property
+    def bent(self) -> bool:
+        """Whether it is clearly no pinhole, at the picture's sides."""
+        squared = (max(self.optics.camera.width, self.optics.camera.height) / 2 / self.optics.half_diagonal_px) ** 2
+        powers = np.array([0, squared, squared**2])
+        return bool(abs(powers @ self.optics.terms) > max(2 * self.sigma[1] * squared, _LEAST_BEND))
 
 
 def find_lens(runs: Iterable[Iterable[Shot]], frame_of: Callable[[Shot], Frame]) -> FoundLens | None:
     """The frames' own focal length is only a guess. None if the footage does not turn enough, or its turns disagree."""
-    turning = (window for run in runs for window in windows(_turning_frames(run, frame_of)))
+    turning = (window for run in runs for window in windows(_turning_frames(run, frame_of), _INTERVALS))
     best: list[Window] = []
     found = None
     for _ in range(BATCHES):
@@ -60,14 +81,23 @@ def find_lens(runs: Iterable[Iterable[Shot]], frame_of: Callable[[Shot], Frame])
 def _fit(turns: list[Window]) -> FoundLens:
     camera = turns[0][0].camera
     terms, aim = _first_lens(turns[:3], camera)
-    surveys = [survey(turn, Belief(aim, np.full(2, 0.05)), Belief(terms, _FREE_SIGMA)) for turn in turns]
+    surveys = [_surveyed(turn, Belief(aim, _AIM_SIGMA), Belief(terms, _HELD_SIGMA)) for turn in turns]
+    # A window that says little still pulls toward a long lens, which explains noise better. Many such would win.
+    sigmas = np.sqrt([np.linalg.inv(_own_information(each))[0, 0] for each in surveys])
+    telling = sigmas <= _WEAKEST_KEPT * np.sort(sigmas)[MIN_WINDOWS - 1]
+    turns = list(compress(turns, telling))
+    surveys = [_surveyed(turn, Belief(aim, _AIM_SIGMA), Belief(terms, _FREE_SIGMA)) for turn in turns]
     terms = np.median([each.lens for each in surveys], axis=0)
     # A wider lens seems better known, so the windows are weighed only once all are held near the same one.
     for _ in range(2):
         aim, held = np.median([each.aim for each in surveys], axis=0), Belief(terms, _HELD_SIGMA)
-        surveys = [survey(turn, Belief(aim, np.full(2, 0.02)), held) for turn in turns]
+        surveys = [_surveyed(turn, Belief(aim, _AIM_SIGMA), held) for turn in turns]
         terms, sigma = _consensus(surveys, terms)
     return FoundLens(Optics(camera, terms), sigma, len(turns))
+
+
+def _surveyed(turn: Window, aim: Belief, lens: Belief) -> Adjusted:
+    return survey(turn, _TURNING_MPS, aim, lens, _NOISE_FACTOR)
 
 
 def _turning_frames(run: Iterable[Shot], frame_of: Callable[[Shot], Frame]) -> Iterator[Frame]:
@@ -112,20 +142,28 @@ def _first_lens(few: list[Window], camera: Camera) -> tuple[Array, Array]:
     """Start from a wide, a normal and a narrow lens, and keep the one that ends best."""
     tried = []
     for half_diagonals in _START_FOCALS:
-        start = np.array([math.log(half_diagonals * math.hypot(camera.width, camera.height) / 2 / camera.focal_px), 0, 0])
-        found = [survey(window, Belief(np.zeros(2), np.full(2, 0.15)), Belief(start, 2 * _FREE_SIGMA)) for window in few]
+        start = np.array(
+            [math.log(half_diagonals * math.hypot(camera.width, camera.height) / 2 / camera.focal_px), 0, 0]
+        )
+        found = [
+            _surveyed(window, Belief(np.zeros(2), np.full(2, 0.15)), Belief(start, 2 * _FREE_SIGMA)) for window in few
+        ]
         tried.append(found)
     kept = [min(attempts, key=lambda each: each.cost) for attempts in zip(*tried, strict=True)]
     return np.median([each.lens for each in kept], axis=0), np.median([each.aim for each in kept], axis=0)
 
 
+def _own_information(held: Adjusted) -> Array:
+    """What a window says of the lens, without the prior that held it."""
+    whole = np.linalg.inv(held.covariance[-LENS_TERMS:, -LENS_TERMS:])
+    return np.asarray(whole - np.diag(_HELD_SIGMA**-2) + 1e-3 * np.eye(LENS_TERMS))
+
+
 def _consensus(surveys: list[Adjusted], prior_mean: Array) -> tuple[Array, Array]:
     """A robust mean of the windows' lenses, and its sigma, widened by how much they disagree."""
-    prior = np.diag(_HELD_SIGMA**-2)
-    own = np.array([np.linalg.inv(each.covariance[-LENS_TERMS:, -LENS_TERMS:]) for each in surveys])
-    # Each window's own say, without the prior that it was given.
-    pulls = np.einsum("nij,nj->ni", own, np.array([each.lens for each in surveys]) - prior_mean)
-    information = own - prior + 1e-6 * np.eye(LENS_TERMS)
+    information = np.array([_own_information(each) for each in surveys])
+    moved = np.array([each.lens for each in surveys]) - prior_mean
+    pulls = np.einsum("nij,nj->ni", information + np.diag(_HELD_SIGMA**-2), moved)
     offsets = np.linalg.solve(information, pulls[..., None])[..., 0]
     information = np.linalg.inv(np.linalg.inv(information) + np.diag(_LEAST_WINDOW_SIGMA**2))
     plain, toward = np.diag(_LENS_SIGMA**-2), -prior_mean * [0, 1, 1]

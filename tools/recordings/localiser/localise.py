@@ -120,7 +120,11 @@ def fuse(intervals: Intervals, height_m: float, telemetry: Motion | None = None)
 def _seen_speeds(intervals: Intervals, height_m: float) -> tuple[Reading, Reading]:
     """The smooth speed from the pictures alone, and the road's own readings."""
     believed, first_mps, roll_rad = _believed(intervals), intervals["speed_mps"].astype(float), 0.0
-    speeds = np.interp(np.arange(len(believed)), np.flatnonzero(believed), first_mps[believed]) if believed.any() else first_mps
+    speeds = (
+        np.interp(np.arange(len(believed)), np.flatnonzero(believed), first_mps[believed])
+        if believed.any()
+        else first_mps
+    )
     standing = np.zeros(len(intervals)), np.where(intervals["standing"], _STANDING_SIGMA_MPS, np.inf)
     for _ in range(3):
         road = road_speeds(intervals, speeds, height_m, roll_rad)

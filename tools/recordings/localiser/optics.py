@@ -29,6 +29,25 @@ class Optics:
     def half_diagonal_px(self) -> float:
         return float(np.hypot(self.camera.width, self.camera.height)) / 2
 
+    @property
+    def field_of_view_deg(self) -> float:
+        """Along the long side."""
+        return 2 * float(np.degrees(self.angles_rad(np.array([max(self.camera.width, self.camera.height) / 2]))[0]))
+
+    def angles_rad(self, radii_px: Array) -> Array:
+        """From the axis."""
+        rays = self._rays(np.column_stack([self.camera.cx + radii_px, np.full(len(radii_px), self.camera.cy)]))
+        return np.asarray(np.arctan2(radii_px, rays[:, 2]))
+
+    def fisheye_coefficients(self) -> list[float]:
+        """The same lens as k1 to k4 of OpenCV's fisheye model, as far out as a straightened picture reaches."""
+        radii_px = np.linspace(0.02, 1.3, 200) * self.half_diagonal_px
+        angles_rad = self.angles_rad(radii_px)
+        seen = np.logical_and.accumulate(angles_rad <= np.arctan(self.half_diagonal_px / self.focal_px))
+        radii, angles_rad = radii_px[seen] / self.focal_px, angles_rad[seen]
+        powers = angles_rad[:, None] ** np.array([3, 5, 7, 9])
+        return [float(k) for k in np.linalg.lstsq(powers, radii - angles_rad, rcond=1e-4)[0]]
+
     def bearings(self, pixels: Array) -> Array:
         return unit(self._rays(pixels))
 

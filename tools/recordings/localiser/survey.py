@@ -12,30 +12,37 @@ from selfdrive_e2e.recordings.localiser.two_view import guess_turn
 
 Window = list[Matches]
 
-INTERVALS = 8
+MIN_INTERVALS = 8
 MIN_MATCHES = 10
 _ABOVE_BONNET = 0.7  # of the picture's height. Reflections in a bonnet move, but not as the world does.
-_SPEED_MPS = 10.0  # Any will do: it sets the unit of length.
 
 
-def windows(frames: Iterable[Frame]) -> Iterator[Window]:
-    """Unbroken, moving, and with enough corners."""
+def windows(frames: Iterable[Frame], intervals: int = MIN_INTERVALS) -> Iterator[Window]:
+    """Unbroken, moving, and with enough corners. A break may cut one short of `intervals`."""
     window: Window = []
     for keyframe in keyframes(frames):
         matches = keyframe.matches
         if matches is not None:
             matches = matches.only(matches.after_px[:, 1] < _ABOVE_BONNET * matches.camera.height)
-        window = [*window, matches] if matches and len(matches) >= MIN_MATCHES and not matches.standing else []
-        if len(window) == INTERVALS:
+        if matches and len(matches) >= MIN_MATCHES and not matches.standing:
+            window.append(matches)
+            if len(window) < intervals:
+                continue
+        if len(window) >= MIN_INTERVALS:
             yield window
-            window = []
+        window = []
+    if len(window) >= MIN_INTERVALS:
+        yield window
 
 
-def survey(window: Window, aim: Belief, lens: Belief | None = None) -> Adjusted:
+def survey(
+    window: Window, speed_mps: float, aim: Belief, lens: Belief | None = None, noise_factor: float = 1.0
+) -> Adjusted:
+    """`speed_mps` need only be likely: it sets the unit of length, and so how far the camera may swing in a turn."""
     optics, turn = Optics(window[0].camera, PINHOLE if lens is None else lens.mean), None
     motions = []
     for matches in window:
         turn = guess_turn(matches, optics, unit(np.r_[aim.mean, 1.0]), turn)
-        motions.append(np.r_[turn, shift_of(turn, _SPEED_MPS * matches.gap_s, aim.mean)])
-    speeds = Belief(np.full(len(window), _SPEED_MPS), np.full(len(window), 0.2 * _SPEED_MPS))
-    return adjust(window, np.array(motions), speeds, aim, lens=lens, evaluations=12)
+        motions.append(np.r_[turn, shift_of(turn, speed_mps * matches.gap_s, aim.mean)])
+    speeds = Belief(np.full(len(window), speed_mps), np.full(len(window), 0.2 * speed_mps))
+    return adjust(window, np.array(motions), speeds, aim, lens=lens, noise_factor=noise_factor, evaluations=12)

@@ -72,9 +72,8 @@ def report_memory(video: Path, focal_px: float) -> None:
 
     localise(frames(), calibration_with(clip.assumptions, Calibration()).rpy_rad, None)
     end_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(
-        f"peak memory: {peaks_mb[len(peaks_mb) // 5]:.0f} MB after a fifth of {video.parent.name}, {end_mb:.0f} MB after all"
-    )
+    early_mb = peaks_mb[len(peaks_mb) // 5]
+    print(f"peak memory: {early_mb:.0f} MB after a fifth of {video.parent.name}, {end_mb:.0f} MB after all of it")
 
 
 def report_aims(folder: Path) -> None:

@@ -127,7 +127,7 @@ def _glanced_pan(before: Plane, after: Plane) -> float:
     corners = cv2.goodFeaturesToTrack(before[top : 5 * height // 8, left : width - left], 30, 0.02, 4)
     if corners is None or len(corners) < 4:
         return 0.0
-    corners = (corners + (left, top)).astype(np.float32)
+    corners = (corners + np.array([left, top])).astype(np.float32)
     there, found, _ = cv2.calcOpticalFlowPyrLK(before, after, corners, corners.copy(), winSize=(9, 9), maxLevel=2)
     return abs(float(np.median((there - corners)[found == 1][:, 0]))) / width if found.any() else 0.0
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
+import cv2
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
@@ -47,8 +48,13 @@ def estimate_depth(
         own_poses[:, :3, :3] = poses[:, :3, :3] @ own_from_narrow.swapaxes(1, 2)
         lumas, own_boards = arrays[name][:, : camera.height], list(map(turned, boards, own_from_narrow))
         fixed = unfilmed(lumas) | (np.arange(camera.height)[:, None] >= bonnet_rows(lumas, arrays["speed_mps"], camera))
+        depths[f"{name}_depth"] = depth = np.full(lumas.shape, np.nan, np.float16)
+        if fixed.all():
+            continue
+        if not model:  # which sees whole pictures
+            camera, window = _cropped(camera, ~fixed)
+            lumas, fixed, depth = lumas[:, *window], fixed[window], depth[:, *window]
         texture = _textures(lumas, fixed, own_boards, camera)
-        depths[f"{name}_depth"] = depth = np.empty(lumas.shape, np.float16)
         for frame in range(len(poses)):
             ahead_m = centres_m[frame] @ own_from_narrow[frame].T
             inverse = road = hilly_inverse_depth(camera, height_m, ahead_m)
@@ -65,6 +71,13 @@ def estimate_depth(
             # Unknown depth stays in place. If the picture's own edge moved, a policy could read its offset from that.
             depth[frame] = np.where(fixed, np.nan, stored_depth(inverse))
     return depths
+
+
+def _cropped(camera: Camera, wanted: Array) -> tuple[Camera, tuple[slice, slice]]:
+    """To the part that is `wanted`, since a narrow lens fills little of the wide camera."""
+    left, top, width, height = cv2.boundingRect(cv2.dilate(wanted.astype(np.uint8), np.ones((5, 5))))
+    cropped = Camera(width, height, camera.focal_px, camera.cx - left, camera.cy - top)
+    return cropped, (slice(top, top + height), slice(left, left + width))
 
 
 def _textures(lumas: Array, fixed: Array, own_boards: Sequence[Array], camera: Camera) -> Callable[[int], Array]:

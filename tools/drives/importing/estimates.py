@@ -16,7 +16,7 @@ from selfdrive_e2e.drives.labelling.view import Views
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
 from selfdrive_e2e.recordings.video import Warn
 
-_USUAL_SCALES = (0.8, 1.25)
+_USUAL_SCALES = (0.85, 1.18)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _MIN_HEIGHT_M = 0.8
 _BONNET_TAN = 0.06  # a wide box that starts this far below the horizon is our own car
 _MAX_DISAGREEMENT = 3.5  # deviations between the two widths
 _MAX_VOTE_ERROR = 0.15  # far vehicles all share the error of aim, so however many, they say nothing of scale
-_MAX_VOTE_OFFSET_M, _MIN_VOTE_ASPECT = 6.0, 0.6  # a car park has its own level, and its cars stand any way round
+_MAX_VOTE_OFFSET_M, _MIN_VOTE_ASPECT = 6.0, 0.7  # a car park has its own level, and its cars stand any way round
 _SCALES = (0.5, 1.5)
 _MIN_SPEED_FRAMES = 5
 _SURE_SCORE = 0.8
@@ -69,10 +69,11 @@ class Sighting:
         for row in np.flatnonzero(~hidden[0] & np.isfinite(track.scores)):
             self._contacts_m[row] = _contact_m(roads[row], self._bearings[row], boxes[row, 3])
         row_errors = _ROAD_ERROR_RAD + _BOX_ERROR * (boxes[:, 3] - boxes[:, 1])
-        self._contact_errors = row_errors * self._contacts_m / path.height_m
         nearest_m = self._usual_m / self._spans
         self._beside_m = np.abs(self._sides_m(nearest_m + np.abs(self._sides_m(nearest_m)) / self._spans))
         self._usual_ranges_m = (self._usual_m + self._beside_m) / self._spans
+        # A far car in a dip seems to touch the road nearby, so the further of the two ranges says how well that is known.
+        self._contact_errors = row_errors * np.maximum(self._contacts_m, self._usual_ranges_m) / path.height_m
 
         # Its size over the usual, as a logarithm. Frames share most of their error, so many are as good as the best.
         self._size, self._size_variance = 0.0, 1e6

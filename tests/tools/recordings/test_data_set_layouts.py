@@ -237,7 +237,7 @@ def test_a_table_beside_a_video_is_used_only_if_it_is_that_videos_motion(tmp_pat
     write_video(tmp_path / "other.mp4", numbered(10))
     assert wheel_rad(video) is None
     (tmp_path / "drive.csv").write_text("frame,label\n0,car\n")
-    assert wheel_rad(video) is None and "is not used" in warnings[-1]
+    assert wheel_rad(video) is None and any("is not used" in warning for warning in warnings)
 
 
 def test_a_routes_steps_carry_the_wheel_and_the_logged_models_lead(tmp_path):
@@ -277,5 +277,5 @@ def test_the_real_comma2k19_lead_is_followed_without_flicker(real_data):
 
 def test_the_real_winding_road_has_its_wheel_angle(real_data):
     left_rad = np.loadtxt(real_data / "bench/winding-road/steering.csv", delimiter=",", skiprows=1)[:10, 1]
-    steps = islice(open_footage(real_data / "bench/winding-road", AIMED).steps(), 10)
+    steps = islice(open_footage(real_data / "bench/winding-road", Hints(2000, 0, 0)).steps(), 10)
     assert [step.logged.wheel_angle_rad for step in steps] == pytest.approx(-left_rad)

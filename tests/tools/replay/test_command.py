@@ -87,8 +87,9 @@ def test_all_outputs_tell_the_same_story(replay, clip, tmp_path, capsys):
     }
     said = capsys.readouterr()
     assert "zero is assumed" in said.out
-    assert "aim could not be found" in summary["warnings"][0]
-    assert summary["warnings"][0] in said.err
+    lens, aim = summary["warnings"]
+    assert "LENS IS NOT KNOWN" in lens and "aim could not be found" in aim
+    assert lens in said.err and aim in said.err
 
 
 def test_a_broken_model_gives_invalid_rows_with_empty_cells(make_bundle, clip, tmp_path):
@@ -116,7 +117,7 @@ def textures(count, repeats=1):
 )
 def test_validity_is_judged_as_the_daemon_judges_it(replay, tmp_path, pictures, fps, fault):
     clip, out = write_video(tmp_path / "clip.mp4", pictures, fps=fps), tmp_path / "out"
-    assert replay(clip, out, "--speed-mps=27", "--pitch-deg=0", "--yaw-deg=0", "--no-video") == 0
+    assert replay(clip, out, "--speed-mps=27", "--fov-deg=60", "--pitch-deg=0", "--yaw-deg=0", "--no-video") == 0
     rows = rows_in(out)
     if fault:
         assert {(row["valid"], fault in row["reason"]) for row in rows[30:]} == {("0", True)}

@@ -50,7 +50,7 @@ def choose_lens(size: tuple[int, int], hints: Hints, runs: Iterable[Iterable[Sho
     guess = ChosenLens(Assumption(guessed_px, "default", f"NOT KNOWN; {assumed} (--fov-deg)"), camera)
     found = find_lens(runs, guess.frame_of)
     if found is None:
-        warn(f"THE LENS IS NOT KNOWN, as the footage turns too little: {assumed}, but dashcams have 120. {_ADVICE}")
+        warn(f"THE LENS IS NOT KNOWN, as the footage turns too little: {assumed}. {_ADVICE}")
         return guess
     if not found.sure:
         warn(f"THE LENS IS KNOWN ONLY ROUGHLY, as the footage has few clear turns. {_ADVICE}")

@@ -22,7 +22,7 @@ from selfdrive_e2e.recordings.localiser.tracking import Array
 from selfdrive_e2e.recordings.timing import Shot
 
 SURE_FOCAL_SIGMA, ROUGH_FOCAL_SIGMA = 0.025, 0.15  # as shares of it
-MIN_WINDOWS, WINDOWS, BATCHES = 3, 12, 3
+MIN_WINDOWS, FITTED_WINDOWS, TRACKED_WINDOWS = 3, 12, 36
 _INTERVALS, _TURNING_MPS = 16, 4.0
 _NOISE_FACTOR = 0.4  # Only the best tracks show so slight an effect.
 MIN_PAN_WIDTHS_PER_S = 0.04
@@ -66,15 +66,8 @@ class FoundLens:
 def find_lens(runs: Iterable[Iterable[Shot]], frame_of: Callable[[Shot], Frame]) -> FoundLens | None:
     """The frames' own focal length is only a guess. None if the footage does not turn enough, or its turns disagree."""
     turning = (window for run in runs for window in windows(_turning_frames(run, frame_of), _INTERVALS))
-    best: list[Window] = []
-    found = None
-    for _ in range(BATCHES):
-        batch = list(islice(turning, WINDOWS))
-        best = heapq.nlargest(WINDOWS, best + batch, key=_pan)
-        if batch and len(best) >= MIN_WINDOWS:
-            found = _fit(best)
-        if len(batch) < WINDOWS or (found and found.sure):
-            break
+    best = heapq.nlargest(FITTED_WINDOWS, islice(turning, TRACKED_WINDOWS), key=_pan)
+    found = _fit(best) if len(best) >= MIN_WINDOWS else None
     return found if found and found.sigma[0] < ROUGH_FOCAL_SIGMA else None
 
 

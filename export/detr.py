@@ -30,9 +30,9 @@ def write_detr(path: Path) -> None:
         partial.write_bytes(detr_graph(weights, observed_ranges(weights, _calibration_pictures())))
 
 
-def download_weights() -> dict[str, Array]:
+def download_weights(*, local_files_only: bool = False) -> dict[str, Array]:
     try:
-        file = hf_hub_download(DETR, "model.safetensors", etag_timeout=_TIMEOUT_S)
+        file = hf_hub_download(DETR, "model.safetensors", etag_timeout=_TIMEOUT_S, local_files_only=local_files_only)
     except Exception as error:  # the hub's errors and its HTTP client's share no other base
         raise InputError(f"cannot download {DETR}: {(str(error) or repr(error)).splitlines()[0]}") from None
     try:

@@ -72,7 +72,7 @@ class Sighting:
         nearest_m = self._usual_m / self._spans
         self._beside_m = np.abs(self._sides_m(nearest_m + np.abs(self._sides_m(nearest_m)) / self._spans))
         self._usual_ranges_m = (self._usual_m + self._beside_m) / self._spans
-        # A far car in a dip seems to touch the road nearby, so the further of the two ranges says how well that is known.
+        # A far car in a dip seems to touch the road nearby, so the error is that of the further range.
         self._contact_errors = row_errors * np.maximum(self._contacts_m, self._usual_ranges_m) / path.height_m
 
         # Its size over the usual, as a logarithm. Frames share most of their error, so many are as good as the best.

@@ -1,4 +1,4 @@
-"""A flat road of one curvature, in closed form. Vehicles are boards, and their colour stands in for a detector."""
+"""A flat road of one curvature, in closed form. Vehicles are rows of boards, and their colour stands in for a detector."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from selfdrive_e2e.drives.labelling.view import Views
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 
 CAMERA, HEIGHT_M = Camera(400, 160, 440.0, 199.5, 50.0), 1.3
+_SLICES_M = np.array([0, 1.75, 3.5])
 _PATTERN = np.random.default_rng(0).integers(40, 220, (8, 8)).astype(np.uint8)
 
 
@@ -26,7 +27,9 @@ def place(stations_m, offsets_m, curvature):
     return (turned - 1) / (1j * curvature) + 1j * offsets_m * turned
 
 
-def film(cars=(), *, frames=30, speed_mps=15.0, curvature=1e-6, lines_m=(-1.6, 2.0), light=1.0, bonnet_row=None):
+def film(
+    cars=(), *, frames=30, speed_mps=15.0, curvature=1e-6, lines_m=(-1.6, 2.0), light=1.0, bonnet_row=None, patchy=False
+):
     """A drive's arrays, and its views. The right-most line is dashed."""
     times_s, poses, pictures = 0.2 * np.arange(frames), np.tile(np.eye(4), (frames, 1, 1)), []
     across = (np.arange(CAMERA.width) - CAMERA.cx) / CAMERA.focal_px
@@ -38,12 +41,16 @@ def film(cars=(), *, frames=30, speed_mps=15.0, curvature=1e-6, lines_m=(-1.6, 2
         polar = 1 + 1j * curvature * (here + ground * np.exp(1j * heading))
         stations_m, offsets_m = np.angle(polar) / curvature, (1 - np.abs(polar)) / curvature
         luma, blue = np.where(down > 0, 90, 180) + 0 * offsets_m, np.full(ground.shape, 128)
+        if patchy:  # corners for the localiser
+            luma += (down > 0.02) * (
+                _PATTERN[(stations_m // 2.3).astype(int) % 8, (offsets_m // 1.1).astype(int) % 8] / 4 - 32
+            )
         for line_m in lines_m:
             luma[(np.abs(offsets_m - line_m) < 0.08) & ((line_m < max(lines_m)) | (stations_m % 12 < 3))] = 200
-        places = [place(car.start_m + car.speed_mps * time_s, car.offset_m, curvature) for car in cars]
-        seen = (np.array(places) - here) * np.exp(-1j * heading)
-        for number in np.argsort(-seen.real):
-            x, y = seen[number].real, seen[number].imag
+        places = [place(car.start_m + car.speed_mps * time_s + _SLICES_M, car.offset_m, curvature) for car in cars]
+        seen = (np.ravel(places) - here) * np.exp(-1j * heading)
+        for board in np.argsort(-seen.real):
+            x, y, number = seen[board].real, seen[board].imag, board // len(_SLICES_M)
             u, v = (across * x - y) / cars[number].width_m + 0.5 + 0 * down, (HEIGHT_M - down * x) / 1.5 + 0 * across
             on = (x > 1) & (u > 0) & (u < 1) & (v > 0) & (v < 1)
             luma[on], blue[on] = _PATTERN[(8 * v[on]).astype(int), (8 * u[on]).astype(int)], 140 + 12 * number

@@ -51,13 +51,27 @@ def test_a_vehicle_off_our_path_is_no_lead(car, curvature):
 
 def test_on_a_bend_the_lead_is_the_car_in_our_lane_and_not_the_one_dead_ahead():
     found = labels(Car(26, 15, -3.6), Car(22, 15), curvature=1 / 95, frames=15)
-    assert found["leads"][:10, 0, 0, 1] == pytest.approx(np.full(10, place(22, 0, 1 / 95).imag), abs=0.7)
+    assert found["leads"][:10, 0, 0, 1] == pytest.approx(np.full(10, place(22, 0, 1 / 95).imag), abs=0.5)
 
 
 def test_no_lead_is_claimed_only_where_one_would_have_been_found():
     assert (labels(frames=8)["lead_probs"][:, 0] == 0).all()
     for options in ({"detect": None}, {"light": 0.2}, {"speed_mps": 0.0}, {"speed_mps": -2.0}):
         assert "lead_probs" not in labels(frames=8, **options), options
+
+
+def test_a_doubtful_car_beside_us_does_not_unseat_the_lead():
+    assert (labels(Car(25, 15), Car(9, 15, 2.2), frames=8)["lead_probs"][:, 0] == 1).all()
+
+
+def test_a_detector_that_boxes_noise_gives_no_lead():
+    rng = np.random.default_rng(0)
+
+    def noise(_):
+        corners = rng.uniform(-20, [400, 160], (4, 2))
+        return np.c_[corners, corners + rng.uniform(2, 90, (4, 2)), rng.uniform(0.3, 1, 4), np.zeros((4, 2))]
+
+    assert "leads" not in labels(detect=noise, frames=12)
 
 
 def test_flow_carries_a_lead_over_missed_detections():

@@ -25,7 +25,9 @@ def fit_recipe(recipe: RecipeFile, drives: Selection, start: PolicyConfig, impor
     """The recipe's steps are the least. More drives get more, and the window moves on so as to pass over them all."""
     for side, part in (("train on", drives.train), ("hold out", drives.held_out)):
         if not any(map(POSED.met_by, part.values())):
-            raise InputError(f"no drive to {side} has measured poses: import routes, or video with a --motion table")
+            raise InputError(
+                f"no drive to {side} has measured poses: import routes, or video whose motion can be followed"
+            )
     recipe.preset, frames = start.name, sum(map(len, drives.train.values()))
     wanted = math.ceil(PASSES * 2 * frames / recipe.nodes["extractor"]["batch_size"])
     for name, steps in (("extractor", wanted), ("policy", wanted // 2)):

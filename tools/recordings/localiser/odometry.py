@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from selfdrive_e2e.recordings.localiser.adjustment import Adjusted, Belief, adjust, shift_of
-from selfdrive_e2e.recordings.localiser.optics import PINHOLE, Optics, unit
+from selfdrive_e2e.recordings.localiser.optics import PINHOLE, Optics, road_axes, unit
 from selfdrive_e2e.recordings.localiser.road import KEPT_PATCHES, SPEEDS_MPS, RoadMatch, match_road
 from selfdrive_e2e.recordings.localiser.tracking import Array, Keyframe, Matches
 from selfdrive_e2e.recordings.localiser.two_view import guess_turn
@@ -17,6 +17,7 @@ from selfdrive_e2e.recordings.localiser.two_view import guess_turn
 WINDOW, STRIDE, SETTLED = 10, 4, 3  # in intervals; the first SETTLED of a window were reported from the one before
 _SPEED_CHANGE_MPS2 = 3.5
 _STANDING_VOTES = 6.0
+_CREST_RAD, _LEAST_ROAD_FLOW = 0.02, 0.4
 _AIM_SIGMA_RAD = 0.015
 _AIM_MEMORY = 60  # windows
 
@@ -87,12 +88,23 @@ class _Odometry:
         speed_mps = _peak(prior)[0] if last else 10.0
         travel = self._travel(np.zeros(3) if expected is None else expected, speed_mps * matches.gap_s, aim)
         optics = Optics(matches.camera, PINHOLE)
-        turn = guess_turn(matches, optics, travel * (-1 if speed_mps < -0.3 else 1), expected)
+        of_world = self._of_world(matches, prior)
+        turn = guess_turn(of_world, optics, travel * (-1 if speed_mps < -0.3 else 1), expected)
         road = match_road(before, after, turn, self._travel(turn, speed_mps * matches.gap_s, aim), self._height_m)
         likelihood = _likelihood(road, matches)
         belief = prior * likelihood / (prior @ likelihood)
         motion = np.r_[turn, shift_of(turn, _peak(belief)[0] * matches.gap_s, aim)]
-        return _Interval(before, after, matches, motion, likelihood, belief)
+        return _Interval(before, after, self._of_world(matches, belief), motion, likelihood, belief)
+
+    def _of_world(self, matches: Matches, belief: Array) -> Matches:
+        """Nothing moves much less than the road behind it would, but a bonnet's reflections, a lead or a plain line."""
+        low_mps, high_mps = SPEEDS_MPS[np.searchsorted(np.cumsum(belief) / belief.sum(), [0.1, 0.9])]
+        least_step_m = max(low_mps, -high_mps, 0.0) * matches.gap_s
+        optics = Optics(matches.camera, PINHOLE)
+        before, after = optics.bearings(matches.before_px), optics.bearings(matches.after_px)
+        right, down, _ = road_axes(np.r_[self._aim, 1.0]) @ before.T
+        road_rad = least_step_m * np.maximum(down - _CREST_RAD, 0) / self._height_m * np.hypot(right, down)
+        return matches.only(np.linalg.norm(after - before, axis=1) >= _LEAST_ROAD_FLOW * road_rad)
 
     @staticmethod
     def _travel(turn_rad: Array, step_m: float, aim: Array) -> Array:

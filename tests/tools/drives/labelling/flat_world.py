@@ -1,4 +1,4 @@
-"""A flat road of one curvature, in closed form. Vehicles are rows of boards, and their colour stands in for a detector."""
+"""A flat road of one curvature, in closed form. Vehicles are rows of boards, and their colour gives them away."""
 
 from dataclasses import dataclass
 

@@ -110,9 +110,8 @@ def fuse(intervals: Intervals, height_m: float, telemetry: Motion | None = None)
     travel = (intervals["travel"] + intervals["road_travel"]).astype(float)
     travel /= np.linalg.norm(travel, axis=1, keepdims=True)
     for span in spans:
-        padded = np.pad(sure[span], _SHORTEST_SURE, mode="edge")
-        steady = binary_opening(binary_closing(padded, np.ones(2)), np.ones(_SHORTEST_SURE))
-        sure[span] = steady[_SHORTEST_SURE:-_SHORTEST_SURE] & (span.stop - span.start >= _SHORTEST_SURE)
+        bridged = sure[span] | binary_closing(sure[span], np.ones(2))
+        sure[span] = binary_opening(bridged, np.ones(_SHORTEST_SURE))
     velocity_mps, rotation_rps = (speeds[:, None] * travel) @ VIEW_FROM_DEVICE, rotation_rps @ VIEW_FROM_DEVICE
     return Localisation(times_s, gaps_s, velocity_mps, rotation_rps, sigmas, yaw_sigma, sure, measured_height_m)
 

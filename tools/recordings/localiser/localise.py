@@ -24,6 +24,7 @@ _MIN_CERTAINTY = 0.9
 _HARDEST_BRAKING_MPS2 = 6.0
 _SHORTEST_SURE, _LONGEST_MISMATCH = 9, 100  # intervals
 _TELEMETRY_SIGMA_MPS, _STANDING_SIGMA_MPS = 0.1, 0.01
+_MAX_SLIP_RAD, _LONGEST_LEVER_M, _SHORTEST_STEP_M = 0.08, 4.0, 0.1
 _MIN_HEIGHT_SAMPLES = 10
 _PLAUSIBLE_HEIGHTS_M = (0.5, 3.5)
 
@@ -60,10 +61,13 @@ def localise(
     """`frames` are a pinhole's. Scale comes from telemetry's speed if it has one, and else from `height_m`."""
     travel = VIEW_FROM_DEVICE @ rotation_from_euler(calibration_rpy)[:, 0]
     height_m = height_m or DEFAULT_HEIGHT_M
-    return fuse(measure(keyframes(frames), travel[:2] / travel[2], height_m), height_m, telemetry)
+    return fuse(measure(keyframes(frames), travel[:2] / travel[2], height_m), height_m, telemetry, travel[0])
 
 
-def fuse(intervals: Intervals, height_m: float, telemetry: Motion | None = None) -> Localisation:
+def fuse(
+    intervals: Intervals, height_m: float, telemetry: Motion | None = None, aim_right: float = 0.0
+) -> Localisation:
+    """`aim_right` is the rightward part of the car's forward axis, in the camera's."""
     gaps_s = intervals["gap_s"].copy()
     times_s = intervals["start_s"] + gaps_s / 2
     telemetry = telemetry or Motion(Series(), Series(), "")
@@ -94,6 +98,7 @@ def fuse(intervals: Intervals, height_m: float, telemetry: Motion | None = None)
     rotation_rps = intervals["turn_rad"] / gaps_s[:, None]
     rotation_rps[standing] = 0.0  # What little a standing camera seems to turn is traffic crossing its view.
     yaw_sigma = np.where(intervals["inliers"] >= MIN_INLIERS, intervals["turn_sigma_rad"][:, 1] / gaps_s, np.inf)
+    yaw_sigma[_skidding(intervals, speeds, aim_right)] = np.inf
     seen, trusted = (rotation_rps[:, 1].copy(), yaw_sigma), (yaw_sigma < MAX_YAW_SIGMA_RPS).astype(bool)
     gyro_rps = telemetry.yaw_rate_rps.at(times_s)[:, 0]
     if turning.contradicts(gyro_rps, seen, trusted):
@@ -141,6 +146,15 @@ def _believed(intervals: Intervals) -> Array:
     for before, after in pairwise(np.split(certain, jumps)):
         believed[before[-_LONGEST_MISMATCH:] if len(before) < len(after) else after[:_LONGEST_MISMATCH]] = False
     return believed
+
+
+def _skidding(intervals: Intervals, speeds_mps: Array, aim_right: float) -> Array:
+    """No car goes sideways. Where it seems to, the corners were on another vehicle."""
+    steps_m = np.abs(speeds_mps) * intervals["gap_s"]
+    moving = steps_m > _SHORTEST_STEP_M
+    sideways = (intervals["travel"] + intervals["road_travel"])[:, 0] / 2
+    swing = _LONGEST_LEVER_M * np.abs(intervals["turn_rad"][:, 1]) / np.maximum(steps_m, _SHORTEST_STEP_M)
+    return moving & (np.abs(sideways - aim_right) > _MAX_SLIP_RAD + swing)
 
 
 def _speed_is_sure(speeds_mps: Array, sigmas_mps: Array) -> Array:

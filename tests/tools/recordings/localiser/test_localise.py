@@ -34,6 +34,14 @@ def test_it_follows_a_junction_turn_but_not_what_it_cannot_see(dazzled_turn):
     assert rotation_rps[seen, 2] == pytest.approx(YAW_RATES_RPS[seen], abs=0.01)
 
 
+def test_it_is_not_sure_where_the_car_seems_to_go_sideways(dazzled_turn):
+    sliding = dazzled_turn.copy()
+    for name in ("travel", "road_travel"):
+        sliding[name][:15, 0] += 0.2
+    assert fuse(dazzled_turn, HEIGHT_M).sure[2:12].all()
+    assert not fuse(sliding, HEIGHT_M).sure[2:12].any()
+
+
 def test_a_known_speed_sets_the_scale_and_measures_the_height(dazzled_turn):
     found = fuse(dazzled_turn, HEIGHT_M, Motion(series(1.25 * SPEEDS_MPS), Series(), ""))
     assert found.velocity_mps[found.sure, 0] == pytest.approx(7.5, rel=0.02)

@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--real", type=Path, nargs="+", action="extend", default=[], metavar="PATH",
         help="score on recordings, imported drives, labelled stills, or a .toml list of them")  # fmt: skip
     add("--imports", type=Path, metavar="DIR", help="keep the recordings' imports here, and use them again")
+    add("--detector", metavar="detr|none|ONNX", help="labels their leads (default: detr, if it can be had)")
     footage_options.add_arguments(parser)
     add = parser.add_argument_group("through openpilot").add_argument
     add("--openpilot", type=Path, metavar="DIR", help="put this built checkout's processes between daemon and car")
@@ -136,8 +137,8 @@ def _check_openpilot_flags(args: argparse.Namespace) -> None:
 
 def _check_real_flags(args: argparse.Namespace) -> None:
     if not args.real:
-        if args.imports:
-            raise InputError("--imports goes with --real")
+        if args.imports or args.detector:
+            raise InputError(f"--{'imports' if args.imports else 'detector'} goes with --real")
         return
     if given := [name for name in _NOT_WITH_REAL if getattr(args, name)] + ["pilot"] * (args.pilot != "policy"):
         advice = {"video": ": --out alone films its closed loop", "pilot": ": it always runs its controls"}

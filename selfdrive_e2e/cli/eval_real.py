@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from selfdrive_e2e.bundle import Bundle
+from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.real.benchmark import Score, Settings, score_entry
 from selfdrive_e2e.eval.real.listing import Entry
 from selfdrive_e2e.eval.real.plots import closed_loop_svg
 from selfdrive_e2e.eval.real.results import real_results
+from selfdrive_e2e.export.detector_file import detector_path
 from selfdrive_e2e.files import replacing
 from selfdrive_e2e.jobs.workers import in_workers
 from selfdrive_e2e.replay import VideoWriter
@@ -24,9 +26,13 @@ from selfdrive_e2e.replay.terminal import printable
 
 def score_real(args: argparse.Namespace, bundle: Bundle, entries: Sequence[Entry]) -> dict[str, Any]:
     """Progress goes to standard error, so that the tables alone can be saved as a page."""
+    detector = None
+    # A drive is labelled already, and a route's log has its own leads.
+    if any(isinstance(entry.source, Source) and entry.source.kind != "openpilot" for entry in entries):
+        detector = detector_path(args.detector, lambda text: print(printable(text), file=sys.stderr))
     with ExitStack() as stack:
         imports = args.imports or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sde2e-real-")))
-        settings = Settings(bundle, imports.absolute(), args.limit, plot=bool(args.plots))
+        settings = Settings(bundle, imports.absolute(), args.limit, bool(args.plots), detector)
         film = stack.enter_context(VideoWriter(args.out)).write if args.out else None
         work = partial(score_entry, settings, film=film)
         scores = list(_announced(in_workers(work, entries, args.workers), len(entries)))
@@ -36,7 +42,7 @@ def score_real(args: argparse.Namespace, bundle: Bundle, entries: Sequence[Entry
         print(f"warning: there is no stretch for the closed loop, so {args.out} is not written", file=sys.stderr)
     if args.plots:
         _write_plots(args.plots, scores)
-    return real_results(scores, args.limit)
+    return real_results(scores, args.limit, detector)
 
 
 def _announced(scores: Iterator[Score], count: int) -> Iterator[Score]:

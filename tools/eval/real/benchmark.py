@@ -30,7 +30,7 @@ from selfdrive_e2e.recordings.reader import open_clip
 from selfdrive_e2e.recordings.video import Warn
 from selfdrive_e2e.vehicle import VehicleState
 
-LOCALISED = "video"  # a drive's `poses`, when they come from its pictures alone
+LOCALISED = "localiser"  # a drive's `poses`, when they come from its pictures alone
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Settings:
     imports: Path  # where recordings become drives
     limit: int | None = None  # of closed-loop stretches in each entry
     plot: bool = False
+    detector: Path | None = None  # labels leads, as for an import
 
 
 @dataclass
@@ -97,9 +98,11 @@ def _score_footage(settings: Settings, entry: Entry, warn: Warn, film: Callable[
         if not material.drives:
             warn("its poses are the policy's own estimate, so nothing is scored against them")
     else:
-        options = Options(settings.imports, cameras_of(bundle), entry.hints, left_hand_traffic=rules.left_hand_traffic)
-        # Other cameras, hints or releases make other drives, and must not find these.
-        options = replace(options, out=options.out / f"{__version__}-{options.digest()}")
+        options = Options(settings.imports, cameras_of(bundle), entry.hints, detector=settings.detector)
+        options = replace(options, left_hand_traffic=rules.left_hand_traffic)
+        # Other cameras, hints, detectors or releases make other drives, and must not find these.
+        name = f"{__version__}-{options.digest()}-{settings.detector.stem if settings.detector else 'none'}"
+        options = replace(options, out=options.out / name)
         material, from_route = recording_material(source, options, warn), source.kind == "openpilot"
     truths = [Truth.of(drive) for drive in material.drives]
     trace = run_open_loop(bundle, material, truths)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from selfdrive_e2e import __version__
@@ -12,7 +13,7 @@ from selfdrive_e2e.eval.real.figures import RULES_VERSION, pooled
 from selfdrive_e2e.roadgen.traffic import STEP_S
 
 
-def real_results(scores: Sequence[Score], limit: int | None) -> dict[str, Any]:
+def real_results(scores: Sequence[Score], limit: int | None, detector: Path | None = None) -> dict[str, Any]:
     """`footage_id` tells one set of recordings from another, without carrying their names into a bundle."""
     scored = [score for score in scores if not score.skipped]
     described = sorted((score.name, score.seconds, score.stills) for score in scored)
@@ -24,6 +25,7 @@ def real_results(scores: Sequence[Score], limit: int | None) -> dict[str, Any]:
         "stills": sum(score.stills for score in scored),
         "all_real": all(score.real for score in scored),
         "limit": limit,
+        "detector": detector and detector.name,
         "rows": pooled(score.tallies for score in scored).rows(),
         "recordings": [_recording(score) for score in scored],
         "skipped": [{"name": score.name, "reason": score.skipped} for score in scores if score.skipped],

@@ -16,6 +16,7 @@ from selfdrive_e2e.cli import main
 from selfdrive_e2e.eval.real.listing import find_entries
 from selfdrive_e2e.recordings.footage import Hints
 from tests.tools.eval.real.arcs import arc_drive
+from tests.tools.recordings.localiser.yard import in_colour, yard
 from tests.tools.replay.scenes import write_video
 
 AIMED = "pitch_deg = 0\nyaw_deg = 0\nfocal_px = 400\n"
@@ -47,6 +48,13 @@ def test_a_video_with_a_table_is_scored_against_the_right_moment_of_its_second_m
     runs = results["recordings"][0]["runs"]
     assert [(run["kind"], run["policy"]["passed"]) for run in runs[::2]] == [("straights", False), ("bends", True)]
     assert len(list((tmp_path / "imports").rglob("drive.json"))) == 2
+
+
+def test_motion_found_from_the_video_has_a_row_of_its_own(tmp_path, score):
+    write_video(tmp_path / "a.mp4", in_colour(yard([6.0] * 22, [0.0] * 22)), fps=10)
+    results = score(tmp_path / "a.mp4", "--focal-px", 300, "--pitch-deg", 0, "--yaw-deg", 0)
+    assert results["recordings"][0]["poses"] == "localiser"
+    assert any(results["rows"]["localised_motion"].values()) and not any(results["rows"]["motion"].values())
 
 
 def test_nothing_is_scored_against_the_policys_own_odometry(tmp_path, score, capsys):

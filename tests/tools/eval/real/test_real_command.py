@@ -184,5 +184,6 @@ def test_it_runs_without_torch(tmp_path, make_bundle):
 
 def test_the_published_list_names_all_the_real_footage_but_none_to_train_on(real_data):
     entries = find_entries([Path(__file__).parents[4] / "benchmarks" / "real.toml"], Hints())
-    assert {Path(entry.name).parts[0] for entry in entries} == {p.name for p in real_data.glob("*/")} - {"train"}
+    tops = {entry.path.resolve().relative_to(real_data.resolve()).parts[0] for entry in entries}
+    assert tops == {p.name for p in real_data.glob("*/")} - {"train"}
     assert {entry.rules.steering for entry in entries if "comma-clips" in entry.name} == {False}

@@ -26,6 +26,7 @@ MIN_WINDOWS, FITTED_WINDOWS, TRACKED_WINDOWS = 3, 12, 36
 _INTERVALS, _TURNING_MPS = 16, 4.0
 _NOISE_FACTOR = 0.4  # Only the best tracks show so slight an effect.
 MIN_PAN_WIDTHS_PER_S = 0.04
+MIN_VIEW_DEG, MAX_VIEW_DEG = 12.0, 190.0  # A picture that only slides, as in an editor's pan, fits an endless lens.
 _LEAST_BEND = 0.01
 _GLANCE_NS, _THUMBNAIL_PX, _CALM_GLANCES = 90_000_000, 192, 4
 _START_FOCALS = (0.6, 1.2, 2.4)  # in half diagonals
@@ -52,6 +53,10 @@ class FoundLens:
         return float(self.sigma[0])
 
     @property
+    def usable(self) -> bool:
+        return self.focal_sigma < ROUGH_FOCAL_SIGMA and MIN_VIEW_DEG < self.optics.field_of_view_deg < MAX_VIEW_DEG
+
+    @property
     def sure(self) -> bool:
         return self.focal_sigma < SURE_FOCAL_SIGMA
 
@@ -67,8 +72,10 @@ def find_lens(runs: Iterable[Iterable[Shot]], frame_of: Callable[[Shot], Frame])
     """The frames' own focal length is only a guess. None if the footage does not turn enough, or its turns disagree."""
     turning = (window for run in runs for window in windows(_turning_frames(run, frame_of), _INTERVALS))
     best = heapq.nlargest(FITTED_WINDOWS, islice(turning, TRACKED_WINDOWS), key=_pan)
-    found = _fit(best) if len(best) >= MIN_WINDOWS else None
-    return found if found and found.sigma[0] < ROUGH_FOCAL_SIGMA else None
+    if len(best) < MIN_WINDOWS:
+        return None
+    found = _fit(best)
+    return found if found.usable else None
 
 
 def _fit(turns: list[Window]) -> FoundLens:

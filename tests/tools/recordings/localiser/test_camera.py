@@ -15,6 +15,7 @@ from selfdrive_e2e.prediction import Confidence
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.lens import bent_radius
 from selfdrive_e2e.recordings.localiser.aim_finder import find_aim
+from selfdrive_e2e.recordings.localiser.lens_finder import FoundLens
 from selfdrive_e2e.recordings.localiser.optics import Optics, unit
 from selfdrive_e2e.recordings.reader import open_footage
 from tests.tools.recordings.localiser.yard import CAMERA, frames, in_colour, yard
@@ -33,6 +34,11 @@ def test_a_wide_bent_lens_is_found_from_a_turn_and_straightened(tmp_path):
     assert pair.narrow.camera.focal_px == pytest.approx(200, rel=0.05)
     pinhole = next(yard(*turning, camera=pair.narrow.camera))
     assert np.corrcoef(pinhole.ravel(), pair.narrow.y.ravel())[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(("factor", "sigma", "usable"), [(1, 0.1, True), (1, 0.2, False), (10, 0.01, False)])
+def test_a_vague_lens_or_a_telescope_is_not_used(factor, sigma, usable):
+    assert FoundLens(Optics(CAMERA, np.array([math.log(factor), 0, 0])), np.full(3, sigma), 5).usable == usable
 
 
 @pytest.mark.parametrize(("hints", "confidence"), [({}, Confidence.YELLOW), ({"fov_deg": 67.4}, Confidence.GREEN)])

@@ -182,6 +182,8 @@ def _check_destinations(args: argparse.Namespace, inputs: tuple[Path | None, ...
     if args.out and any(source and source.resolve() == args.out.resolve() for source in inputs):
         raise InputError(f"--out {args.out} would overwrite an input")
     for folder in filter(None, (args.plots, args.imports, args.out and args.out.parent)):
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file, not a folder")
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise InputError(f"{folder} is a folder that cannot be written")

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from selfdrive_e2e import __version__
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.drives.drive import DEPTH, open_drive
@@ -24,7 +26,8 @@ from selfdrive_e2e.eval.real.truth import Truth
 from selfdrive_e2e.eval.real_footage import Check, Steps, check_highway, check_no_road_anywhere, check_recovery
 from selfdrive_e2e.eval.suites import spread
 from selfdrive_e2e.frames import FramePair
-from selfdrive_e2e.recordings.images import STILL_S
+from selfdrive_e2e.recordings.footage import Hints
+from selfdrive_e2e.recordings.images import STILL_S, is_image
 from selfdrive_e2e.recordings.picture import Bgr
 from selfdrive_e2e.recordings.reader import open_clip
 from selfdrive_e2e.recordings.video import Warn
@@ -76,7 +79,7 @@ def score_entry(settings: Settings, entry: Entry, film: Callable[[Bgr], None] | 
             score = _score_footage(settings, entry, warnings.setdefault, film)
     except CannotWrite:
         raise
-    except InputError as error:
+    except (InputError, OSError) as error:
         score = Score(entry.name, skipped=str(error))
     return replace(score, warnings=list(warnings)[:MAX_WARNINGS])
 
@@ -86,15 +89,19 @@ def _score_stills(bundle: Bundle, entry: Entry, warn: Warn) -> Score:
         raise InputError("stills are compared in their own pixels, so straighten them and their labels first")
     clip, rules = open_clip(entry.path, replace(entry.hints, fps=1 / STILL_S), warn), entry.rules
     tallies = still_tallies(bundle, clip, rules.lead_m, rules.left_hand_traffic)
-    checks = _checks(bundle, entry, clip)
-    return Score(entry.name, stills=len(clip.files), assumptions=described(clip), tallies=tallies, checks=checks)
+    checks, count = _checks(bundle, entry, clip), sum(map(is_image, clip.files))
+    return Score(entry.name, stills=count, assumptions=described(clip), tallies=tallies, checks=checks)
 
 
 def _score_footage(settings: Settings, entry: Entry, warn: Warn, film: Callable[[Bgr], None] | None) -> Score:
     bundle, source, rules = settings.bundle, entry.source, entry.rules
     if isinstance(source, str):
-        material = Material.of_drive(drive := open_drive(entry.path))
-        from_route = drive.provenance.get("source") == "openpilot"
+        drive = open_drive(entry.path)
+        if rules.left_hand_traffic:
+            drive = replace(drive, arrays={**drive.arrays, "left_hand_traffic": np.ones(len(drive), bool)})
+        material, from_route = Material.of_drive(drive), drive.provenance.get("source") == "openpilot"
+        if entry.hints != Hints():
+            warn("it is a drive, whose camera and motion were fixed at import, so those given for it are ignored")
         if not material.drives:
             warn("its poses are the policy's own estimate, so nothing is scored against them")
     else:

@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -9,13 +10,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from selfdrive_e2e.drives.drive import find_drives, open_drive
-from selfdrive_e2e.drives.importing.discovery import find_sources
+from selfdrive_e2e.drives.drive import find_drives
+from selfdrive_e2e.drives.importing.discovery import find_sources, folder_name
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.real.stills import has_labelled_stills
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.images import is_image
+from selfdrive_e2e.recordings.spreadsheet import decoded
 
 MAX_LIST_BYTES = 1 << 20
 _HINT_NAMES = {entry.name for entry in fields(Hints)}
@@ -57,7 +59,15 @@ def find_entries(paths: Sequence[Path], hints: Hints) -> list[Entry]:
     for path in paths:
         found = _read_list(path) if _is_list(path) else _entries(path, path.parent, hints, Rules())
         entries |= {entry.path.resolve(): entry for entry in found}
-    return list(entries.values())
+    return _told_apart(list(entries.values()))
+
+
+def _told_apart(entries: list[Entry]) -> list[Entry]:
+    """Namesakes get as much of their paths as differs."""
+    for name in [name for name, count in Counter(entry.name for entry in entries).items() if count > 1]:
+        shared = os.path.commonpath([os.path.abspath(entry.path.parent) for entry in entries if entry.name == name])
+        entries = [replace(one, name=os.path.relpath(one.path, shared)) if one.name == name else one for one in entries]
+    return entries
 
 
 def _is_list(path: Path) -> bool:
@@ -76,7 +86,7 @@ def _entries(path: Path, named_from: Path, hints: Hints, rules: Rules) -> list[E
         raise InputError(f"lead_m goes with one image, which {path} is not")
     if path.is_file() and is_image(path):
         return [entry(path, "stills")]
-    drives = [entry(open_drive(drive).path, "drive") for drive in find_drives(path)] if path.is_dir() else []
+    drives = [entry(drive, "drive") for drive in find_drives(path)] if path.is_dir() else []
     if has_labelled_stills(path):
         return [*drives, entry(path, "stills")]
     try:
@@ -87,6 +97,9 @@ def _entries(path: Path, named_from: Path, hints: Hints, rules: Rules) -> list[E
         sources = []
     if hints.motion and len(sources) != 1:
         raise InputError("a table of motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
+    if drives:  # a recording that lies beside its own import counts once
+        imports = set(map(folder_name, sources))
+        drives = [drive for drive in drives if drive.path.parent.name not in imports]
     return drives + [entry(one.path, "stills" if has_labelled_stills(one.path) else one) for one in sources]
 
 
@@ -94,7 +107,7 @@ def _read_list(path: Path) -> Iterator[Entry]:
     if not path.is_file() or path.stat().st_size > MAX_LIST_BYTES:
         raise InputError(f"{path} must be a file of at most 1 MiB" if path.exists() else f"{path} does not exist")
     try:
-        listed = _List.model_validate(tomllib.loads(path.read_text("utf-8-sig")))
+        listed = _List.model_validate(tomllib.loads(decoded(path.read_bytes())))
     except ValidationError as error:
         raise InputError(f"{path}: {_problem(error)}") from None
     except (ValueError, RecursionError) as error:
@@ -114,7 +127,7 @@ def _listed_entries(root: Path, table: dict[str, Any]) -> Iterator[Entry]:
         raise InputError("it needs a path, or a list of paths")
     rules = Rules.model_validate({name: value for name, value in table.items() if name not in _HINT_NAMES})
     hints = TypeAdapter(Hints).validate_python({name: value for name, value in table.items() if name in _HINT_NAMES})
-    hints = replace(hints, motion=hints.motion and (root / hints.motion).absolute())
+    hints = replace(hints, motion=hints.motion and (root / os.path.expanduser(hints.motion)).absolute())
     for name in names:
         yield from _entries(root / os.path.expanduser(name), root, hints, rules)
 

@@ -1,7 +1,7 @@
 """Single pictures: their lane lines against labels in CULane's form, and their lead against a known distance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -21,7 +21,9 @@ from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings.assumptions import calibration_with
 from selfdrive_e2e.recordings.clip import Clip
+from selfdrive_e2e.recordings.folders import children
 from selfdrive_e2e.recordings.images import STILL_S, is_image, list_images
+from selfdrive_e2e.recordings.spreadsheet import decoded
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -39,7 +41,7 @@ class _Scored:
 
 
 def has_labelled_stills(path: Path) -> bool:
-    return path.is_dir() and any(_labels_of(image).is_file() for image in list_images(path))
+    return path.is_dir() and bool(_label_files(list_images(path)))
 
 
 def still_tallies(bundle: Bundle, clip: Clip, lead_m: float | None, left_hand_traffic: bool) -> Tallies:
@@ -62,7 +64,7 @@ def read_lines(path: Path) -> list[Array]:
     """Each line of the file is one lane line, as the x and y of its pixels."""
     if path.stat().st_size > MAX_LABEL_BYTES:
         raise InputError(f"{path} is larger than 1 MiB")
-    rows = [row.split() for row in path.read_text("utf-8-sig", "replace").splitlines() if row.strip()]
+    rows = [row.split() for row in decoded(path.read_bytes()).splitlines() if row.strip()]
     try:
         lines = [np.array(row, np.float64).reshape(-1, 2) for row in rows]
     except ValueError:
@@ -72,13 +74,16 @@ def read_lines(path: Path) -> list[Array]:
     return lines
 
 
-def _labels_of(image: Path) -> Path:
-    return image.with_name(image.stem + LABELS_SUFFIX)
+def _label_files(images: Sequence[Path]) -> dict[int, Path]:
+    """By the number of each image that has one, in any letter case. The images share a folder."""
+    beside = {path.name.casefold(): path for image in images[:1] for path in children(image.parent)}
+    named = (beside.get((image.stem + LABELS_SUFFIX).casefold()) for image in images)
+    return {number: path for number, path in enumerate(named) if path and path.is_file()}
 
 
 def _score(bundle: Bundle, clip: Clip, left_hand_traffic: bool) -> Iterator[_Scored]:
-    files = [_labels_of(image) for image in clip.files if is_image(image)]
-    labels = {number: read_lines(file) for number, file in enumerate(files) if file.is_file()}
+    files = _label_files(list(filter(is_image, clip.files)))
+    labels = {number: read_lines(file) for number, file in files.items()}
     calibration, driver = calibration_with(clip.assumptions, Calibration()), Driver(bundle)
     vehicle, scene, before = VehicleState(None, calibration, left_hand_traffic=left_hand_traffic), 0, None
     for shot in clip.shots():

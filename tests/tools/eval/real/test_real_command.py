@@ -13,6 +13,8 @@ import pytest
 
 from selfdrive_e2e.bundle import load_bundle, write_bundle
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.drives.importing.discovery import find_sources, folder_name
 from selfdrive_e2e.eval.real.listing import find_entries
 from selfdrive_e2e.recordings.footage import Hints
 from tests.tools.eval.real.arcs import arc_drive
@@ -73,6 +75,32 @@ def test_a_list_can_keep_a_drives_steering_out_of_the_score(tmp_path, score):
     assert results["rows"]["honesty"]["invalid_share"]["policy"]["count"] == 2 * 26
 
 
+def test_a_list_can_say_that_a_drives_traffic_keeps_left(tmp_path, score, monkeypatch, capsys):
+    told, step = set(), Driver.step
+    monkeypatch.setattr(Driver, "step", lambda *given: told.add(given[2].left_hand_traffic) or step(*given))
+    arc_drive(tmp_path / "a", seconds=5.2)
+    results = score(listed(tmp_path, 'path = "a"\nleft_hand_traffic = true\nfocal_px = 900'))
+    assert told == {True} and results["recordings"][0]["runs"] and "are ignored" in capsys.readouterr().err
+
+
+def test_a_recording_beside_its_import_counts_once_and_namesakes_are_told_apart(tmp_path):
+    for day in ("monday", "tuesday"):
+        (tmp_path / day).mkdir()
+        (tmp_path / day / "a.mp4").write_text(day)
+    arc_drive(tmp_path / "monday/kept" / folder_name(find_sources([tmp_path / "monday"])[0]) / "0000", seconds=1.0)
+    arc_drive(tmp_path / "monday/other", seconds=1.0)
+    entries = find_entries([tmp_path / "monday/a.mp4", tmp_path / "tuesday/a.mp4"], Hints())
+    assert [entry.name for entry in entries] == ["monday/a.mp4", "tuesday/a.mp4"]
+    assert [entry.name for entry in find_entries([tmp_path / "monday"], Hints())] == ["monday/other", "monday/a.mp4"]
+
+
+def test_lists_and_labels_are_read_as_windows_writes_them(tmp_path, score):
+    still(tmp_path / "stra\u00dfe" / "a.PNG").with_name("A.LINES.TXT").write_text("27 240 159 150\r\n", "utf-16")
+    path = listed(tmp_path, f'path = "stra\u00dfe"\n{AIMED}')
+    path.write_text(path.read_text(), "utf-16")
+    assert score(path, lane_line_probs=[0, 1, 0, 0])["rows"]["lanes"]["found_share"]["policy"]["value"] == 1
+
+
 def test_the_stills_of_a_standstill_count_once(tmp_path, score):
     rows = np.array([240, 150])
     left = np.c_[204.5 - 1.8 * (rows - 119.5) / 1.22, rows]  # where the bundle's left line is
@@ -95,10 +123,13 @@ def test_names_stay_text_in_the_table_and_the_plots_and_the_loop_is_filmed(tmp_p
         assert video.streams.video[0].frames == 2 * 64
 
 
-def test_an_unreadable_recording_is_listed_and_changes_the_exit_status(tmp_path, score, capsys):
+def test_an_unreadable_recording_is_listed_and_changes_the_exit_status(tmp_path, score, capsys, monkeypatch):
     (tmp_path / "bad.mp4").write_bytes(b"no video")
-    results = score(arc_drive(tmp_path / "a", depth=False).path, tmp_path / "bad.mp4", status=3)
-    assert [one["name"] for one in results["skipped"]] == ["bad.mp4"]
+    (arc_drive(tmp_path / "cut", seconds=1.0).path / "drive.json").write_text("{")
+    locked, read = still(tmp_path / "locked.png"), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(tmp_path if path == locked else path))  # an OSError
+    paths = arc_drive(tmp_path / "a", depth=False).path, tmp_path / "bad.mp4", tmp_path / "cut", locked
+    assert [one["name"] for one in score(*paths, status=3)["skipped"]] == ["bad.mp4", "cut", "locked.png"]
     out, err = capsys.readouterr()
     assert "Skipped bad.mp4" in out and "it has no depth" in err
 
@@ -132,6 +163,7 @@ def test_a_bad_list_or_label_is_refused_by_name_and_nothing_is_written(tmp_path,
         ("--real a.mp4 --out b.mp4 --workers 2", "from one process"),
         ("--real a.mp4 --out a.mp4", "would overwrite an input"),
         ("--real . --out a.mp4", "would overwrite an input"),
+        ("--real a.mp4 --imports a.mp4", "is a file, not a folder"),
         ("--real a.toml --focal-px 900", "put them in the list"),
         ("--focal-px 900", "go with --real"),
         ("--imports kept", "goes with --real"),

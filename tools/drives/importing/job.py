@@ -22,7 +22,13 @@ from selfdrive_e2e.drives.importing.estimates import Estimator, lacks_labels_of
 from selfdrive_e2e.drives.importing.openpilot import read_segment
 from selfdrive_e2e.drives.importing.posed import posed_recording
 from selfdrive_e2e.drives.importing.recording import Recording, Source
-from selfdrive_e2e.drives.importing.source_record import SourceRecord, digest_of, earlier_namesakes, has_changed
+from selfdrive_e2e.drives.importing.source_record import (
+    SourceRecord,
+    digest_of,
+    earlier_namesakes,
+    has_changed,
+    is_of_other_footage,
+)
 from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.clip import Clip
@@ -86,6 +92,9 @@ def import_source(options: Options, source: Source, already_read: Recording | No
             if not changed and not lacks_labels_of(options.detector, open_drive(find_drives(folder)[0]).provenance):
                 return Outcome(source, "kept", earlier)
         record = SourceRecord.of(files)  # first, so that a change from now on shows next time
+        if is_of_other_footage(folder, record):
+            advice = "rename its folder, or import it to another one"
+            return Outcome(source, "skipped", f"{folder} holds other footage of the same name: {advice}")
         recording = already_read or read_recording(source, options.hints, warnings.setdefault)
         _write(folder, source, recording, options, record, warnings.setdefault)
         for other in earlier_namesakes(folder, record):  # a dashcam's card reuses names, so they are not ours to delete

@@ -64,6 +64,12 @@ def has_changed(folder: Path, files: Sequence[Path], *, may_shrink: bool) -> boo
     return False
 
 
+def is_of_other_footage(folder: Path, record: SourceRecord) -> bool:
+    """Whether the drives in `folder` share only their name with `record`: not its place, nor any file."""
+    before = SourceRecord.read(folder)
+    return before is not None and before.place != record.place and set(before.contents).isdisjoint(record.contents)
+
+
 def earlier_namesakes(folder: Path, record: SourceRecord) -> list[Path]:
     """The imports of other footage that once had the same path. A video's folder is named by its first bytes too."""
     others = sorted(folder.parent.glob(f"{glob.escape(folder.name[:-6])}{'[0-9a-f]' * 6}"))

@@ -103,3 +103,22 @@ def test_settings_keep_the_digests_that_0_1_0_gave_them():
     assert (plain.digest(), full.digest()) == ("8a2f69cce97d", "d19628f20fb7")
     unused, used = (replace(plain, hints=LaterHints(later=value)).digest() for value in (None, 1.0))
     assert unused == plain.digest() != used
+
+
+def test_a_namesake_from_another_folder_does_not_replace_a_segments_drives(tmp_path, capsys):
+    def speeds(name, status=0):
+        drives = imported(tmp_path / name, tmp_path / "out", "--no-depth", *FLAGS[:4], status=status)
+        return [round(float(np.median(drive.arrays["speed_mps"]))) for drive in drives]
+
+    for name, speed_mps in (("monday", 10), ("tuesday", 20)):
+        (poses := tmp_path / name / "trip/0/global_pose").mkdir(parents=True)
+        write_video(tmp_path / "a.mp4", numbered(10, start=speed_mps, size=(116, 88)))
+        (tmp_path / "a.mp4").rename(poses.with_name("video.hevc"))
+        times_s = speed_mps + np.arange(10) / 20
+        heading = np.cos(1 / speed_mps), 0, 0, np.sin(1 / speed_mps)
+        arrays = {"times": times_s, "positions": np.outer(times_s, [speed_mps, 0, 0]), "orientations": [heading] * 10}
+        for kind, values in arrays.items():
+            with (poses / f"frame_{kind}").open("wb") as file:
+                np.save(file, values)
+    assert speeds("monday") == [10]
+    assert speeds("tuesday", status=1) == [10] and "other footage of the same name" in capsys.readouterr().err

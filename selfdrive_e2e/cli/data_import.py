@@ -15,7 +15,7 @@ SOME_SKIPPED = 3  # the exit status with --strict
 
 def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", type=Path, nargs="+", metavar="PATH", help="routes, comma2k19, KITTI or videos, or folders of them")
+    add("paths", type=Path, nargs="+", metavar="PATH", help="routes, data sets or videos, or folders of them")
     add("--out", type=Path, required=True, metavar="DIR", help="folder that receives the drives")
     add("--preset", default="small", help="whose cameras they are stored in (default: %(default)s)")
     depth = parser.add_mutually_exclusive_group().add_argument
@@ -54,7 +54,7 @@ def run_import(args: argparse.Namespace) -> int:
     if model:
         load_depth_model(model)
     sources = find_sources([path.absolute() for path in args.paths])
-    if hints.motion and [source.kind for source in sources] != ["video"]:
+    if hints.motion and [source.kind for source in sources] not in (["video"], ["udacity"]):
         raise InputError("--motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
     hints = replace(hints, motion=hints.motion and hints.motion.absolute())
     cameras, out = (config.narrow, config.wide), args.out.absolute()

@@ -11,7 +11,7 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.series import Floats, Series
-from selfdrive_e2e.recordings.spreadsheet import AmbiguousNumber, decimal_marks, number, read_rows
+from selfdrive_e2e.recordings.spreadsheet import AmbiguousNumber, decimal_marks, filled, number, read_rows
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS
 
 MAX_GAP_S = 3.0  # GPS loggers write once a second, and miss some
@@ -102,7 +102,8 @@ def read_motion(path: Path, fps: float, offset_s: float = 0.0) -> Motion:
     else:
         yaw_rate = _turn_rate(series(columns[turning]) if turning else _course(velocity))
     if not len(speed) and not len(wheel):
-        raise InputError(f"{path} holds no speed: its rows are empty, or more than {MAX_GAP_S:g} s apart")
+        lacking = "speed or wheel angle" if side else "speed"
+        raise InputError(f"{path} holds no {lacking}: its rows are empty, or more than {MAX_GAP_S:g} s apart")
     placed = list(place) * bool(len(velocity))
     used = (["speed"] if "speed" in columns else placed) + ([turning] if turning else placed) + ([side] if side else [])
     return checked_motion(path, [headers[name] for name in dict.fromkeys(used)], speed, yaw_rate, wheel)
@@ -138,10 +139,8 @@ def _read_columns(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
     if not any(places.keys() >= needed for needed in _SUFFICIENT):
         raise NotMotion(f"{path} has no column of speed, nor x and y, nor latitude and longitude, nor wheel angle")
     lines, cells = array("q"), {quantity: list[str]() for quantity in places}
-    for line, row in rows:
-        if any(row[len(header) :]):
-            raise InputError(f"line {line} of {path} has more cells than the header: are its decimal commas unquoted?")
-        row += [""] * (len(header) - len(row))
+    for line, written in rows:
+        row = filled(written, header, line, path)
         if not lines and not any(re.search(r"\d", row[place]) for place, _ in places.values()):  # a row of units
             named = [f"{name} {unit}".strip() for name, unit in zip(header, row, strict=False)]
             if _places(named).keys() == places.keys():

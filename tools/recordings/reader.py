@@ -66,7 +66,7 @@ def _table_beside(path: Path, hints: Hints) -> Path | None:
         return table
     if path.is_dir():
         return named(path, "steering.csv")
-    return named(path.parent, "steering.csv") if _videos(path.parent) == [path] else None
+    return named(path.parent, "steering.csv") if _own_videos(path.parent) == [path] else None
 
 
 def _check_file(path: Path) -> None:
@@ -82,8 +82,7 @@ def _check_file(path: Path) -> None:
 
 def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
     videos, images = _videos(folder), list_images(folder)
-    own_videos = [video for video in videos if video.name != "overlay.mp4"]  # which an earlier replay wrote
-    if images and (len(images) >= MIN_FILM_IMAGES or not own_videos):
+    if images and (len(images) >= MIN_FILM_IMAGES or not _own_videos(folder)):
         if videos:
             warn(f"the images in {folder} are replayed; to replay {videos[0].name}, name it")
         return open_clip(folder, hints, warn)
@@ -102,6 +101,10 @@ def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
 
 def _videos(folder: Path) -> list[Path]:
     return [child for child in children(folder) if child.suffix.lower() in VIDEO_SUFFIXES]
+
+
+def _own_videos(folder: Path) -> list[Path]:
+    return [video for video in _videos(folder) if video.name != "overlay.mp4"]  # which an earlier replay wrote
 
 
 def _data_sets_under(folder: Path, depth: int) -> list[Path]:

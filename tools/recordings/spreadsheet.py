@@ -45,6 +45,13 @@ def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tu
         raise InputError(f"{path} is not a table: {error}") from None
 
 
+def filled(row: list[str], header: list[str], line: int, path: Path) -> list[str]:
+    """With a cell for each of the header's."""
+    if any(row[len(header) :]):
+        raise InputError(f"line {line} of {path} has more cells than the header: are its decimal commas unquoted?")
+    return row + [""] * (len(header) - len(row))
+
+
 def _find_header(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[int, str]:
     """How many lines come before it, and its separator. If none passes for a header, the first line is taken."""
     declared = re.fullmatch(r'"?sep=(.)"?\n', "".join(lines[:1]), re.I)  # Excel's own way to say it

@@ -218,12 +218,25 @@ def test_udacitys_frames_are_timed_by_name_and_meet_their_table(tmp_path, name, 
         write_images(tmp_path / camera, stamps_ns)
     (tmp_path / name).write_text("\n".join([header, *(row.format(stamp, n / 10) for n, stamp in enumerate(stamps_ns))]))
     (tmp_path / "A_notes.csv").write_text("who,what\n")
+    (tmp_path / "A_workbook.csv").write_bytes(b"PK\x03\x04")
     (tmp_path / "final_example.csv").write_text("frame_id,steering_angle\n" + "".join(f"{t},3\n" for t in stamps_ns))
     assert [source.kind for source in find_sources([tmp_path])] == ["udacity"]
     for path in (tmp_path, tmp_path / "center"):
         step = next(islice(open_footage(path, AIMED).steps(), 20, None))
         assert (step.source_frame, step.vehicle.speed_mps) == (8, speed_mps)
         assert step.logged.wheel_angle_rad == pytest.approx(-0.8)
+
+
+def test_udacitys_table_is_refused_if_its_commas_are_ambiguous_and_another_can_be_given(tmp_path):
+    stamps_ns = [1479425441182877835 + n * 100_000_000 for n in range(6)]
+    write_images(tmp_path / "center", stamps_ns)
+    (tmp_path / "steering.csv").write_text("timestamp,angle\n" + "".join(f"{stamp},0,25\n" for stamp in stamps_ns))
+    with pytest.raises(InputError, match=r"line 2 .* decimal commas"):
+        open_footage(tmp_path, AIMED)
+    (tmp_path / "mine.txt").write_text("time,speed,yaw rate\n0,12,0\n1,12,0\n")
+    flags = "--motion", tmp_path / "mine.txt", "--pitch-deg", 0, "--yaw-deg", 0, "--focal-px", 80, "--no-depth"
+    (drive,) = imported(tmp_path / "center", tmp_path / "out", *flags)
+    assert drive.arrays["speed_mps"] == pytest.approx(12, abs=0.1)
 
 
 def test_a_table_beside_a_video_is_used_only_if_it_is_that_videos_motion(tmp_path):
@@ -234,6 +247,8 @@ def test_a_table_beside_a_video_is_used_only_if_it_is_that_videos_motion(tmp_pat
     (tmp_path / "steering.csv").write_text("frame,wheel_angle_left_rad\n0,0\n10,0.2\n")
     cv2.imwrite(str(tmp_path / "thumbnail.jpg"), numbered(1)[0])
     assert wheel_rad(video) == wheel_rad(tmp_path) == pytest.approx(-0.1)
+    write_video(tmp_path / "overlay.mp4", numbered(10))
+    assert wheel_rad(video) == pytest.approx(-0.1)
     write_video(tmp_path / "other.mp4", numbered(10))
     assert wheel_rad(video) is None
     (tmp_path / "drive.csv").write_text("frame,label\n0,car\n")

@@ -13,7 +13,7 @@ from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.images import ImageSequence, list_images
 from selfdrive_e2e.recordings.motion_table import Motion, checked_motion
 from selfdrive_e2e.recordings.series import Series
-from selfdrive_e2e.recordings.spreadsheet import decimal_marks, number, read_rows
+from selfdrive_e2e.recordings.spreadsheet import decimal_marks, filled, number, read_rows
 from selfdrive_e2e.recordings.video import Warn
 
 CAMERA = "center"
@@ -54,7 +54,14 @@ def _table(folder: Path) -> Path | None:
     if preferred := next((tables[name] for name in _PREFERRED if name in tables), None):
         return preferred
     others = (path for name, path in tables.items() if name != _EXAMPLE)
-    return next((path for path in others if _is_header(next(read_rows(path, _is_header), (0, []))[1])), None)
+    return next(filter(_has_angles, others), None)
+
+
+def _has_angles(path: Path) -> bool:
+    try:
+        return _is_header(next(read_rows(path, _is_header), (0, []))[1])
+    except InputError:  # such as another sensor's table, which may be far larger
+        return False
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -69,7 +76,8 @@ def _read_motion(path: Path, first_ns: int, offset_s: float) -> Motion:
         raise InputError(f"{path} needs a column of {' or '.join(_TIMES)}, and one of {' or '.join(_ANGLES)}")
     header = [name.lower() for name in header]
     names = [name for choices in (_TIMES, _ANGLES, ("speed",)) for name in [n for n in choices if n in header][:1]]
-    cells = [["".join(row[place : place + 1]) for _, row in rows] for place in map(header.index, names)]
+    rows = [(line, filled(row, header, line, path)) for line, row in rows]
+    cells = [[row[place] for _, row in rows] for place in map(header.index, names)]
     table = np.full((len(rows), 3), np.nan)
     for column, (name, texts, mark) in enumerate(zip(names, cells, decimal_marks(cells), strict=True)):
         for index, text in enumerate(texts):

@@ -18,16 +18,16 @@ def rays(camera: Camera) -> tuple[Array, Array]:
     return ((across - camera.cx) / camera.focal_px)[None], ((down - camera.cy) / camera.focal_px)[:, None]
 
 
-def road_inverse_depth(camera: Camera, height_m: float, slope: float) -> Array:
-    """Of a plane: (H, W), in 1/m. It is negative above the road's horizon."""
-    return np.broadcast_to((rays(camera)[1] - np.float32(slope)) / np.float32(height_m), (camera.height, camera.width))
+def road_inverse_depth(camera: Camera, height_m: float) -> Array:
+    """Of a level plane: (H, W), in 1/m. It is negative above the road's horizon."""
+    return np.broadcast_to(rays(camera)[1] / np.float32(height_m), (camera.height, camera.width))
 
 
 def hilly_inverse_depth(camera: Camera, height_m: float, centres_m: Array) -> Array:
     """The same for a road that rises and falls through `centres_m` (N, 3). Past a crest, the plane carries on."""
     x, _, z = centres_m[(centres_m[:, 0] > _PROFILE_M[0]) & (centres_m[:, 0] < _PROFILE_M[1])].T
     if not len(x):
-        return road_inverse_depth(camera, height_m, 0.0)
+        return road_inverse_depth(camera, height_m)
     downs = z / x
     visible = downs < np.minimum.accumulate(np.r_[np.inf, downs[:-1]]) - _GRAZING * height_m / x**2
     downs, inverse, rows = downs[visible][::-1], 1 / x[visible][::-1], rays(camera)[1]

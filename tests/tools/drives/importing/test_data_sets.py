@@ -131,7 +131,7 @@ def test_a_models_relative_or_metric_depth_is_scaled_by_the_road(tmp_path, last)
         shifted = Add (mean, three)
         y = LAST (shifted) }"""
     onnx.save(onnx.parser.parse_model(text.replace("LAST", last)), tmp_path / "depth.onnx")
-    road = road_inverse_depth(SMALL.narrow, 1.3, 0.0)
+    road = road_inverse_depth(SMALL.narrow, 1.3)
     true = np.maximum(road, 0)
     true[:60, 10:50] = 1 / 12
     found = DepthModel(tmp_path / "depth.onnx").inverse_depth(

@@ -27,7 +27,7 @@ _INTERVALS, _TURNING_MPS = 16, 4.0
 _NOISE_FACTOR = 0.4  # Only the best tracks show so slight an effect.
 MIN_PAN_WIDTHS_PER_S = 0.04
 MIN_VIEW_DEG, MAX_VIEW_DEG = 12.0, 190.0  # A picture that only slides, as in an editor's pan, fits an endless lens.
-_LEAST_BEND = 0.01
+_LEAST_BEND, _MOST_PINCUSHION = 0.01, 0.1
 _GLANCE_NS, _THUMBNAIL_PX, _CALM_GLANCES = 90_000_000, 192, 4
 _START_FOCALS = (0.6, 1.2, 2.4)  # in half diagonals
 _FREE_SIGMA, _HELD_SIGMA = np.array([0.5, 0.3, 0.1]), np.array([0.03, 0.01, 0.005])
@@ -54,7 +54,9 @@ class FoundLens:
 
     @property
     def usable(self) -> bool:
-        return self.focal_sigma < ROUGH_FOCAL_SIGMA and MIN_VIEW_DEG < self.optics.field_of_view_deg < MAX_VIEW_DEG
+        bends = np.polynomial.polynomial.polyval([0.5, 1.0], [0, *self.optics.terms[1:]])
+        a_dashcams = MIN_VIEW_DEG < self.optics.field_of_view_deg < MAX_VIEW_DEG and bends.max() < _MOST_PINCUSHION
+        return bool(a_dashcams and self.focal_sigma < ROUGH_FOCAL_SIGMA)
 
     @property
     def sure(self) -> bool:

@@ -11,13 +11,15 @@ from scipy.spatial.transform import Rotation
 from selfdrive_e2e.recordings.localiser.adjustment import Adjusted, Belief, adjust, shift_of
 from selfdrive_e2e.recordings.localiser.optics import PINHOLE, Optics, road_axes, unit
 from selfdrive_e2e.recordings.localiser.road import KEPT_PATCHES, SPEEDS_MPS, RoadMatch, match_road
-from selfdrive_e2e.recordings.localiser.tracking import Array, Keyframe, Matches
+from selfdrive_e2e.recordings.localiser.tracking import MOVING_PX, Array, Keyframe, Matches
 from selfdrive_e2e.recordings.localiser.two_view import guess_turn
 
 WINDOW, STRIDE, SETTLED = 10, 4, 3  # in intervals; the first SETTLED of a window were reported from the one before
 _SPEED_CHANGE_MPS2 = 3.5
 _STANDING_VOTES = 6.0
+_NEAREST_SCENERY_M, _MIN_STREAMING = 6.0, 20
 _CREST_RAD, _LEAST_ROAD_FLOW = 0.02, 0.4
+_ROOFS_RAD, _IN_TRAFFIC_MPS = 0.015, 8.0
 _AIM_SIGMA_RAD = 0.015
 _AIM_MEMORY = 60  # windows
 
@@ -91,7 +93,7 @@ class _Odometry:
         of_world = self._of_world(matches, prior)
         turn = guess_turn(of_world, optics, travel * (-1 if speed_mps < -0.3 else 1), expected)
         road = match_road(before, after, turn, self._travel(turn, speed_mps * matches.gap_s, aim), self._height_m)
-        likelihood = _likelihood(road, matches)
+        likelihood = _likelihood(road, matches, _least_speed_mps(matches, optics, turn, travel))
         belief = prior * likelihood / (prior @ likelihood)
         motion = np.r_[turn, shift_of(turn, _peak(belief)[0] * matches.gap_s, aim)]
         return _Interval(before, after, self._of_world(matches, belief), motion, likelihood, belief)
@@ -104,7 +106,10 @@ class _Odometry:
         before, after = optics.bearings(matches.before_px), optics.bearings(matches.after_px)
         right, down, _ = road_axes(np.r_[self._aim, 1.0]) @ before.T
         road_rad = least_step_m * np.maximum(down - _CREST_RAD, 0) / self._height_m * np.hypot(right, down)
-        return matches.only(np.linalg.norm(after - before, axis=1) >= _LEAST_ROAD_FLOW * road_rad)
+        # Traffic lies along the horizon, and follows the bend that we do: it would say that the road is straight.
+        among_traffic = (down > -_ROOFS_RAD) & (least_step_m > _IN_TRAFFIC_MPS * matches.gap_s)
+        least_rad = np.maximum(_LEAST_ROAD_FLOW * road_rad, among_traffic * MOVING_PX / optics.focal_px)
+        return matches.only(np.linalg.norm(after - before, axis=1) >= least_rad)
 
     @staticmethod
     def _travel(turn_rad: Array, step_m: float, aim: Array) -> Array:
@@ -175,12 +180,26 @@ class _Odometry:
         return float(second / first), float(np.sqrt(slope @ adjusted.covariance[np.ix_(pair, pair)] @ slope))
 
 
-def _likelihood(road: RoadMatch | None, matches: Matches) -> Array:
+def _least_speed_mps(matches: Matches, optics: Optics, turn_rad: Array, travel: Array) -> float:
+    """Any slower, and most of what streams past above the horizon would be within reach of the car."""
+    before = optics.bearings(matches.before_px)
+    after = Rotation.from_rotvec(turn_rad).apply(optics.bearings(matches.after_px)).reshape(-1, 3)
+    off_axis = np.linalg.norm(np.cross(before, travel), axis=1)
+    used = (before @ road_axes(travel)[1] < 0) & (off_axis > 0.1)
+    if used.sum() < _MIN_STREAMING:
+        return 0.0
+    parallax = np.linalg.norm(after - before, axis=1)[used] / off_axis[used]
+    return float(_NEAREST_SCENERY_M * np.median(parallax) / matches.gap_s)
+
+
+def _likelihood(road: RoadMatch | None, matches: Matches, least_mps: float) -> Array:
     votes = road.votes(matches.gap_s) if road else np.zeros(len(SPEEDS_MPS))
     # Things beside the road vote too, so no one interval is let decide alone.
     votes = 4 * np.log1p(votes / 2)
     if matches.standing:
         votes += _STANDING_VOTES * np.exp(-((SPEEDS_MPS / 0.15) ** 2))
+    else:  # or a bonnet's reflections, which creep, could outvote a bare road
+        votes -= _STANDING_VOTES * (np.abs(SPEEDS_MPS) < least_mps - 0.2)
     return np.asarray(np.exp(votes - votes.max()))
 
 

@@ -23,6 +23,7 @@ MAX_ROUND_TRIP_PX = 0.5
 STILL_PX, MOVING_PX = 0.2, 1.0
 _WINDOW_PX = 13
 _FAINT, _EDGE_SHARE = 2.0, 0.3
+_GRAIN = 30.0
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 
 
@@ -113,9 +114,11 @@ class _Tracker:
         )
         standing = standing and bool((moved_px[high] < 1.5 * STILL_PX).mean() > 0.6)
         # A bonnet, a sticker or a date stamp stays put while the world moves.
-        free = moved_px > (STILL_PX if not standing and (moved_px > MOVING_PX).sum() >= 8 else -1)
-        sharpness = _sharpness(self._picture, after[free])
-        matches = Matches(self._ids[free], before[free], after[free], sharpness, camera, gap_s, standing)
+        # So, nearly, does the grain of a dark sky, which a codec copies from frame to frame.
+        sharpness, strength = _sharpness(self._picture, after)
+        least_px = np.where(strength < _GRAIN, MOVING_PX, STILL_PX)
+        free = moved_px > (least_px if not standing and (moved_px > MOVING_PX).sum() >= 8 else -1)
+        matches = Matches(self._ids, before, after, sharpness, camera, gap_s, standing).only(free)
         self._replenish()
         return matches
 
@@ -150,8 +153,8 @@ def _evened(picture: Plane) -> Plane:
     return np.asarray(cv2.convertScaleAbs(cv2.max(contrast, -128.0), beta=128), np.uint8)
 
 
-def _sharpness(picture: Plane, at_px: Array) -> Array:
-    """A point on a line may slide along it, and a faint one may go anywhere."""
+def _sharpness(picture: Plane, at_px: Array) -> tuple[Array, Array]:
+    """A point on a line may slide along it, and a faint one may go anywhere. Also each one's mean squared slope."""
     reach = np.arange(_WINDOW_PX) - _WINDOW_PX // 2
     columns, rows = at_px.astype(int).T
     patches = picture[(rows[:, None] + reach)[:, :, None], (columns[:, None] + reach)[:, None]].astype(float)
@@ -159,7 +162,7 @@ def _sharpness(picture: Plane, at_px: Array) -> Array:
     strengths, directions = np.linalg.eigh(slopes @ slopes.swapaxes(1, 2) / _WINDOW_PX**2)
     strengths = np.maximum(strengths, 0)
     trust = strengths / (strengths + _FAINT + _EDGE_SHARE * (strengths[:, 1:] - strengths[:, :1]))
-    return np.asarray(np.sqrt(trust)[..., None] * directions.swapaxes(1, 2))
+    return np.asarray(np.sqrt(trust)[..., None] * directions.swapaxes(1, 2)), strengths.sum(axis=1)
 
 
 def _flow(first: Plane, second: Plane, at: Pixels, guess: Pixels, levels: int) -> tuple[Pixels, NDArray[np.bool_]]:

@@ -36,9 +36,13 @@ def test_a_wide_bent_lens_is_found_from_a_turn_and_straightened(tmp_path):
     assert np.corrcoef(pinhole.ravel(), pair.narrow.y.ravel())[0, 1] > 0.8
 
 
-@pytest.mark.parametrize(("factor", "sigma", "usable"), [(1, 0.1, True), (1, 0.2, False), (10, 0.01, False)])
-def test_a_vague_lens_or_a_telescope_is_not_used(factor, sigma, usable):
-    assert FoundLens(Optics(CAMERA, np.array([math.log(factor), 0, 0])), np.full(3, sigma), 5).usable == usable
+@pytest.mark.parametrize(
+    ("terms", "sigma", "usable"),
+    [((0, -0.3, 0), 0.1, True), ((0, 0, 0), 0.2, False), ((2.3, 0, 0), 0.01, False), ((0, 0.2, 0.3), 0.01, False)],
+    ids=["barrel", "vague", "telescope", "pincushion"],
+)
+def test_only_a_lens_that_a_dashcam_could_have_is_used(terms, sigma, usable):
+    assert FoundLens(Optics(CAMERA, np.array(terms)), np.full(3, sigma), 5).usable == usable
 
 
 @pytest.mark.parametrize(("hints", "confidence"), [({}, Confidence.YELLOW), ({"fov_deg": 67.4}, Confidence.GREEN)])

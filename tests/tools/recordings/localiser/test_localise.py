@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 
@@ -7,6 +8,7 @@ from selfdrive_e2e.recordings.localiser.tracking import keyframes
 from selfdrive_e2e.recordings.motion_table import Motion
 from selfdrive_e2e.recordings.series import Series
 from tests.tools.recordings.localiser.yard import HEIGHT_M, STEP_S, frames, yard
+from tests.tools.replay.scenes import texture
 
 TIMES_S = (np.arange(70) + 0.5) * STEP_S
 SPEEDS_MPS = np.full(70, 6.0)
@@ -56,6 +58,18 @@ def test_the_pictures_calibrate_a_sensor_that_then_bridges_the_gap(dazzled_turn,
         telemetry = Motion(series(SPEEDS_MPS), series(YAW_RATES_RPS + 0.012), "")
     rotation_rps = fuse(dazzled_turn, HEIGHT_M, telemetry).rates_at(TIMES_S)[1]
     assert rotation_rps[DAZZLED, 2] == pytest.approx(YAW_RATES_RPS[DAZZLED], abs=0.005)
+
+
+def test_a_dark_skys_grain_and_a_bonnets_reflections_creep_but_do_not_hide_a_bend():
+    pictures = np.array(list(yard([12.0] * 22, [0.08] * 22)))
+    grain, reflections = 30 + 2 * texture(1, 200), 100 + 45 * texture(2)
+    for step, picture in enumerate(pictures):
+        creep = np.array([[1, 0, -0.4 * step], [0, 1, 0]])
+        picture[:80] = cv2.warpAffine(np.tile(grain, 3), creep, (400, 80))
+        picture[200:] = cv2.warpAffine(reflections, creep, (400, 40))
+    found = localise(frames(pictures), (0, 0, 0), HEIGHT_M)
+    assert found.sure_share > 0.8
+    assert np.median(found.rotation_rps[:, 2]) == pytest.approx(0.08, abs=0.015)
 
 
 def test_it_stops_waits_and_reverses():

@@ -74,6 +74,7 @@ def measurements(
     no_footage = "" if footage else "it needs --footage"
     clips = (word for flag, name in _FOOTAGE.items() for word in (flag, (footage or Path("FOOTAGE")) / name))
     yield Measurement("footage", scored("footage", *clips).commands, no_footage)
+    yield Measurement("real", scored("real", "--real", Path("benchmarks", "real.toml"), *subset).commands, no_footage)
     segment = next(iter(sorted((footage / _FOOTAGE["--no-road"]).glob("*--0"))), None) if footage else None
     yield Measurement("replay", (("benchmarks.replay_speed", segment or "SEGMENT"),), no_footage)
 

@@ -22,7 +22,7 @@ MAX_YAW_SIGMA_RPS = 0.012
 MIN_INLIERS = 16
 _MIN_CERTAINTY = 0.9
 _HARDEST_BRAKING_MPS2 = 6.0
-_SHORTEST_SURE, _LONGEST_MISMATCH = 9, 100  # intervals
+_SHORTEST_SURE, _LONGEST_PASSING, _LONGEST_MISMATCH = 9, 7, 100  # intervals
 _TELEMETRY_SIGMA_MPS, _STANDING_SIGMA_MPS = 0.1, 0.01
 _MAX_SLIP_RAD, _LONGEST_LEVER_M, _SHORTEST_STEP_M = 0.08, 4.0, 0.1
 _MIN_HEIGHT_SAMPLES = 10
@@ -138,13 +138,18 @@ def _seen_speeds(intervals: Intervals, height_m: float) -> tuple[Reading, Readin
 
 
 def _believed(intervals: Intervals) -> Array:
-    """No car's speed jumps. Where the road's does, the shorter side has matched a vehicle or its shadow."""
+    """No car's speed jumps. Where the road's does, one side has matched a vehicle or its shadow.
+
+    Those that keep near us make the speed seem lower, and for long. Those that come toward us are soon past.
+    """
     believed, speeds_mps = intervals["speed_certainty"] > _MIN_CERTAINTY, intervals["speed_mps"]
     certain = np.flatnonzero(believed)
     possible_mps = 1.5 + _HARDEST_BRAKING_MPS2 * np.minimum(np.diff(intervals["start_s"][certain]), 2.0)
     jumps = np.flatnonzero(np.abs(np.diff(speeds_mps[certain])) > possible_mps) + 1
     for before, after in pairwise(np.split(certain, jumps)):
-        believed[before[-_LONGEST_MISMATCH:] if len(before) < len(after) else after[:_LONGEST_MISMATCH]] = False
+        sides = before[::-1][:_LONGEST_MISMATCH], after[:_LONGEST_MISMATCH]
+        slower, faster = sorted(sides, key=lambda side: speeds_mps[side[0]])
+        believed[faster if len(faster) < min(len(slower), _LONGEST_PASSING) else slower] = False
     return believed
 
 

@@ -44,6 +44,15 @@ def test_it_is_not_sure_where_the_car_seems_to_go_sideways(dazzled_turn):
     assert not fuse(sliding, HEIGHT_M).sure[2:12].any()
 
 
+def test_a_shadow_that_outlasts_the_true_speed_is_not_believed(dazzled_turn):
+    shadowed = dazzled_turn[:30].copy()
+    shadowed["speed_mps"][10:] /= 4
+    shadowed["patches"][10:, :, 2] /= 4
+    found = fuse(shadowed, HEIGHT_M)
+    assert found.sure[:10].all()
+    assert found.velocity_mps[found.sure, 0] == pytest.approx(6, rel=0.1)
+
+
 def test_a_known_speed_sets_the_scale_and_measures_the_height(dazzled_turn):
     found = fuse(dazzled_turn, HEIGHT_M, Motion(series(1.25 * SPEEDS_MPS), Series(), ""))
     assert found.velocity_mps[found.sure, 0] == pytest.approx(7.5, rel=0.02)

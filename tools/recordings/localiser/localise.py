@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_closing, binary_opening
+from scipy.ndimage import binary_closing, binary_opening, median_filter
 
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, VIEW_FROM_DEVICE, Euler, rotation_from_euler
@@ -134,7 +134,8 @@ def _seen_speeds(intervals: Intervals, height_m: float) -> tuple[Reading, Readin
         road = road_speeds(intervals, speeds, height_m, roll_rad)
         reading = road.speed_mps, np.where(believed, road.sigma_mps, np.inf)
         (speeds, sigmas), roll_rad = smooth_speeds(intervals, speeds, [reading, standing]), road.roll_rad
-    return (speeds, sigmas), reading
+    too_slow = np.abs(speeds) + MAX_SPEED_SIGMA_MPS < median_filter(intervals["least_speed_mps"], 5, mode="nearest")
+    return (speeds, np.where(too_slow, np.inf, sigmas)), reading
 
 
 def _believed(intervals: Intervals) -> Array:

@@ -17,7 +17,7 @@ from selfdrive_e2e.recordings.localiser.two_view import guess_turn
 WINDOW, STRIDE, SETTLED = 10, 4, 3  # in intervals; the first SETTLED of a window were reported from the one before
 _SPEED_CHANGE_MPS2 = 3.5
 _STANDING_VOTES = 6.0
-_NEAREST_SCENERY_M, _MIN_STREAMING = 6.0, 20
+_NEAREST_SCENERY_M, _MIN_STREAMING = 8.0, 10
 _CREST_RAD, _LEAST_ROAD_FLOW = 0.02, 0.4
 _ROOFS_RAD, _IN_TRAFFIC_MPS = 0.015, 8.0
 _AIM_SIGMA_RAD = 0.015
@@ -36,6 +36,7 @@ INTERVAL = np.dtype(
         ("speed_certainty", np.float32),  # the chance that it is about right
         ("speed_ratio", np.float32),  # to the interval before, from the corners alone
         ("speed_ratio_sigma", np.float32),
+        ("least_speed_mps", np.float32),  # that the scenery's streaming allows
         ("standing", bool),
         ("inliers", np.float32),
         ("patches", np.float32, (KEPT_PATCHES, 4)),
@@ -57,6 +58,7 @@ class _Interval:
     motion: Array
     likelihood: Array  # of each of SPEEDS_MPS, from this interval alone
     belief: Array  # from it and those before
+    least_mps: float
     reported: bool = False
 
 
@@ -93,10 +95,11 @@ class _Odometry:
         of_world = self._of_world(matches, prior)
         turn = guess_turn(of_world, optics, travel * (-1 if speed_mps < -0.3 else 1), expected)
         road = match_road(before, after, turn, self._travel(turn, speed_mps * matches.gap_s, aim), self._height_m)
-        likelihood = _likelihood(road, matches, _least_speed_mps(matches, optics, turn, travel))
+        least_mps = 0.0 if matches.standing else _least_speed_mps(matches, optics, turn, travel)
+        likelihood = _likelihood(road, matches, least_mps)
         belief = prior * likelihood / (prior @ likelihood)
         motion = np.r_[turn, shift_of(turn, _peak(belief)[0] * matches.gap_s, aim)]
-        return _Interval(before, after, self._of_world(matches, belief), motion, likelihood, belief)
+        return _Interval(before, after, self._of_world(matches, belief), motion, likelihood, belief, least_mps)
 
     def _of_world(self, matches: Matches, belief: Array) -> Matches:
         """Nothing moves much less than the road behind it would, but a bonnet's reflections, a lead or a plain line."""
@@ -164,6 +167,7 @@ class _Odometry:
             speed_mps,
             certainty,
             *self._speed_ratio(index, adjusted),
+            interval.least_mps,
             interval.matches.standing and abs(speed_mps) < 0.3,
             adjusted.inliers[index],
             patches,
@@ -193,7 +197,7 @@ def _least_speed_mps(matches: Matches, optics: Optics, turn_rad: Array, travel: 
 
 
 def _likelihood(road: RoadMatch | None, matches: Matches, least_mps: float) -> Array:
-    votes = road.votes(matches.gap_s) if road else np.zeros(len(SPEEDS_MPS))
+    votes = road.votes(matches.gap_s, least_mps) if road else np.zeros(len(SPEEDS_MPS))
     # Things beside the road vote too, so no one interval is let decide alone.
     votes = 4 * np.log1p(votes / 2)
     if matches.standing:

@@ -36,10 +36,11 @@ class RoadMatch:
     places_m: Array  # (patches, 2): right and forward of the later camera
     row_span_m: Array  # of one pixel row, at each patch
 
-    def votes(self, gap_s: float) -> Array:
-        """The evidence for each of `SPEEDS_MPS`, in nats."""
+    def votes(self, gap_s: float, least_mps: float) -> Array:
+        """The evidence for each of `SPEEDS_MPS`, in nats. What moved slower than the car can have is no road."""
         in_lane = 1 / (1 + (self.places_m[:, 0] / _LANE_M) ** 6)
-        total = in_lane @ np.maximum(self.gain - self.gain.mean(axis=1, keepdims=True), 0)
+        creeping = self.gain[:, np.abs(self.shifts_m) < least_mps * gap_s].max(axis=1, keepdims=True, initial=0)
+        total = in_lane @ np.maximum(self.gain - np.maximum(self.gain.mean(axis=1, keepdims=True), creeping), 0)
         return np.interp(SPEEDS_MPS * gap_s, self.shifts_m, np.maximum(total - np.median(total), 0), 0.0, 0.0)
 
     def patches(self, expected_m: float) -> Floats:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.ndimage import maximum_filter1d
 
 from selfdrive_e2e.recordings.localiser.odometry import Intervals
 from selfdrive_e2e.recordings.localiser.tracking import Array
 
 _ACCELERATION_MPS2, _JERK_MPS3 = 2.5, 4.0
 _RATIO_DRIFT = 0.012  # A tracker's bias creeps into the ratio of two steps, which the adjustment cannot see.
-_PROBE_SPACING = 60
+_PROBE_SPACING, _LONGEST_UNREAD = 60, 20  # intervals
 
 Reading = tuple[Array, Array]  # for each interval, a speed and its sigma, which is infinite where there is none
 
@@ -44,4 +45,7 @@ def smooth_speeds(intervals: Intervals, start_mps: Array, readings: Sequence[Rea
     for first in range(min(_PROBE_SPACING, count)):
         probe = np.arange(count) % _PROBE_SPACING == first
         variance[probe] = cho_solve_banded(root, probe.astype(float))[probe]
-    return speeds, np.sqrt(np.abs(variance))
+    # Ratios alone are best met by a speed of nothing, which then seems certain.
+    read = np.any([np.isfinite(sigma) for _, sigma in readings], axis=0)
+    anchored = maximum_filter1d(read, 2 * _LONGEST_UNREAD + 1)
+    return speeds, np.where(anchored, np.sqrt(np.abs(variance)), np.inf)

@@ -53,6 +53,14 @@ def test_a_shadow_that_outlasts_the_true_speed_is_not_believed(dazzled_turn):
     assert found.velocity_mps[found.sure, 0] == pytest.approx(6, rel=0.1)
 
 
+@pytest.mark.parametrize("waited", [0, 5])
+def test_a_road_too_dark_to_match_is_not_a_standstill(dazzled_turn, waited):
+    dark = dazzled_turn[:30].copy()
+    dark["speed_certainty"], dark["standing"][:waited] = 0.4, True
+    dark["speed_ratio"] += np.random.default_rng(0).normal(0, 0.03, 30)
+    assert not fuse(dark, HEIGHT_M).sure[waited + 2 :].any()
+
+
 def test_a_known_speed_sets_the_scale_and_measures_the_height(dazzled_turn):
     found = fuse(dazzled_turn, HEIGHT_M, Motion(series(1.25 * SPEEDS_MPS), Series(), ""))
     assert found.velocity_mps[found.sure, 0] == pytest.approx(7.5, rel=0.02)

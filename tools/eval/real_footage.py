@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -124,7 +124,8 @@ def check_no_road_anywhere(bundle: Bundle, steps: Steps) -> list[Check]:
 
 
 def check_no_road(bundle: Bundle, name: str, steps: Steps) -> Check:
-    run = _run(bundle, steps)
+    # A guessed lens is never green, which would pass this for any policy.
+    run = _run(bundle, ((frames, replace(vehicle, lens_known=True)) for frames, vehicle in steps))
     highest = float(run.output("lane_line_probs").max())
     green = sum(prediction.confidence is Confidence.GREEN for prediction in run.predictions)
     return Check(

@@ -39,6 +39,7 @@ def test_each_check_fails_a_policy_that_deserves_it(make_bundle, samples):
     assert [check.passed for check in check_highway(swerving, highway)] == [False, False, False]
     assert [check.passed for check in check_recovery(swerving, highway[:24])] == [False] * 4
     assert not check_no_road(swerving, "black", blank_footage("black")).passed
+    assert check_no_road(load_bundle(make_bundle()), "a guessed lens", highway).result["green_steps"] > 0
 
 
 @pytest.mark.parametrize("kind", ["black", "white", "noise"])

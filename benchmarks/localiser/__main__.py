@@ -16,7 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measure the poses, the lens and the aim that video alone gives.")
     parser.add_argument("--real", type=Path, metavar="DIR", help="the real footage; without it, only generated drives")
     parser.add_argument("--only", nargs="+", choices=(*REAL_PARTS, *GENERATED_PARTS))
-    parser.add_argument("--seed", type=int, default=1000, help="of the first drive; tuning used those under 1000")
+    parser.add_argument("--seed", type=int, default=1000, help="of the first drive; tuning used some under 3000")
     parser.add_argument("--drives", type=int, default=10, help="default: %(default)s")
     parser.add_argument("--films", type=Path, metavar="DIR", help="keep the generated videos here, and reuse them")
     args = parser.parse_args()

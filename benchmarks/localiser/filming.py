@@ -52,11 +52,6 @@ def manoeuvring(episode: Episode, speeds_mps: Array, curvatures: Array) -> Episo
     return replace(episode, trip=trip, vehicles=[], world_from_camera=poses, rendered=range(len(s)))
 
 
-def slalom(episode: Episode, steps: int) -> Episode:
-    """At 4 m/s, in turns as tight as a junction's."""
-    return manoeuvring(episode, np.full(steps, 4.0), 0.12 * np.cos(np.arange(steps) * 2 * np.pi / (6 * RATE_HZ)))
-
-
 def junctions(episode: Episode, steps: int) -> Episode:
     """It slows from 8 to 4 m/s for a right angle, to the left and the right by turns, every 12 s."""
     phase = np.arange(steps) / (12 * RATE_HZ)

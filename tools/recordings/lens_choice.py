@@ -61,8 +61,10 @@ def _from_turns(found: FoundLens, guessed: Camera) -> ChosenLens:
     camera = replace(guessed, focal_px=round(guessed.focal_px * found.focal_factor, 1))
     note = f"from {found.windows} stretches that turn, standard error {found.focal_sigma:.1%}"
     note += f"; a {found.optics.field_of_view_deg:.0f} deg view"
-    coefficients = tuple(round(k, 4) for k in found.optics.fisheye_coefficients())
+    bend = None
     if found.bent:
+        coefficients = tuple(round(k, 4) for k in found.optics.fisheye_coefficients())
+        bend = Lens(camera, coefficients, fisheye=True)
         note += f", bent as by --fisheye --distortion {' '.join(f'{k:.4f}' for k in coefficients)}"
     focal = Assumption(camera.focal_px, "turns" if found.sure else "few_turns", note)
-    return ChosenLens(focal, camera, Lens(camera, coefficients, fisheye=True) if found.bent else None)
+    return ChosenLens(focal, camera, bend)

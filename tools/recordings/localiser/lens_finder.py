@@ -16,7 +16,7 @@ import numpy as np
 from selfdrive_e2e.frames import Frame, Plane
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.recordings.localiser.adjustment import Adjusted, Belief
-from selfdrive_e2e.recordings.localiser.optics import LENS_TERMS, Optics
+from selfdrive_e2e.recordings.localiser.optics import LENS_TERMS, PINHOLE, Optics
 from selfdrive_e2e.recordings.localiser.survey import Window, survey, windows
 from selfdrive_e2e.recordings.localiser.tracking import Array
 from selfdrive_e2e.recordings.timing import Shot
@@ -142,11 +142,9 @@ def _pan(window: Window) -> float:
 
 def _first_lens(few: list[Window], camera: Camera) -> tuple[Array, Array]:
     """Start from a wide, a normal and a narrow lens, and keep the one that ends best."""
-    tried = []
+    tried, half_diagonal_px = [], Optics(camera, PINHOLE).half_diagonal_px
     for half_diagonals in _START_FOCALS:
-        start = np.array(
-            [math.log(half_diagonals * math.hypot(camera.width, camera.height) / 2 / camera.focal_px), 0, 0]
-        )
+        start = np.array([math.log(half_diagonals * half_diagonal_px / camera.focal_px), 0, 0])
         found = [
             _surveyed(window, Belief(np.zeros(2), np.full(2, 0.15)), Belief(start, 2 * _FREE_SIGMA)) for window in few
         ]

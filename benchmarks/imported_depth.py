@@ -23,7 +23,7 @@ def parallax_errors_px(clips: int, first_clip: int = 0) -> dict[str, float]:
     cameras, errors = (SMALL.narrow, SMALL.wide), defaultdict[str, list[Array]](list)
     for clip in range(first_clip, first_clip + clips):
         truth = stacked(
-            list(render_clip(DriveSpec(cameras, _SEED, 1, _FRAMES, depth=True, lane_changes=True), 0, clip))
+            list(render_clip(DriveSpec(cameras, _SEED, 1, _FRAMES, depth=True, lane_changes=True, version=1), 0, clip))
         )
         height_m = float(truth["camera_height_m"][0])
         for method in ("stereo", "road"):

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from selfdrive_e2e.cli import data_import
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.roadgen import ENCOUNTERS
 
 _MAX_WORKERS = 1024
-
-ENCOUNTERS = ("light", "no-light", "passing", "following")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -56,6 +56,14 @@ class Light(IntEnum):
     RED = 3
 
 
+class Turn(IntEnum):
+    """The `turn` label: whether the driver turns at a junction."""
+
+    NONE = 0
+    INTENDED = 1  # coming, or so little begun that only the driver knows of it
+    UNDER_WAY = 2
+
+
 # Optional float32 arrays, in which NaN means unknown, and the shape of one frame's value.
 LABEL_SHAPES: dict[str, tuple[int, ...]] = {
     "plan": (33, 15),
@@ -77,6 +85,7 @@ LABEL_SHAPES: dict[str, tuple[int, ...]] = {
     "future_acceleration": FUTURE_TIMES_S.shape,
     "light": (),
     "stop_line_m": (),
+    "turn": (),
 }
 # The world log, which only teachers and scores may read. Also float32 and optional.
 LOG_SHAPES: dict[str, tuple[int, ...]] = {

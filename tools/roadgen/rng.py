@@ -22,7 +22,7 @@ class SceneRng(random.Random):
     under `if rng.version >= N`, so that the evaluation suites, which ask for an earlier one, keep their scenes.
     """
 
-    def __init__(self, seed: str | float, version: int = VERSION) -> None:
+    def __init__(self, seed: str | float, version: int = 1) -> None:
         if not 1 <= version <= VERSION:
             raise ValueError(f"the generator has versions 1 to {VERSION}, not {version}")
         super().__init__(seed)

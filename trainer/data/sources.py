@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from selfdrive_e2e.drives.frames import Cameras
+from selfdrive_e2e.roadgen import Encounter
 from selfdrive_e2e.roadgen.generate import DriveSpec
 
 Weight = Annotated[float, Field(gt=0, le=1e6)]  # a source's share of the frames is its weight over the sum of them
@@ -22,7 +23,7 @@ class Scenes(BaseModel):
     lane_changes: bool = False
     non_expert: bool = False
     traffic: bool = False
-    encounter: Literal["", "light", "no-light", "passing", "following"] = ""
+    encounter: Literal["", Encounter] = ""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

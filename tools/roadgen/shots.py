@@ -1,0 +1,34 @@
+"""What both cameras see at one step of an episode."""
+
+import numpy as np
+
+from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Light, Surface
+from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.roadgen.episode import Episode
+from selfdrive_e2e.roadgen.labels import Labeller
+from selfdrive_e2e.roadgen.scene import Moment, Shot
+
+
+def shots_at(episode: Episode, labeller: Labeller, cameras: tuple[Camera, Camera], step: int) -> tuple[Shot, Shot]:
+    scene, rig, trip = episode.scene, episode.rig, episode.trip
+    vehicles = [vehicle.posed(step, scene.appearance.darkness > 0) for vehicle in episode.vehicles]
+    lamps = episode.signal.lamps(step) if episode.signal else []
+    vehicles += lamps
+    moment = Moment(trip.s[step], trip.speed_mps[step], labeller.lane(step), vehicles, labeller.lead(step), step)
+    pose = episode.world_from_camera[step]
+    narrow = scene.render(cameras[0], rig.narrow, pose, moment)
+    wide = scene.render(cameras[1], rig.wide, rig.world_from_wide(pose), moment)
+    if episode.signal:
+        places = np.array([scene.road.point(lamp.s, lamp.d, lamp.base + lamp.height / 2) for lamp in lamps])
+        kind = Surface.GO_LAMP if episode.signal.lights[step] == Light.GREEN else Surface.STOP_LAMP
+        for shot, camera, at in zip((narrow, wide), cameras, (pose, rig.world_from_wide(pose)), strict=True):
+            _mark(shot, camera, (places - at[:3, 3]) @ at[:3, :3], kind)
+    return narrow, wide
+
+
+def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> None:
+    """Label the cells that show points of the camera's frame. A lamp is too small for the renderer's own samples."""
+    for x, y, z in points_m[points_m[:, 0] > 1]:
+        column, row = round(camera.cx + camera.focal_px * y / x), round(camera.cy + camera.focal_px * z / x)
+        if 0 <= column < camera.width and 0 <= row < camera.height and shot.depth_m[row, column] > x - 2:
+            shot.surface[row // SURFACE_STRIDE_PX, column // SURFACE_STRIDE_PX] = kind

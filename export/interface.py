@@ -30,6 +30,9 @@ _OUTPUT_UNITS = {
     "camera_height_m": "m",
     "lane_change_probs": "probability",
     "road_prob": "probability",
+    "visibility": "share",
+    "light_probs": "probability",
+    "stop_line_m": "m",
     "curvature": "1/m",
     "acceleration": "m/s^2",
 }

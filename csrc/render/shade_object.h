@@ -2,6 +2,7 @@
 #pragma once
 
 #include "light.h"
+#include "shade_road_user.h"
 
 namespace render {
 
@@ -30,7 +31,7 @@ struct ObjectShader : Light {
         break;
       }
       default:
-        albedo = vehicle(surface, f, emitted);
+        albedo = surface.material == kRoadUser ? RoadUserShader{*this, surface, f, emitted, sun}.albedo() : vehicle(surface, f, emitted);
     }
     return albedo * (Lanes3(vec(look.sunlight)) * sun + vec(look.ambient) + grey(headlight(f.ray, f.depth))) + emitted;
   }

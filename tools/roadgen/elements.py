@@ -29,6 +29,7 @@ class PropKind(IntEnum):
     CAR = 3
     LORRY = 4
     LAMP = 5
+    FIGURE = 32  # a person, on foot or on two wheels: see bodies.py
 
 
 class Mark(NamedTuple):

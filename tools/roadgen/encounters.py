@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Light
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.roadgen.appearance import random_appearance
 from selfdrive_e2e.roadgen.episode import LEAD_OUT_STEPS, START_S, Episode, rendered_episode
 from selfdrive_e2e.roadgen.expert import Trip, Whims, drive, safe_speeds
@@ -16,9 +17,11 @@ from selfdrive_e2e.roadgen.hazards import cut_in, overlap, queue, speed_profile,
 from selfdrive_e2e.roadgen.reckless import straying
 from selfdrive_e2e.roadgen.rig import random_rig
 from selfdrive_e2e.roadgen.rng import SceneRng
-from selfdrive_e2e.roadgen.road import Road, Setting, random_road
-from selfdrive_e2e.roadgen.scene import SIGHT_M, furnish
+from selfdrive_e2e.roadgen.road import Road
+from selfdrive_e2e.roadgen.scene import furnish
 from selfdrive_e2e.roadgen.signals import random_signal
+from selfdrive_e2e.roadgen.stages import STAGES
+from selfdrive_e2e.roadgen.staging import encounter_road, staged_episode
 from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, random_traffic
 
 # Each kind's share, and its range of cruising speeds.
@@ -41,6 +44,9 @@ ALONE = {
 # At the latest; the other kinds take longer to play out.
 _RENDERED_FROM_S = {"following": 10, "free road": 6, "slower lead": 10, "cut-in": 7}
 _CUT_IN_STEP = 80
+# From version 2: the shares of the mix that are staged, and under "" the share that plays out from its start.
+_STAGED_MIX = {"": 52, "braking": 14, "stopped": 10, "queue": 8, "people": 10, "light": 6}
+_STAGED_LIGHT_SHARE = 0.5
 
 
 def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True, only: str = "") -> Episode:
@@ -48,14 +54,25 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
 
     `only` is "light", for an approach that is as often green as red; "no-light", for the same roads without one;
     "passing", for slower traffic in the next lanes; or "following", for a lead that more often draws away than not.
+    From version 2 it may name any of `STAGES`, and half of the lights are seen from their line.
     """
+    if rng.version >= 2:
+        staged = only or rng.weighted(_STAGED_MIX)
+        if staged in STAGES and (only != "light" or rng.chance(_STAGED_LIGHT_SHARE)):
+            return staged_episode(rng, STAGES[staged], rendered_steps, expert=expert)
+    if only and only not in ALONE:
+        raise InputError(f"version {rng.version} of the generator has no encounter {only!r}")
+    return _played_out(rng, rendered_steps, expert, only)
+
+
+def _played_out(rng: SceneRng, rendered_steps: int, expert: bool, only: str) -> Episode:
     light, passing = only == "light", only == "passing"
     kind = ALONE[only][0] if only else rng.weighted({name: share for name, (share, _) in _KINDS.items()})
     cruise_mps = rng.uniform(*(ALONE[only] if only else _KINDS[kind])[1])
     first = round(rng.triangular(0.5, _RENDERED_FROM_S.get(kind, 12 if light else 19 if expert else 8), 0.5) / STEP_S)
     rendered = range(first, first + rendered_steps)
     steps = rendered.stop + LEAD_OUT_STEPS
-    road = _road(rng, cruise_mps, steps, lanes=2 if kind == "cut-in" or passing else 1)
+    road = encounter_road(rng, cruise_mps, steps, lanes=2 if kind == "cut-in" or passing else 1)
     lane = rng.choice(road.own_lanes)
     neighbours = [other for other in (lane - 1, lane + 1) if other in road.own_lanes]
     speeds_mps = safe_speeds(road, cruise_mps, rng.uniform(1.8, 2.9))
@@ -104,7 +121,8 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
     trip = trip if expert else replace(trip, attentive_from=steps)
 
     vehicles = ahead + beside
-    around = random_traffic(rng, road, trip.s, trip.d, rendered)
+    taken = [lane] if ahead and rng.version >= 2 else []  # or it would drive through the lead
+    around = random_traffic(rng, road, trip.s, trip.d, rendered, empty_lanes=taken)
     # Other traffic would run a red light, so it is left out; then an empty road must not be the sign of one.
     emptied = (signal.lights[rendered] != Light.GREEN).any() if signal else only == "no-light" and rng.chance(0.7)
     vehicles += [
@@ -117,16 +135,6 @@ def random_encounter(rng: SceneRng, rendered_steps: int, *, expert: bool = True,
         rng, scene, random_rig(rng, appearance, calibrated=True), trip, vehicles, rendered, has_road=True
     )
     return replace(episode, signal=signal)
-
-
-def _road(rng: SceneRng, cruise_mps: float, steps: int, lanes: int) -> Road:
-    """Drawn for a higher speed than is driven, so that bends seldom set the pace."""
-    weights = {Setting.MOTORWAY: 6 if cruise_mps > 19 else 2, Setting.RURAL: 3, Setting.URBAN: 5 * (cruise_mps < 19)}
-    length_m = START_S + (cruise_mps + 6) * steps * STEP_S + SIGHT_M + 100
-    while True:
-        road = random_road(rng, rng.weighted(weights), cruise_mps * rng.uniform(1, 1.5) + 3, length_m, 150)
-        if len(road.own_lanes) >= lanes:
-            return road
 
 
 def _leads(rng: SceneRng, kind: str, road: Road, lane: int, own_mps: float, steps: int) -> list[Vehicle]:

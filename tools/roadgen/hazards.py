@@ -6,7 +6,7 @@ import numpy as np
 
 from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Floats, Road, smoothstep
-from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, in_lane, random_vehicle
+from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, in_lane, random_road_user
 
 Wish = tuple[float, float, float]  # from this time on, make for this speed, at this many m/s^2
 
@@ -37,7 +37,7 @@ def queue(
     vehicles, lag = [], round(1 / STEP_S)
     travelled_m = np.cumsum(speeds_mps) * STEP_S
     for place in range(count):
-        body = random_vehicle(rng, lorry_share)
+        body = random_road_user(rng, speeds_mps, lorry_share)
         sooner = np.arange(len(speeds_mps)) + place * lag
         known = np.minimum(sooner, len(speeds_mps) - 1)
         s = rear_s + body.length / 2 + travelled_m[known] + (sooner - known) * STEP_S * speeds_mps[-1]

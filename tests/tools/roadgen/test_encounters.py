@@ -8,6 +8,7 @@ from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.roadgen.encounters import ALONE, random_encounter
 from selfdrive_e2e.roadgen.labels import Labeller
 from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.stages import STAGES
 from selfdrive_e2e.trainer.data.sources import Scenes
 
 
@@ -32,4 +33,5 @@ def test_the_share_of_scenes_whose_first_vehicle_draws_away(only, least, most):
 
 
 def test_the_command_offers_every_encounter_that_can_be_rendered_alone():
-    assert tuple(ALONE) == ENCOUNTERS == get_args(Scenes.model_fields["encounter"].annotation)[1:]
+    assert {*ALONE, *STAGES, "junction", "turn", "ramp"} == set(ENCOUNTERS)
+    assert get_args(Scenes.model_fields["encounter"].annotation)[1:] == ENCOUNTERS

@@ -25,6 +25,11 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     add("--left-hand-traffic", action="store_true", help="the cars keep left (default: as logged, else right)")
     add("--simulated", action="store_true", help="the footage was not filmed on a real road")
     add("--strict", action="store_true", help=f"exit with {SOME_SKIPPED} if anything was skipped")
+    add("--start-s", type=float, default=0.0, metavar="S", help="use a video from this time on (default: 0)")
+    add("--end-s", type=float, metavar="S", help="and up to this one (default: its end)")
+    add("--rate-hz", type=int, default=5, metavar="HZ", help="frames a second to store: 5, 10 or 20 (default: 5)")
+    add("--no-steering", action="store_true", help="the driving is no example to follow: only learn to see from it")
+    add("--credit", default="", metavar="TEXT", help="the footage's source and licence, for the drives' provenance")
     footage_options.add_arguments(parser)
 
 
@@ -40,6 +45,7 @@ def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
 def run_import(args: argparse.Namespace) -> int:
     from dataclasses import replace
 
+    from selfdrive_e2e.drives.importing.curation import Curation
     from selfdrive_e2e.drives.importing.discovery import find_sources
     from selfdrive_e2e.drives.importing.job import Options, import_source, load_depth_model
     from selfdrive_e2e.export.detector_file import detector_path
@@ -48,6 +54,7 @@ def run_import(args: argparse.Namespace) -> int:
     from selfdrive_e2e.trainer.presets import preset
 
     config, hints = preset(args.preset), footage_options.hints(args)
+    curation = Curation(args.start_s, args.end_s, args.rate_hz, not args.no_steering, credit=args.credit)
     if args.out.exists() and not args.out.is_dir():
         raise InputError(f"--out {args.out} is a file, not a folder")
     model = args.depth_model and args.depth_model.absolute()
@@ -63,7 +70,7 @@ def run_import(args: argparse.Namespace) -> int:
     if any(source.kind != "openpilot" for source in sources):
         detector = detector_path(args.detector, lambda text: print(printable(text), file=sys.stderr), kept_in)
     options = Options(
-        out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated, detector
+        out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated, detector, curation
     )
     states, start_s = Counter[str](), time.monotonic()
     print(f"Importing {len(sources)} recordings of {len({source.route for source in sources})} routes", flush=True)

@@ -12,13 +12,13 @@ from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_boards, stored_depth
 from selfdrive_e2e.drives.importing.stereo import MIN_BASELINE_M, sweep, texture_of
 from selfdrive_e2e.drives.labelling.boards import boards_inverse_depth, turned
-from selfdrive_e2e.drives.labelling.bonnet import bonnet_rows, unfilmed
+from selfdrive_e2e.drives.labelling.bonnet import fixed_pixels
 from selfdrive_e2e.drives.labelling.path import driven_paths
 from selfdrive_e2e.drives.labelling.view import rgb_from_i420
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 
 _BASELINES_M = (-2.0, -7.0, 2.0)  # earlier frames see all that this one does, and a later one sees it larger
-_TEXTURES_KEPT = 16
+_TEXTURES_KEPT = 64
 
 
 def estimate_depth(
@@ -47,7 +47,7 @@ def estimate_depth(
         own_from_narrow, own_poses = rotation_from_euler(angles_rad), poses.copy()
         own_poses[:, :3, :3] = poses[:, :3, :3] @ own_from_narrow.swapaxes(1, 2)
         lumas, own_boards = arrays[name][:, : camera.height], list(map(turned, boards, own_from_narrow))
-        fixed = unfilmed(lumas) | (np.arange(camera.height)[:, None] >= bonnet_rows(lumas, arrays["speed_mps"], camera))
+        fixed = fixed_pixels(arrays, name, camera)
         depths[f"{name}_depth"] = depth = np.full(lumas.shape, np.nan, np.float16)
         if fixed.all():
             continue

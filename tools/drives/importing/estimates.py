@@ -7,11 +7,14 @@ from typing import Any
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import Cameras
+from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.depth import estimate_depth
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.recording import Recording
+from selfdrive_e2e.drives.labelling.between import filled_in
 from selfdrive_e2e.drives.labelling.detector import load_detector
-from selfdrive_e2e.drives.labelling.labeller import label_frames
+from selfdrive_e2e.drives.labelling.labeller import Labelled, label_frames
+from selfdrive_e2e.drives.labelling.surface import surface_labels
 from selfdrive_e2e.drives.labelling.view import Views
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
 from selfdrive_e2e.recordings.video import Warn
@@ -27,6 +30,7 @@ class Estimator:
     wants_depth: bool
     depth_model: DepthModel | None
     warn: Warn
+    curation: Curation
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -40,19 +44,26 @@ class Estimator:
         }
 
     def arrays(self, known: Mapping[str, Array], views: Views | None) -> dict[str, Array]:
-        """To add to one drive's `known` arrays."""
-        height_m, found, boards = self.recording.height_m or DEFAULT_HEIGHT_M, {}, None
+        """One drive's `known` arrays, with all that is estimated and declared."""
+        height_m, arrays, boards = self.recording.height_m or DEFAULT_HEIGHT_M, dict(known), None
         if views:
-            detect = load_detector(self.detector) if self.detector else None
-            # The default is an assumption, whoever passed it on.
-            labelled = label_frames(known, views, height_m, detect, height_is_known=height_m != DEFAULT_HEIGHT_M)
-            found, boards = labelled.arrays, labelled.boards
-            if not _USUAL_SCALES[0] < labelled.vehicle_scale < _USUAL_SCALES[1]:
-                side = "higher" if labelled.vehicle_scale < 1 else "lower"
-                self.warn(f"by the size of the traffic, the camera is {side} than {height_m:.2f} m: check --height-m")
+            labelled = self._labelled(known, views, height_m)
+            arrays, boards = arrays | labelled.arrays, labelled.boards
         if self._depth:
-            found |= estimate_depth({**known, **found}, self.cameras, height_m, self.depth_model, boards=boards)
-        return found
+            arrays |= estimate_depth(arrays, self.cameras, height_m, self.depth_model, boards=boards)
+        arrays = self.curation.labels(arrays)
+        return arrays if boards is None else arrays | surface_labels(arrays, boards, self.cameras)
+
+    def _labelled(self, known: Mapping[str, Array], views: Views, height_m: float) -> Labelled:
+        detect = load_detector(self.detector) if self.detector else None
+        rows = slice(None) if views.keyframes is None else views.keyframes
+        keys = {name: values[rows] for name, values in known.items() if name not in ("narrow", "wide")}
+        # The default is an assumption, whoever passed it on.
+        labelled = label_frames(keys, views, height_m, detect, height_is_known=height_m != DEFAULT_HEIGHT_M)
+        if not _USUAL_SCALES[0] < labelled.vehicle_scale < _USUAL_SCALES[1]:
+            side = "higher" if labelled.vehicle_scale < 1 else "lower"
+            self.warn(f"by the size of the traffic, the camera is {side} than {height_m:.2f} m: check --height-m")
+        return filled_in(labelled, keys["time_s"], known["time_s"])
 
     @property
     def _depth(self) -> str | None:

@@ -15,7 +15,8 @@ from typing import Any, Literal
 
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, find_drives, open_drive, write_drive
 from selfdrive_e2e.drives.frames import Cameras
-from selfdrive_e2e.drives.importing.assembly import RATE_HZ, assemble
+from selfdrive_e2e.drives.importing.assembly import assemble
+from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.discovery import folder_name, source_files
 from selfdrive_e2e.drives.importing.estimates import Estimator, lacks_labels_of
@@ -55,6 +56,7 @@ class Options:
     left_hand_traffic: bool = False
     real: bool = True
     detector: Path | None = None  # an ONNX file that answers as DETR does. Without one, leads stay unknown
+    curation: Curation = field(default_factory=Curation)
 
     def digest(self) -> str:
         """Of all that decides a drive, apart from its source and the detector, which may not always be at hand."""
@@ -82,6 +84,7 @@ def import_source(options: Options, source: Source, already_read: Recording | No
     warnings: dict[str, None] = {}
     changed = False
     try:
+        source = options.curation.part_of(source)
         folder = options.out / folder_name(source)
         files = source_files(source, options.hints)
         _settle_replacement(folder)
@@ -95,7 +98,7 @@ def import_source(options: Options, source: Source, already_read: Recording | No
         if is_of_other_footage(folder, record):
             advice = "rename its folder, or import it to another one"
             return Outcome(source, "skipped", f"{folder} holds other footage of the same name: {advice}")
-        recording = already_read or read_recording(source, options.hints, warnings.setdefault)
+        recording = already_read or read_recording(source, options.hints, warnings.setdefault, options.curation)
         _write(folder, source, recording, options, record, warnings.setdefault)
         for other in earlier_namesakes(folder, record):  # a dashcam's card reuses names, so they are not ours to delete
             warnings.setdefault(f"{other} holds other footage that had this path: delete it if this replaces it")
@@ -112,7 +115,7 @@ class CannotWrite(InputError):
     pass
 
 
-def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
+def read_recording(source: Source, hints: Hints, warn: Warn, curation: Curation | None = None) -> Recording:
     """One command may import many kinds of source, so the flags for a lens reach only those that describe none."""
     mounting = Hints(pitch_deg=hints.pitch_deg, yaw_deg=hints.yaw_deg, height_m=hints.height_m)
     if source.kind not in ("video", "udacity") and hints != mounting:
@@ -121,7 +124,7 @@ def read_recording(source: Source, hints: Hints, warn: Warn) -> Recording:
     if source.kind == "openpilot":
         return read_segment(source.segments, hints, warn)
     footage = (open_clip if source.kind == "video" else LAYOUTS[source.kind].open)(source.path, hints, warn)
-    return clip_recording(footage, warn) if isinstance(footage, Clip) else posed_recording(footage)
+    return clip_recording(footage, warn, curation) if isinstance(footage, Clip) else posed_recording(footage)
 
 
 def _write(
@@ -130,7 +133,8 @@ def _write(
     """Finished minutes wait in a hidden folder, so that a long video resumes too if nothing has changed."""
     recording = replace(recording, left_hand_traffic=recording.left_hand_traffic or options.left_hand_traffic)
     model = load_depth_model(options.depth_model) if options.depth_model else None
-    estimator = Estimator(recording, options.cameras, options.detector, options.depth, model, warn)
+    curation, rate_hz = options.curation, options.curation.rate_hz
+    estimator = Estimator(recording, options.cameras, options.detector, options.depth, model, warn, curation)
     provenance: dict[str, Any] = {
         "source": source.kind,
         "real": options.real,
@@ -140,6 +144,7 @@ def _write(
         **estimator.provenance,
         "settings": options.digest(),
         **recording.provenance,
+        **curation.provenance,
     }
     attempt = digest_of([options.digest(), estimator.provenance, *record.contents])
     staging = folder.with_name(f".{folder.name}.{attempt}.partial")
@@ -155,12 +160,12 @@ def _write(
             raise InputError("another import is working on it") from None
         for leftover in staging.glob(".*"):
             shutil.rmtree(leftover, ignore_errors=True)
-        for minute, (arrays, views) in enumerate(assemble(recording, options.cameras)):
+        for minute, (arrays, views) in enumerate(assemble(recording, options.cameras, rate_hz)):
             if (path := staging / f"{minute:04d}").exists():
                 continue
-            arrays |= estimator.arrays(arrays, views)
+            arrays = estimator.arrays(arrays, views)
             try:
-                write_drive(path, cameras=options.cameras, rate_hz=RATE_HZ, arrays=arrays, provenance=provenance)
+                write_drive(path, cameras=options.cameras, rate_hz=rate_hz, arrays=arrays, provenance=provenance)
             except InputError as error:
                 raise (CannotWrite(error) if isinstance(error.__cause__, OSError) else error) from None
         if not find_drives(staging):
@@ -213,9 +218,10 @@ def _describe(folder: Path, options: Options) -> str:
     drives = [open_drive(path) for path in find_drives(folder)]
     if not drives or drives[0].provenance.get("settings") != options.digest():
         raise InputError(f"{folder} was made with other settings: delete it, or choose another --out")
-    about, frames = drives[0].provenance, sum(map(len, drives))
+    about, length_s = drives[0].provenance, sum(len(drive) / drive.rate_hz for drive in drives)
     labels = "no labels" if not drives[0].arrays.keys() & LABEL_SHAPES.keys() else "plans"
+    labels = "no steering" if about.get("non_expert") else labels
     labels += ", model-labelled lanes and leads" * ("lanes_and_leads" in about)
     if "detector" in about:
         labels += ", model-labelled lanes" + (" and leads" if about["detector"] else ", leads unknown")
-    return f"{frames / RATE_HZ:.0f} s, poses from the {about['poses']}, {labels}, {about['depth'] or 'no'} depth"
+    return f"{length_s:.0f} s, poses from the {about['poses']}, {labels}, {about['depth'] or 'no'} depth"

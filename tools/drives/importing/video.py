@@ -1,12 +1,14 @@
 """A video or a sequence of images, whose poses the localiser finds, with or without a table of how the car moved."""
 
 from collections.abc import Iterator
+from itertools import chain, dropwhile, takewhile
 
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S
-from selfdrive_e2e.drives.importing.assembly import every_gap
+from selfdrive_e2e.drives.importing.assembly import keyframe_groups
+from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.recording import Recording
 from selfdrive_e2e.drives.importing.trajectory import Trajectory, even_times
 from selfdrive_e2e.errors import InputError
@@ -17,6 +19,7 @@ from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.localiser.localise import localise
 from selfdrive_e2e.recordings.motion_table import Motion
 from selfdrive_e2e.recordings.series import Series
+from selfdrive_e2e.recordings.timing import Shot
 from selfdrive_e2e.recordings.video import Warn
 
 _PLAN_S = 11.0  # A table that outlasts the footage still labels its last plans.
@@ -24,12 +27,21 @@ _REVERSING_MPS = -0.2
 _MOSTLY_SURE = 0.95
 
 
-def clip_recording(clip: Clip, warn: Warn) -> Recording:
+def clip_recording(clip: Clip, warn: Warn, curation: Curation | None = None) -> Recording:
+    curation = curation or Curation()
+    first_s, last_s = curation.span_s
+    if first_s >= (clip.duration_s or np.inf):
+        raise InputError(f"--start-s {first_s:g} is past its end, at {clip.duration_s:.1f} s")
+
+    def shots() -> Iterator[Shot]:
+        begun = dropwhile(lambda shot: shot.time_ns < round(first_s * 1e9), clip.shots())
+        return takewhile(lambda shot: shot.time_ns / 1e9 < last_s, begun)
+
     if any(clip.assumptions[name].source == "default" for name in ("pitch_deg", "yaw_deg")):
         raise InputError("the camera's aim cannot be seen in the footage: give --pitch-deg and --yaw-deg")
     rpy, telemetry = calibration_with(clip.assumptions, Calibration()).rpy_rad, _telemetry(clip)
     given_m = clip.assumptions["height_m"].value
-    found = localise(map(clip.frame_of, clip.shots()), rpy, given_m, telemetry)
+    found = localise(map(clip.frame_of, shots()), rpy, given_m, telemetry)
     height_m, tabled = (
         given_m or found.measured_height_m,
         bool(len(telemetry.speed_mps) and len(telemetry.yaw_rate_rps)),
@@ -37,10 +49,10 @@ def clip_recording(clip: Clip, warn: Warn) -> Recording:
     if not len(telemetry.speed_mps) and given_m is None:
         warn(f"the camera is taken to be {DEFAULT_HEIGHT_M} m high, and all distances scale with that: give --height-m")
 
-    end_s = found.times_s[-1] + GAP_S / 2 if len(found.times_s) else GAP_S
+    end_s = found.times_s[-1] + GAP_S / 2 if len(found.times_s) else first_s + GAP_S
     if tabled:
-        end_s = max(min(telemetry.span_s[1], (clip.duration_s or np.inf) + _PLAN_S), GAP_S)
-    times_s = even_times(0.0, end_s)
+        end_s = max(min(telemetry.span_s[1], (clip.duration_s or np.inf) + _PLAN_S, last_s), first_s + GAP_S)
+    times_s = even_times(first_s, end_s)
     measured = tabled or bool(found.sure.any())
     rates = found.rates_at(times_s, unsure_too=not measured)
     velocity_mps, rotation_rps = (rate @ rotation_from_euler(rpy) for rate in rates)
@@ -56,7 +68,8 @@ def clip_recording(clip: Clip, warn: Warn) -> Recording:
     velocity_mps[measured & (velocity_mps[:, 0] < _REVERSING_MPS)] = np.nan  # The policy only drives forward.
 
     def pictures() -> Iterator[tuple[float, FramePair]]:
-        for time_s, shot in every_gap((shot.time_ns / 1e9, shot) for shot in clip.shots()):
+        timed = ((shot.time_ns / 1e9, shot) for shot in shots())
+        for time_s, shot in chain.from_iterable(keyframe_groups(timed, curation.rate_hz)):
             yield time_s, FramePair(clip.frame_of(shot))
 
     scale = "speed" if len(telemetry.speed_mps) else "given height" if given_m else "assumed height"

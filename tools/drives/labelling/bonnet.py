@@ -1,10 +1,13 @@
 """What part of a picture travels with the car: the bonnet, and the black beyond the camera's own edges."""
 
+from collections.abc import Mapping
+
 import cv2
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.geometry import Camera
 
 _MOVING_MPS = 4.0  # in slower traffic, other cars stay in place too
@@ -14,6 +17,14 @@ _HIGHEST_TAN = 0.08  # of a bonnet, below the horizon
 _ROW_TAN = 0.003
 _MIN_EDGE = 0.005  # relative change of brightness from row to row
 _MIN_WIDTH = 0.5  # of what the camera sees
+
+
+def fixed_pixels(arrays: Mapping[str, Array], name: str, camera: Camera) -> Array:
+    """(H, W), in the drive's pictures `name`. They are compared 0.2 s apart, whatever its rate."""
+    gaps_s = np.diff(arrays["time_s"])
+    every = max(round(GAP_S / np.median(gaps_s[gaps_s > 0])), 1) if (gaps_s > 0).any() else 1
+    lumas, speeds_mps = arrays[name][::every, : camera.height], arrays["speed_mps"][::every]
+    return np.asarray(unfilmed(lumas) | (np.arange(camera.height)[:, None] >= bonnet_rows(lumas, speeds_mps, camera)))
 
 
 def unfilmed(lumas: Array) -> Array:

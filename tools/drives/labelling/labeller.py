@@ -24,6 +24,7 @@ class Labelled:
     arrays: dict[str, Array]  # as in the drive format; one that would be unknown throughout is left out
     boards: list[Array] | None  # of each frame's vehicles, if any were looked for
     vehicle_scale: float  # their size in this drive, over the usual
+    numbers: list[Array]  # of the vehicle in each row of `boards`
 
 
 def label_frames(
@@ -38,22 +39,25 @@ def label_frames(
         for frames, path in paths
     ]
     scale = drive_scale([one for some in seen for one in some], _HEIGHT_ERRORS[height_is_known])
-    parts, boards = [], []
+    parts, boards, numbers = [], [], []
     for (frames, path), some in zip(paths, seen, strict=True):
         part, times_s = views.part(frames), arrays["time_s"][frames]
         vehicles = [one.ranged(scale, times_s) for one in some]
-        boards += _by_frame([vehicle for vehicle in vehicles if vehicle.solid], len(times_s))
+        rows = _by_frame([vehicle for vehicle in vehicles if vehicle.solid], len(times_s))
+        boards += [one[:, :-1] for one in rows]
+        numbers += [one[:, -1].astype(int) for one in rows]
         boxes_px = [rows[:, :4] * camera.focal_px + (camera.cx, camera.cy) * 2 for rows in boards[frames]]
         labels = lane_labels(trace_lines(paint_map(part, path, hidden, boxes_px)), path)
         parts.append(labels | (lead_labels(vehicles, part, path, times_s, labels["lane_lines"]) if detect else {}))
     joined = {name: np.concatenate([labels[name] for labels in parts]) for name in parts[0]}
     known = {name: values for name, values in joined.items() if np.isfinite(values).any()}
-    return Labelled(known, boards if detect else None, float(np.exp(scale)))
+    return Labelled(known, boards if detect else None, float(np.exp(scale)), numbers)
 
 
 def _by_frame(vehicles: list[Vehicle], count: int) -> list[Array]:
-    rows = [NO_BOARDS] * count
-    for vehicle in vehicles:
+    """Their boards, each with its vehicle's number in one more column."""
+    rows = [np.empty((0, NO_BOARDS.shape[1] + 1))] * count
+    for number, vehicle in enumerate(vehicles):
         for frame, row in zip(vehicle.frames, vehicle.boards, strict=True):
-            rows[frame] = np.vstack([rows[frame], row])
+            rows[frame] = np.vstack([rows[frame], [*row, number]])
     return rows

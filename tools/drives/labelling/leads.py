@@ -23,7 +23,9 @@ _CRAWLING_MPS = 3.0  # a car that crawls has a reason, and the detector can miss
 _MIN_LEAD_PX = 14
 _GETAWAY_MPS2 = 2.5
 _SAME_RANGE = 0.85  # a second box on the lead itself is no rival
-_FLICKER_FRAMES = 10
+_FLICKER_FRAMES = _STEADY_FRAMES = 10
+_FAR_M = 60.0
+_ACCELERATION_WITHIN_M, _POSSIBLE_MPS2 = 30.0, (-7.0, 3.5)
 _NONE, _UNKNOWN = -1, -2
 
 
@@ -34,8 +36,11 @@ def lead_labels(
     leaders = _leaders(vehicles, views.camera, path, times_s, lane_lines)
     near_a_lead = binary_dilation(leaders >= 0, np.ones(2 * _FLICKER_FRAMES + 1, bool))
     leaders[(leaders == _NONE) & (near_a_lead | ~_would_be_seen(views, path, times_s))] = _UNKNOWN
+    for number, vehicle in enumerate(vehicles):
+        doubtful = vehicle.frames[(vehicle.ranges_m > _FAR_M) & ~_is_steady(vehicle)]
+        leaders[doubtful[leaders[doubtful] == number]] = _UNKNOWN
     leads, probs = (np.full((len(times_s), *LABEL_SHAPES[name]), np.nan) for name in ("leads", "lead_probs"))
-    states = [np.c_[one.world_m, np.maximum(one.speeds_mps, 0), one.accelerations_mps2] for one in vehicles]
+    states = [np.c_[one.world_m, *_trusted_motion(one)] for one in vehicles]
     for frame, now_s in enumerate(times_s):
         for slot, offset_s in enumerate(LEAD_OFFSETS_S):
             then = int(np.abs(times_s - now_s - offset_s).argmin())
@@ -48,6 +53,24 @@ def lead_labels(
                 state = np.array([np.interp(at_s, seen_s, column, np.nan, np.nan) for column in states[leader].T]).T
                 leads[frame, slot] = np.c_[path.in_camera(frame, state[:, :3])[:, :2], state[:, 3:]]
     return {"leads": leads, "lead_probs": probs}
+
+
+def _trusted_motion(vehicle: Vehicle) -> tuple[Array, Array]:
+    """Speed and acceleration are differences of range, so they need a near vehicle that was followed for a while."""
+    rows, steady = np.arange(len(vehicle.frames)), _is_steady(vehicle)
+    inside = np.minimum(rows, rows[::-1]) >= _STEADY_FRAMES // 2
+    return (
+        np.where(steady & (vehicle.ranges_m < _FAR_M), np.maximum(vehicle.speeds_mps, 0), np.nan),
+        np.where(steady & inside & (vehicle.ranges_m < _ACCELERATION_WITHIN_M), vehicle.accelerations_mps2, np.nan),
+    )
+
+
+def _is_steady(vehicle: Vehicle) -> Array:
+    """Around where it moves as no car does, its box has jumped to another vehicle or taken in two."""
+    impossible = np.abs(vehicle.accelerations_mps2 - np.mean(_POSSIBLE_MPS2)) > np.ptp(_POSSIBLE_MPS2) / 2
+    return np.asarray(
+        ~binary_dilation(impossible, np.ones(_STEADY_FRAMES + 1, bool)) & (len(impossible) >= _STEADY_FRAMES)
+    )
 
 
 def _leaders(vehicles: list[Vehicle], camera: Camera, path: DrivenPath, times_s: Array, lane_lines: Array) -> Array:

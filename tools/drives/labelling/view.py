@@ -19,7 +19,8 @@ _MIN_SIDE_PX = 32
 @dataclass(frozen=True, eq=False)
 class Views:
     camera: Camera
-    pictures: Array  # I420, one for each of a drive's frames
+    pictures: Array  # I420, one for each of a drive's keyframes
+    keyframes: Array | None = None  # their rows in a drive that has frames between them
 
     @property
     def lumas(self) -> Array:

@@ -4,14 +4,15 @@ import os
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from selfdrive_e2e.drives.drive import find_drives
 from selfdrive_e2e.drives.importing.discovery import find_sources, folder_name
+from selfdrive_e2e.drives.importing.listing import problem_in, read_table
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.real.stills import has_labelled_stills
@@ -20,7 +21,6 @@ from selfdrive_e2e.recordings.images import is_image
 from selfdrive_e2e.recordings.spreadsheet import decoded
 
 MAX_LIST_BYTES = 1 << 20
-_HINT_NAMES = {entry.name for entry in fields(Hints)}
 
 
 class Rules(BaseModel):
@@ -109,30 +109,14 @@ def _read_list(path: Path) -> Iterator[Entry]:
     try:
         listed = _List.model_validate(tomllib.loads(decoded(path.read_bytes())))
     except ValidationError as error:
-        raise InputError(f"{path}: {_problem(error)}") from None
+        raise InputError(f"{path}: {problem_in(error)}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not readable TOML: {error}") from None
+    root = path.parent / os.path.expanduser(listed.root)
     for number, table in enumerate(listed.recording, 1):
         try:
-            yield from _listed_entries(path.parent / os.path.expanduser(listed.root), dict(table))
-        except (InputError, ValueError) as error:  # a path with a null byte raises the latter
-            problem = _problem(error) if isinstance(error, ValidationError) else error
-            raise InputError(f"{path}, recording {number}: {problem}") from None
-
-
-def _listed_entries(root: Path, table: dict[str, Any]) -> Iterator[Entry]:
-    named = table.pop("path", None)
-    names = named if isinstance(named, list) else [named]
-    if not names or not all(isinstance(name, str) and name for name in names):
-        raise InputError("it needs a path, or a list of paths")
-    rules = Rules.model_validate({name: value for name, value in table.items() if name not in _HINT_NAMES})
-    hints = TypeAdapter(Hints).validate_python({name: value for name, value in table.items() if name in _HINT_NAMES})
-    hints = replace(hints, motion=hints.motion and (root / os.path.expanduser(hints.motion)).absolute())
-    for name in names:
-        yield from _entries(root / os.path.expanduser(name), root, hints, rules)
-
-
-def _problem(error: ValidationError) -> str:
-    problem = error.errors()[0]
-    message = "there is no such setting" if problem["type"] == "extra_forbidden" else problem["msg"]
-    return ": ".join([*map(str, problem["loc"][:1]), message])
+            places, hints, rules = read_table(table, root, Rules)
+            for place in places:
+                yield from _entries(place, root, hints, rules)
+        except (InputError, ValueError) as error:  # a root with a null byte raises the latter
+            raise InputError(f"{path}, recording {number}: {error}") from None

@@ -120,3 +120,11 @@ def test_smoothing_is_least_squares():
     rows = np.r_[np.eye(20)[np.isfinite(values)], second / 0.5]
     expected = np.linalg.lstsq(rows, np.r_[values[np.isfinite(values)], np.full(18, 0.1 / 0.5)], rcond=None)[0]
     assert smoothed(values, np.ones(20), 2, 0.5, 0.1) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("gap_m", "frames", "known"), [(20, 14, [True, True]), (40, 14, [True, False]), (20, 8, [False, False])]
+)
+def test_a_leads_speed_and_acceleration_need_it_near_and_followed_for_a_while(gap_m, frames, known):
+    lead = label_frames(*film([Car(gap_m, 15)], frames=frames), HEIGHT_M, detect).arrays["leads"][6, 0, 0]
+    assert lead[0] == pytest.approx(gap_m, rel=0.1) and np.isfinite(lead[2:]).tolist() == known

@@ -27,6 +27,7 @@ def run(args: argparse.Namespace) -> int:
     require("torch", "ray", "onnxscript")
     from selfdrive_e2e.recipes.file import find_recipe, read_recipe
     from selfdrive_e2e.recipes.graph import Options, build_nodes
+    from selfdrive_e2e.recipes.optional import absent_footage
     from selfdrive_e2e.recipes.runner import describe, goals_of, missed_thresholds, run_recipe
 
     recipe = read_recipe(path := find_recipe(args.recipe or args.preset or "small"))
@@ -36,6 +37,9 @@ def run(args: argparse.Namespace) -> int:
         recipe.change(assignment)
     options = Options(args.out or Path("runs", path.stem), args.effort, args.seed, args.device)
     nodes = build_nodes(recipe, path.parent, options)
+    if absent := absent_footage(recipe):
+        flags = " ".join(f"--input {name}=DIR" for name in sorted(set(absent.values())))
+        print(f"no footage is given ({flags}), so the recipe runs without {' and '.join(absent)}", flush=True)
     goals = goals_of(nodes, args.until)
     if args.dry_run:
         print(describe(nodes, goals))

@@ -8,7 +8,9 @@ from typing import Any
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recipes.file import RELEASED, RecipeFile
+from selfdrive_e2e.recipes.footage_node import FootageNode
 from selfdrive_e2e.recipes.node import Context, Node
+from selfdrive_e2e.recipes.optional import without_absent_footage
 from selfdrive_e2e.recipes.product_nodes import DrivesNode, ExportNode, ScoresNode
 from selfdrive_e2e.recipes.stage_node import StageNode
 from selfdrive_e2e.trainer.engine.device import usable_device
@@ -19,7 +21,12 @@ from selfdrive_e2e.trainer.storage.released import released_checkpoint
 MAX_EFFORT = 100.0
 MAX_SEED = 10**9
 SUPERSEDED_NAME = "superseded"
-_KINDS: dict[str, type[Node]] = {"drives": DrivesNode, "export": ExportNode, "scores": ScoresNode}
+_KINDS: dict[str, type[Node]] = {
+    "drives": DrivesNode,
+    "footage": FootageNode,
+    "export": ExportNode,
+    "scores": ScoresNode,
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,9 @@ class Options:
 
 def build_nodes(recipe: RecipeFile, folder: Path, options: Options) -> dict[str, Node]:
     """`folder` is the recipe's, from which its relative paths start. Every fault is found here, before any work."""
+    recipe = without_absent_footage(recipe)
+    if not recipe.nodes:
+        raise InputError("the recipe only imports footage, and has been given none: name it with --input")
     if shared := recipe.inputs.keys() & recipe.nodes.keys():
         raise InputError(f"{min(shared)} names both an input and a node")
     folders = [SUPERSEDED_NAME, *(name.lower() for name in recipe.nodes)]

@@ -16,6 +16,7 @@ from selfdrive_e2e.drives.drive import find_drives
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.roadgen.generate import DriveSpec
 from selfdrive_e2e.trainer.data.selection import open_all
+from selfdrive_e2e.trainer.data.sources import Generated, Stored
 from selfdrive_e2e.trainer.engine.config import validated
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.storage.checkpoint import checkpoint_hash
@@ -101,16 +102,21 @@ class Node(ABC):
             if annotation == tuple[Path, ...]:
                 texts = table[name] if isinstance(table[name], list) else [table[name]]
                 resolved[name] = [path for text in texts for path in self._paths(text, place)]
-            elif Path in (annotation, *typing.get_args(annotation)):
+            elif _takes_a_path(annotation):
                 resolved[name] = self._path(table[name], place)
             elif name == "sources" and isinstance(table[name], list):
                 resolved[name] = [self._source(source, place) for source in table[name]]
         return validated(kind, resolved, f"nodes.{self.name}")
 
     def _source(self, source: object, place: str) -> object:
-        if isinstance(source, dict) and "folder" in source:
-            return source | {"folder": self._path(source["folder"], place)}
-        return source
+        if not isinstance(source, dict):
+            return source
+        known = (Stored if "folder" in source else Generated).model_fields
+        return source | {
+            name: self._path(text, f"{place}.{name}")
+            for name, text in source.items()
+            if name in known and _takes_a_path(known[name].annotation)
+        }
 
     def _paths(self, text: object, place: str) -> list[Path]:
         if not isinstance(text, str) or "\0" in text:
@@ -134,6 +140,15 @@ class Node(ABC):
     def _require(self, path: Path, setting: str, product: str) -> None:
         if (used := self.context.used.get(path)) and product != used.PRODUCT:
             raise InputError(f"nodes.{self.name}.{setting} takes {product}, and @{used.name} makes {used.PRODUCT}")
+
+
+def paths_in(config: BaseModel) -> dict[str, Path]:
+    """Those of a source, by their fields' names."""
+    return {name: value for name, value in config if isinstance(value, Path)}
+
+
+def _takes_a_path(annotation: object) -> bool:
+    return Path in (annotation, *typing.get_args(annotation))
 
 
 def content_hash(path: Path) -> str:

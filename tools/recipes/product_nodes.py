@@ -19,7 +19,7 @@ from selfdrive_e2e.export.validation import add_scores, read_results, with_resul
 from selfdrive_e2e.files import write_json
 from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S
-from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s
+from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s, paths_in
 from selfdrive_e2e.roadgen.generate import generate_drives
 from selfdrive_e2e.trainer.data.sources import Scenes
 from selfdrive_e2e.trainer.engine import ranks
@@ -36,7 +36,7 @@ _SCENARIO_S, _SCENARIO_PIXEL_S = 0.5, 1.5e-5  # on two cores
 Suite = Literal["lane_center", "lane_change", "stress", "longitudinal", "leads"]
 
 
-class _Recorded(Node):
+class RecordedNode(Node):
     """Under torchrun, the first rank does the work."""
 
     def state(self) -> State:
@@ -84,16 +84,20 @@ class Drives(Scenes):
     clips: int = Field(default=100, ge=1, le=100_000)
 
 
-class DrivesNode(_Recorded):
+class DrivesNode(RecordedNode):
     PRODUCT = "drives"
 
     def __init__(self, name: str, kind: str, table: dict[str, Any], context: Context) -> None:
         super().__init__(name, kind, table, context)
         config, self.output = self._configured(Drives, table), context.out / name
         clips = max(round(config.clips * min(2 * context.effort, 1)), min(_MIN_CLIPS, config.clips))
-        self._spec = config.spec((context.preset.narrow, context.preset.wide), clips)
+        cameras, paths = (context.preset.narrow, context.preset.wide), paths_in(config)
+        self._spec = config.spec(cameras, clips)
+        for setting, path in paths.items():
+            self._require(path, setting, self.PRODUCT)
         self.seed, self._count = config.seed, max(round(config.drives * context.effort), 1)
-        self.key = self._key_of(repr(self._spec), self._count, roadgen.VERSION)
+        placeless = config.model_copy(update=dict.fromkeys(paths)).spec(cameras, clips)  # a path counts as its content
+        self.key = self._key_of(repr(placeless), self._count, roadgen.VERSION, *paths.values())
 
     @property
     def superseded(self) -> Path:
@@ -124,7 +128,7 @@ class Export(BaseModel):
     smoothing_s: float = Field(default=DEFAULT_SMOOTHING_S, ge=0, le=MAX_SMOOTHING_S)
 
 
-class ExportNode(_Recorded):
+class ExportNode(RecordedNode):
     PRODUCT = "a bundle"
 
     def __init__(self, name: str, kind: str, table: dict[str, Any], context: Context) -> None:
@@ -160,7 +164,7 @@ class Scores(BaseModel):
     at_least: dict[Suite, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)  # shares passed
 
 
-class ScoresNode(_Recorded):
+class ScoresNode(RecordedNode):
     """A bundle that the recipe exported is given its scores. One from elsewhere is only read."""
 
     PRODUCT = "scores"

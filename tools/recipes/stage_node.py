@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from selfdrive_e2e import roadgen
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s
+from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s, paths_in
 from selfdrive_e2e.recipes.product_nodes import DrivesNode
 from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.data.mixture import Mixture
@@ -149,7 +149,8 @@ class StageNode(Node):
     def _paths_in(self, settings: list[str]) -> list[Path]:
         values = [getattr(self.config, setting) for setting in settings]
         items = [item for value in values for item in (value if isinstance(value, tuple) else (value,))]
-        return [path for item in items if isinstance(path := item.folder if isinstance(item, Stored) else item, Path)]
+        within = [path for item in items if isinstance(item, BaseModel) for path in paths_in(item).values()]
+        return [*(item for item in items if isinstance(item, Path)), *within]
 
     def _last_checkpoint(self) -> CheckpointInfo | None:
         return next((read_info(path) for path in (self.config.out / RESUME_NAME, self.output) if path.exists()), None)

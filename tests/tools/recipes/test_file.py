@@ -17,7 +17,8 @@ def dry_run(recipe, tmp_path, *flags):
 def test_every_recipe_that_ships_is_whole(name, traffic_drives, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(Path(__file__).parents[3])
     assert dry_run(name, tmp_path, *["--input", f"drives={traffic_drives}"] * (name == "finetune")) == 0
-    assert capsys.readouterr().out.count("to do") == len(read_recipe(find_recipe(name)).nodes)
+    tables = read_recipe(find_recipe(name)).nodes.values()
+    assert capsys.readouterr().out.count("to do") == sum(table.get("kind") != "footage" for table in tables)
 
 
 def test_the_small_recipe_fits_ten_gigabytes_however_long_its_stages_are(tmp_path, capsys):

@@ -17,6 +17,7 @@ TINY = PolicyConfig(
     temporal_layers=2,
     temporal_heads=2,
     bottleneck_bits=175.0,  # the same noise on each feature as in `small`
+    focus_channels=16,
 )
 
 SMALL = PolicyConfig(
@@ -25,7 +26,7 @@ SMALL = PolicyConfig(
     wide=Camera(256, 128, 227.5, 127.5, 75.5),
     backbone=BackboneConfig(
         (16, 32),
-        (48, 96, 160),
+        (48, 128, 192),
         (1, 2, 1),
         (2, 2, 3),
         embed_kernel=3,
@@ -41,6 +42,7 @@ SMALL = PolicyConfig(
     temporal_width=128,
     temporal_layers=2,
     temporal_heads=4,
+    focus_channels=64,
 )
 
 PAPER = PolicyConfig(
@@ -55,6 +57,7 @@ PAPER = PolicyConfig(
     temporal_width=512,
     temporal_layers=4,
     temporal_heads=8,
+    focus_channels=96,
 )
 
 PRESETS = {config.name: config for config in (TINY, SMALL, PAPER)}

@@ -9,6 +9,7 @@ from selfdrive_e2e.geometry import Camera
 
 CROP_SHARE = 0.35
 CROP_WIDTH_DEG = (36.0, 70.0)
+LONG_LENS_SHARE, LONG_LENS_DEG = 0.2, (15.0, 36.0)  # of the crops: these do not even fill the narrow view
 CROP_ABOVE_OR_BELOW_DEG = (7.0, 22.0)
 CROP_OFF_CENTRE_DEG = 3.0
 GREY_SHARE = 0.15
@@ -46,9 +47,14 @@ def random_augmentations(
 
 def hide_unseen_surface(surface: Array, augmentations: Array) -> None:
     """Mark as unknown each cell of `surface` (count, camera, rows, columns) whose centre was cropped away."""
+    surface[unseen_cells(augmentations, surface.shape[2:], SURFACE_STRIDE_PX)] = Surface.UNKNOWN
+
+
+def unseen_cells(augmentations: Array, shape: tuple[int, ...], cell_px: int) -> Array:
+    """(count, camera, rows, columns): whether each cell's centre was cropped away."""
     left, top, right, bottom = np.moveaxis(augmentations["window"][:, :, 0, :, None], 2, 0)
-    y, x = (np.arange(cells) * SURFACE_STRIDE_PX + SURFACE_STRIDE_PX // 2 for cells in surface.shape[2:])
-    surface[((y < top) | (y >= bottom))[..., :, None] | ((x < left) | (x >= right))[..., None, :]] = Surface.UNKNOWN
+    y, x = (np.arange(cells) * cell_px + cell_px // 2 for cells in shape)
+    return np.asarray(((y < top) | (y >= bottom))[..., :, None] | ((x < left) | (x >= right))[..., None, :])
 
 
 class _Draws:
@@ -101,9 +107,10 @@ def _smudges(draw: _Draws, camera: Camera) -> Array:
 
 def _random_windows(rng: np.random.Generator, count: int, cameras: Cameras) -> Array:
     """One rectangle of directions a sample, as (count, camera, [left, top, right, bottom]) in pixels."""
-    half_width = rng.uniform(*CROP_WIDTH_DEG, count) / 2
+    long_lens = rng.random(count) < LONG_LENS_SHARE
+    half_width = np.where(long_lens, rng.uniform(*LONG_LENS_DEG, count), rng.uniform(*CROP_WIDTH_DEG, count)) / 2
     centre = rng.uniform(-CROP_OFF_CENTRE_DEG, CROP_OFF_CENTRE_DEG, count)
-    above, below = rng.uniform(*CROP_ABOVE_OR_BELOW_DEG, (2, count))
+    above, below = np.minimum(rng.uniform(*CROP_ABOVE_OR_BELOW_DEG, (2, count)), half_width * 1.2)
     slopes = np.tan(np.radians(np.stack([centre - half_width, -above, centre + half_width, below], -1)))
     windows = [
         np.clip(np.ceil(slopes * camera.focal_px + (camera.cx, camera.cy) * 2), 0, (camera.width, camera.height) * 2)

@@ -40,7 +40,7 @@ _RULES: dict[str, Callable[[Array], Array]] = {
     "surface": lambda surface: _swap(surface, Surface.LEFT_LANE.value, Surface.RIGHT_LANE.value)[..., ::-1],
     "action_values": lambda values: values[:, ::-1],
     "action_curvatures": lambda curvatures: -curvatures[:, ::-1],
-    **dict.fromkeys(("light", "stop_line_m", "turn", "action_accels"), _same),
+    **dict.fromkeys(("light", "stop_line_m", "turn", "visibility", "action_accels"), _same),
     **dict.fromkeys(
         ("lead_probs", "camera_height_m", "impulse_age_s", "road_prob", "future_acceleration", "speed_mps"), _same
     ),

@@ -7,14 +7,14 @@ import numpy as np
 from selfdrive_e2e.drives.drive import Array, Surface
 
 _ABSENT = ("road_prob", "lane_line_probs", "lead_probs")
-_STILL_TRUE = ("speed_mps", "left_hand_traffic")  # the car reports these, whatever the cameras see
+_STILL_TRUE = ("speed_mps", "left_hand_traffic", "visibility")  # whatever the cameras see
 
 
 def non_picture_clip(rng: np.random.Generator, moments: int, width: int, height: int) -> Array:
     """I420 frames (camera, moment, H * 3 / 2, W): flat, a gradient or noise; grey or coloured; still or changing."""
     kind = rng.choice(["flat", "gradient", "noise"], p=[0.3, 0.15, 0.55])
     coloured = rng.random() < (0.25 if kind == "flat" else 0.5)
-    level = rng.choice([0.0, 16.0, 235.0, 255.0, *rng.uniform(0, 255, 3)])
+    level = rng.choice([0.0, 0.0, 16.0, 235.0, 255.0, *rng.uniform(0, 255, 3)])
     if kind != "flat":
         level = rng.choice([level, 128.0])
     means = (level, *(rng.uniform(40, 216, 2) if coloured and rng.random() < 0.5 else (128.0, 128.0)))

@@ -9,6 +9,7 @@ from selfdrive_e2e.trainer.data.action_values import label_with_values, replace_
 from selfdrive_e2e.trainer.data.context import HISTORY_STEPS
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.frame_pairs import FrameTable
+from selfdrive_e2e.trainer.data.hidden import forget_hidden
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.interpolation import each_row_at
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
@@ -70,6 +71,7 @@ class TemporalBatches:
         batch["speed_mps"] *= factor.astype(np.float32)
         for name in _DRIVING & batch.keys():
             batch[name][wrong] = np.nan
+        batch["leads"][wrong, :, 1:] = batch["leads"][wrong, :, 0, 2] = np.nan  # its speed is ours less the closing
         return batch
 
     def _read(
@@ -102,6 +104,7 @@ class TemporalBatches:
         uncalibrated = np.abs(labels["misalignment_rad"][:, 2]) > MAX_YAW_MISALIGNMENT_RAD
         for name in _DRIVING & labels.keys():
             labels[name][uncalibrated] = np.nan
+        forget_hidden(labels, self._entries["hidden"][view, rows])
         # Blind frames keep what the driver did. Unlabelled, the action there would be arbitrary; this way it is
         # the best guess from history, with a deviation to match.
         seen = {name: values for name, values in labels.items() if name not in _DRIVING}

@@ -9,7 +9,7 @@ from selfdrive_e2e.trainer.models.reparam import RepConv
 STEM_STRIDE = 4
 
 
-def _activation(config: BackboneConfig) -> nn.Module:
+def activation(config: BackboneConfig) -> nn.Module:
     return nn.GELU() if config.activation == "gelu" else nn.ReLU(inplace=True)
 
 
@@ -23,21 +23,21 @@ def _stem(config: BackboneConfig, inputs: int) -> nn.Module:
     kernels = _kernels(config, 3, 1)
     return nn.Sequential(
         RepConv(inputs, first, kernels, stride=2),
-        _activation(config),
+        activation(config),
         RepConv(first, second, kernels, stride=2),
-        _activation(config),
+        activation(config),
     )
 
 
 def _patch_embedding(config: BackboneConfig, inputs: int, outputs: int) -> nn.Module:
     if config.dense_embedding:
         return nn.Sequential(
-            RepConv(inputs, outputs, _kernels(config, config.embed_kernel, 1), stride=2), _activation(config)
+            RepConv(inputs, outputs, _kernels(config, config.embed_kernel, 1), stride=2), activation(config)
         )
     return nn.Sequential(
         RepConv(inputs, inputs, _kernels(config, config.embed_kernel, 3), stride=2, groups=inputs),
         RepConv(inputs, outputs, _kernels(config, 1, 1)),
-        _activation(config),
+        activation(config),
     )
 
 
@@ -50,7 +50,7 @@ class ConvFFN(nn.Module):
         self.layers = nn.Sequential(
             *spatial,
             nn.Conv2d(channels, channels * ratio, 1),
-            _activation(config),
+            activation(config),
             nn.Conv2d(channels * ratio, channels, 1),
         )
 
@@ -85,7 +85,7 @@ class BasicBlock(nn.Module):
     def __init__(self, config: BackboneConfig, channels: int) -> None:
         super().__init__()
         first, second = (RepConv(channels, channels, (3,)) for _ in range(2))
-        self.layers, self.activation = nn.Sequential(first, _activation(config), second), _activation(config)
+        self.layers, self.activation = nn.Sequential(first, activation(config), second), activation(config)
 
     def forward(self, x: Tensor) -> Tensor:
         y: Tensor = self.activation(x + self.layers(x))
@@ -135,7 +135,7 @@ class Backbone(nn.Module):
             (c, height // (STEM_STRIDE << i), width // (STEM_STRIDE << i)) for i, c in enumerate(config.channels)
         ]
         merge = nn.Sequential(
-            RepConv(2 * config.stem_channels[1], config.channels[0], _kernels(config, 1, 1)), _activation(config)
+            RepConv(2 * config.stem_channels[1], config.channels[0], _kernels(config, 1, 1)), activation(config)
         )
         embeddings = [
             merge,

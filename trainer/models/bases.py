@@ -91,3 +91,15 @@ def lead_per_speed() -> Tensor:
     lead = torch.zeros(len(LEAD_TIMES_S), 4)
     lead[:, 0], lead[:, 2] = LEAD_TIMES_S, 1.0
     return lead
+
+
+def lead_kinematics() -> Tensor:
+    """The future (4, 6, 4) that each of a lead's present x, y, v and a implies. Acceleration fades over 2 s."""
+    t, fading_s = LEAD_TIMES_S, 2.0
+    fade = torch.exp(-t / fading_s)
+    gained = fading_s * (1 - fade)
+    future = torch.zeros(4, len(t), 4)
+    future[0, :, 0] = future[1, :, 1] = 1.0
+    future[2] = lead_per_speed()
+    future[3, :, 0], future[3, :, 2], future[3, :, 3] = fading_s * (t - gained), gained, fade
+    return future

@@ -52,6 +52,8 @@ class PolicyConfig:
     bottleneck_bits: float = 700.0
     pacing_width: int = field(default=0, repr=False)  # of the head that brakes; with 0, the action head does
     recurrent_size: int = field(default=0, repr=False)  # of a state that the runtime carries; most policies have none
+    # Of the branch that looks at the far field. With 0, as in release 0.1.0, there is none, and no lead tracker either.
+    focus_channels: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         limits.check_sizes(vars(self), {"temporal_layers": limits.MAX_LAYERS})

@@ -10,18 +10,22 @@ from selfdrive_e2e.drives.drive import Light, Surface
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import Outputs, readout
 from selfdrive_e2e.trainer.models.likelihood import class_loss, known
-from selfdrive_e2e.trainer.models.longitudinal import RANGES, TYPICAL_RANGE_M, HazardHead
+from selfdrive_e2e.trainer.models.longitudinal import RANGES, STOP_LINE_OFFSET, TYPICAL_RANGE_M, HazardHead
 
 HAZARD_WEIGHTS = {"lead_range": 8.0, "closing": 2.0, "stop_line": 6.0, "light": 4.0}
 PROBE_WEIGHTS = HAZARD_WEIGHTS | {"lamps": 0.5}
 
 
-def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor], weights: Mapping[str, float]) -> dict[str, Tensor]:
-    """The weighted loss of a `HazardHead` as `hazards`, and metrics. Both arguments have one batch axis."""
+def lead_targets(labels: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """The logarithm of the lead's range, and the share of that range that closes in 3 s."""
     lead_m, _, lead_mps, _ = labels["leads"][:, 0, 0].unbind(-1)
     lead_m = lead_m.clamp(min=2.0)
-    closing = (3 * (labels["speed_mps"] - lead_mps) / lead_m).clamp(-2, 2)
-    targets = (lead_m / TYPICAL_RANGE_M).log(), closing, (labels["stop_line_m"] / TYPICAL_RANGE_M + 0.2).log()
+    return (lead_m / TYPICAL_RANGE_M).log(), (3 * (labels["speed_mps"] - lead_mps) / lead_m).clamp(-2, 2)
+
+
+def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor], weights: Mapping[str, float]) -> dict[str, Tensor]:
+    """The weighted loss of a `HazardHead` as `hazards`, and metrics. Both arguments have one batch axis."""
+    targets = *lead_targets(labels), (labels["stop_line_m"] / TYPICAL_RANGE_M + STOP_LINE_OFFSET).log()
     target, mask = known(torch.stack(targets, dim=1))
     errors = (outputs["hazard_ranges"] - target).abs() * mask
     terms = dict(zip(RANGES, errors.mean(0), strict=True))

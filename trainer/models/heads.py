@@ -119,11 +119,11 @@ class LeadHead(nn.Module):
 class SceneHeads(nn.Module):
     """What both halves of the policy predict: plan, lines, leads and the state of a lane change."""
 
-    def __init__(self, inputs: int, hidden: int) -> None:
+    def __init__(self, inputs: int, hidden: int, *, leads: bool = True) -> None:
         super().__init__()
         self.widen = Widen(inputs, hidden)
         width = self.widen.outputs
-        self.plan, self.lines, self.leads = PlanHead(width), LineHead(width), LeadHead(width)
+        self.plan, self.lines, self.leads = PlanHead(width), LineHead(width), LeadHead(width) if leads else None
         self.classes = readout(width, 4 + 3 + 1 + 4 * 3)
 
     def forward(self, x: Tensor, speed_mps: Tensor) -> Outputs:
@@ -132,7 +132,7 @@ class SceneHeads(nn.Module):
         return {
             **self.plan(x, speed_mps),
             **self.lines(x),
-            **self.leads(x, speed_mps),
+            **(self.leads(x, speed_mps) if self.leads else {}),
             "lane_line_logits": lines,
             "lead_logits": leads,
             "road_logits": road[..., 0],

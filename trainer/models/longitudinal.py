@@ -12,6 +12,8 @@ from selfdrive_e2e.trainer.models.bases import LINE_DISTANCES_M
 from selfdrive_e2e.trainer.models.heads import TYPICAL_SPEED_MPS, Outputs, Widen, laplace, readout
 
 TYPICAL_RANGE_M = 25.0
+STOP_LINE_OFFSET = 0.2  # in typical ranges: keeps the logarithm finite at the line
+STOP_LINE_UNIT_M = 5.0
 RANGES = ("lead_range", "closing", "stop_line")
 _BEND_POINTS = ((0, 11, 16), (11, 18, 23))  # of the lane lines: up to 48 m, and from 23 to 99 m
 _DISTANCES_M: list[float] = LINE_DISTANCES_M.tolist()
@@ -37,9 +39,10 @@ class LongitudinalHead(nn.Module):
     A few unnamed hints, for such things as brake lights, count only while there is a lead.
     """
 
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, reports_stop_line: bool = False) -> None:
         super().__init__()
         self.hazards = HazardHead(inputs, width)
+        self.stop_line_head = readout(inputs, 1) if reports_stop_line else None  # its deviation
         self.hints = nn.Sequential(nn.Linear(inputs, width // 2), nn.SiLU(), readout(width // 2, _LEAD_HINTS))
         self.decide = nn.Sequential(
             nn.Linear(_CUES + _LEAD_HINTS, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), readout(width, 2)
@@ -50,6 +53,10 @@ class LongitudinalHead(nn.Module):
         hints = 2 * self.hints(x).tanh() * scene["lead_logits"][..., :1].sigmoid().detach()
         cues = torch.cat([_cues(scene | hazards, speed_mps).detach(), hints], dim=-1)
         acceleration, scale = self.decide(cues).unbind(-1)
+        if self.stop_line_head:
+            line_m = TYPICAL_RANGE_M * (hazards["hazard_ranges"][..., 2].clamp(-3, 3).exp() - STOP_LINE_OFFSET)
+            unit_m = line_m.new_tensor(STOP_LINE_UNIT_M)
+            hazards |= laplace("stop_line_m", line_m.detach(), self.stop_line_head(x)[..., 0], unit_m)
         return hazards | laplace("acceleration", 2 * acceleration, scale, torch.full_like(acceleration, 0.7))
 
 

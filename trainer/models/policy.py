@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import Outputs
+from selfdrive_e2e.trainer.models.plan_pacing import PlanPacing
 from selfdrive_e2e.trainer.models.temporal import TemporalPolicy
 
 STD_PER_SCALE = math.sqrt(2)  # of a Laplace distribution
@@ -48,6 +49,7 @@ class Policy(nn.Module):
         self.config = config
         self.extractor = Extractor(config)
         self.temporal = TemporalPolicy(config)
+        self.plan_pacing = PlanPacing() if config.focus_channels else None
 
     def forward(
         self,
@@ -68,6 +70,13 @@ class Policy(nn.Module):
         )
         now = {name: value[:, 0] for name, value in step.items() if not name.endswith("_unit")}
         plan = likeliest(now["plan"], now["plan_logits"])
+        if self.plan_pacing:
+            plan = self.plan_pacing(plan, step["acceleration"], speed_mps)
+        reasons: Outputs = {}
+        if "visibility_logits" in seen:
+            reasons["visibility"] = seen["visibility_logits"].sigmoid()
+        if "stop_line_m" in step:
+            reasons |= {"light_probs": now["light_logits"].softmax(-1), **_with_std(step, "stop_line_m")}
         return {
             "features": seen["features"],
             **dict(zip(PLAN_FIELDS, plan.split(3, dim=-1), strict=True)),
@@ -85,4 +94,5 @@ class Policy(nn.Module):
             "road_prob": step["road_logits"].sigmoid(),
             **_with_std(step, "curvature"),
             **_with_std(step, "acceleration"),
+            **reasons,
         }

@@ -34,6 +34,7 @@ class SymmetricPolicy(Policy):
         nn.Module.__init__(self)
         self.config = replace(config, feature_size=2 * config.feature_size)
         self.extractor, self.temporal, self.training = policy.extractor, policy.temporal, policy.training
+        self.plan_pacing = policy.plan_pacing
 
     def forward(
         self,

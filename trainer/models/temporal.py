@@ -9,6 +9,7 @@ from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import TYPICAL_SPEED_MPS, ActionHead, Outputs, SceneHeads, readout
+from selfdrive_e2e.trainer.models.lead_tracker import LeadTracker
 from selfdrive_e2e.trainer.models.longitudinal import LongitudinalHead
 
 MASKED = -1e4  # far enough down for a weight of exactly zero, yet finite in float16
@@ -76,13 +77,17 @@ class TemporalPolicy(nn.Module):
         self.norm = nn.LayerNorm(width)
         self.correction = readout(width, size)
         nn.init.zeros_(self.correction.weight)
-        self.scene_heads = SceneHeads(size, config.head_width)
+        tracks = bool(config.focus_channels)
+        self.scene_heads = SceneHeads(size, config.head_width, leads=not tracks)
         self.action_head = ActionHead(size + width, config.head_width)
-        self.pacing = LongitudinalHead(size + width, config.pacing_width) if config.pacing_width else None
+        self.pacing = LongitudinalHead(size + width, config.pacing_width, tracks) if config.pacing_width else None
+        self.tracker = LeadTracker(size, config.head_width // 2) if tracks else None
 
     def start_from(self, extractor: Extractor) -> None:
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""
-        self.scene_heads.load_state_dict(extractor.scene_heads.state_dict())
+        self.scene_heads.load_state_dict(extractor.scene_heads.state_dict(), strict=self.tracker is None)
+        if self.tracker and extractor.details:
+            self.tracker.reader_head.load_state_dict(extractor.details.reader_head.state_dict())
 
     def forward(
         self,
@@ -120,7 +125,10 @@ class TemporalPolicy(nn.Module):
             context = self.norm(last(x, memory, age[-queries:], mask[:, -queries:]))  # (B, Q, W)
 
             newest = features[:, -queries:]
-            scene = self.scene_heads(newest + self.correction(context), speed_mps)
+            corrected = newest + self.correction(context)
+            scene = self.scene_heads(corrected, speed_mps)
+            if self.tracker:
+                scene |= self.tracker(features, present, corrected, speed_mps)
             both = torch.cat([newest, context], dim=-1)
             action = self.action_head(both, speed_mps)
             if self.pacing is not None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array, Drive
+from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array, Drive, Turn
 from selfdrive_e2e.drives.frames import GAP_S, earlier_frames
 from selfdrive_e2e.drives.track import Start, unannounced_lane_change
 from selfdrive_e2e.errors import InputError
@@ -14,6 +14,7 @@ from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S
 from selfdrive_e2e.trainer.data.augmentation import random_augmentations
 from selfdrive_e2e.trainer.data.context import HISTORY_STEPS
+from selfdrive_e2e.trainer.data.damage import USABLE, Damage, random_damage
 from selfdrive_e2e.trainer.data.frame_pairs import pack_pairs
 from selfdrive_e2e.trainer.data.impulses import MAX_LINGER_S, LastImpulses, impulse_inputs
 from selfdrive_e2e.trainer.data.mirror import mirror_labels
@@ -36,6 +37,7 @@ from selfdrive_e2e.trainer.sim.stretches import (
 from selfdrive_e2e.trainer.teachers.teacher import SeeingTeacher, Teacher, Watcher
 
 MAX_HEADING_ERROR_RAD = math.radians(15)
+DAMAGED_SHARE = 0.15
 _MAX_LATERAL_MPS2 = 4.0
 
 
@@ -93,6 +95,9 @@ class RolloutWorker:
         offsets_m = np.clip(rng.normal(0, 0.45, count), -1.2, 1.2) * np.minimum(tracks[:, 0, 3] / 12, 1)
         fleet = SimulatedCars(tracks, offsets_m, headings_rad, rng, rng.uniform(0, MAX_SMOOTHING_S, count))
         hands_on, nudges_mps2 = _interference(rng, count)
+        hands_on |= recorded["turn"] == Turn.INTENDED  # the driver begins a turn, and the policy follows it through
+        damaged_from = np.where(rng.random(count) < DAMAGED_SHARE, rng.integers(1, FRAMES // 2, count), FRAMES)
+        damages: dict[int, Damage] = {}
         # How much side slip a camera sees depends on the tyres and on where it sits, and a recording has some already.
         slip_shares = rng.random(count)
         features = np.zeros((count, HISTORY_STEPS - 1 + FRAMES, self._policy.config.feature_size), np.float32)
@@ -109,7 +114,13 @@ class RolloutWorker:
             command = fleet.parallel_command()
             if step:
                 augmentations["noise_seed"] += 1
-                pairs = [(now[0], then[0], now[1], then[1]) for now, then in zip(pictures, past, strict=True)]
+                pairs = [[now[0], then[0], now[1], then[1]] for now, then in zip(pictures, past, strict=True)]
+                for car in np.flatnonzero(damaged_from == step).tolist():
+                    damage = random_damage(rng, self._cameras, list(past[car]))
+                    if damage.visibility.max() > USABLE:  # a blind policy is not given the wheel
+                        damages[car] = damage
+                for car, damage in damages.items():
+                    pairs[car] = damage.spoiled(pairs[car])
                 features[:, HISTORY_STEPS - 1 + step] = self._encode(pack_pairs(pairs, augmentations))
                 row = self._labelled(fleet, teacher, {name: v[:, step] for name, v in recorded.items()}, sign)
                 rows.append(row | {"alive": alive, "offset_m": (sign * error[:, 1]).astype(np.float32)})
@@ -130,7 +141,7 @@ class RolloutWorker:
         found = [
             {
                 name: column_of([self._drives[stretch.drive]], name, LABEL_SHAPES.get(name, ()))[rows]
-                for name in ("lane_change", "left_hand_traffic")
+                for name in ("lane_change", "left_hand_traffic", "turn")
             }
             | self._impulses[stretch.drive].labels(rows, rng.uniform(0, MAX_LINGER_S))
             for stretch, rows in zip(stretches, frames, strict=True)
@@ -144,7 +155,7 @@ class RolloutWorker:
         curvature, acceleration = fleet.actions(plans)
         labels = {"plan": _as_policy_plan(plans, sign), "curvature": sign * curvature}
         # Before the impulse, the anchor may already be in the next lane, and the teacher would start too early.
-        unknown = unannounced_lane_change(recorded["lane_change"], ANCHOR_S)
+        unknown = unannounced_lane_change(recorded["lane_change"], ANCHOR_S) | (recorded["turn"] == Turn.INTENDED)
         for values in labels.values():
             values[unknown | (fleet.cars.speed_mps < MIN_SPEED_MPS)] = np.nan
         row = labels | {

@@ -9,7 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
+from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive, Turn
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.ray_connection import cluster_gpus, is_cluster, ray_connection
@@ -166,6 +166,7 @@ class OnPolicyStage(temporal.TemporalStage):
         recorded = self._recorded(step, recorded_count, rng)
         # The recorded driver's lane keeping is what on-policy training is there to replace, wherever a teacher can.
         keeping_lane = ~(recorded["lane_change"][..., 0] > 0) & (recorded["road_prob"] != 0)
+        keeping_lane &= recorded["turn"] != Turn.UNDER_WAY
         recorded["curvature"][keeping_lane & (recorded["speed_mps"] >= MIN_SPEED_MPS)] = np.nan
         batch = {name: _joined(simulated, recorded, name) for name in sorted(simulated.keys() | recorded.keys())}
         return batch | {"policy_lag": step // config.processes - batch["policy_step"]}

@@ -37,6 +37,7 @@ from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER, Supervision
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.hazard_probe import HAZARD_WEIGHTS, hazard_loss
 from selfdrive_e2e.trainer.models.heads import Outputs
+from selfdrive_e2e.trainer.models.lead_losses import TRACKER_WEIGHTS, tracker_loss
 from selfdrive_e2e.trainer.models.losses import TEMPORAL_WEIGHTS, Weights, temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
 from selfdrive_e2e.trainer.stages.features import Features, extractor_checksum
@@ -48,7 +49,8 @@ from selfdrive_e2e.trainer.teachers.storage import load_ego
 
 HELD_OUT_SAMPLES = 8192
 MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
-_HAZARD_LABELS = ("leads", "speed_mps", "stop_line_m", "light")
+_HAZARD_LABELS = ("leads", "speed_mps", "stop_line_m", "light", "lead_probs", "translation_mps")
+_HAZARD_OUTPUTS = ("hazard_ranges", "light_logits", "leads", "lead_readings", "stop_line_m", "stop_line_m_scale")
 _INPUTS = ("features", "speed_mps", "left_hand_traffic", "action_delay_s", "lane_change_impulses")
 
 
@@ -56,7 +58,9 @@ class Config(StageConfig):
     WEIGHTS_NAME = "policy"
     CACHE_NAME = "features"
     TRAINS_ACTION = True
-    LOSS_WEIGHTS = TEMPORAL_WEIGHTS | {"distillation": 2.0} | {name: w / 2 for name, w in HAZARD_WEIGHTS.items()}
+    LOSS_WEIGHTS = (
+        TEMPORAL_WEIGHTS | TRACKER_WEIGHTS | {"distillation": 2.0} | {name: w / 2 for name, w in HAZARD_WEIGHTS.items()}
+    )
     SHORTHANDS = MappingProxyType(
         {"rails": Shorthand("ego", "short for --ego FILE --longitudinal-head", {"longitudinal_head": True})}
     )
@@ -207,11 +211,15 @@ def _loss(outputs: Outputs, batch: Batch, weights: Weights) -> tuple[Tensor, dic
     if "action_values" in batch:
         metrics |= distillation(outputs, batch)
         loss = loss + weights["distillation"] * metrics.pop("distillation")
+    present = outputs["present"]
+    found = outputs | {name: outputs[name][present] for name in _HAZARD_OUTPUTS if name in outputs}
+    labels = {name: batch[name][present] for name in _HAZARD_LABELS}
     if "hazard_ranges" in outputs:
-        present = outputs["present"]
-        readings = {name: outputs[name][present] for name in ("hazard_ranges", "light_logits")}
-        metrics |= hazard_loss(readings, {name: batch[name][present] for name in _HAZARD_LABELS}, weights)
+        metrics |= hazard_loss(found, labels, weights)
         loss = loss + metrics.pop("hazards")
+    if "lead_readings" in outputs:
+        metrics |= tracker_loss(found, labels, weights)
+        loss = loss + metrics.pop("tracker")
     return loss, metrics
 
 

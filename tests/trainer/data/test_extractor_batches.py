@@ -16,7 +16,9 @@ from tests.trainer.drives import CAMERAS, frame_numbers, luma, make_drive, pack
 @pytest.fixture(scope="module")
 def batch(tmp_path_factory):
     batches = ExtractorBatches([make_drive(tmp_path_factory.mktemp("drives") / "0")], CAMERAS)
-    return batches.augmented(np.arange(4000) % len(batches), np.random.default_rng(0))
+    with pytest.MonkeyPatch.context() as patch:  # test_damage.py has the damaged ones
+        patch.setattr("selfdrive_e2e.trainer.data.extractor_batches.DAMAGED_SHARE", 0.0)
+        return batches.augmented(np.arange(4000) % len(batches), np.random.default_rng(0))
 
 
 def test_pairs_never_cross_a_clip_or_a_dropped_frame(tmp_path):
@@ -58,6 +60,7 @@ def test_other_cameras_go_through_the_runtimes_warp(tmp_path):
 
 def test_pictures_are_mirrored_exactly_when_their_labels_are(batch):
     known = np.isfinite(batch["future_curvature"][:, 0])
+    known &= luma(batch["narrow"])[..., [18, 45]].any(1).all(1)  # a long lens may leave the bar out
     assert batch["left_hand_traffic"].mean() == pytest.approx(0.5, abs=0.03)
     for name in ("narrow", "narrow_past", "wide", "wide_past"):
         y = luma(batch[name][known]).astype(float)

@@ -48,6 +48,7 @@ def labels_of(world, seed):
         "left_hand_traffic": points()[1] < 0,
         "lead_probs": rng.random(3),
         "light": rng.integers(4),
+        "turn": rng.integers(3),
         "stop_line_m": points()[0],
         **{name: rng.random() for name in ("camera_height_m", "impulse_age_s", "road_prob", "speed_mps")},
     }

@@ -13,7 +13,7 @@ from tests.trainer.drives import CAMERAS, frame_numbers, luma, make_drive
 
 def numbered_batches(drive, blank=False):
     """The feature of a frame is its number, negated in the mirrored view."""
-    entries = np.zeros((2, len(drive)), [("features", np.float16, (1,)), ("blank", bool)])
+    entries = np.zeros((2, len(drive)), [("features", np.float16, (1,)), ("blank", bool), ("hidden", bool, (2,))])
     entries["features"][..., 0] = np.arange(len(drive)) * [[1], [-1]]
     entries["blank"] = blank
     return TemporalBatches(FrameTable([drive]), entries, favour_full_windows=False)

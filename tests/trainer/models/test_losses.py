@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.lead_losses import DETAIL_WEIGHTS, DetailProbe
 from selfdrive_e2e.trainer.models.losses import extractor_loss, temporal_loss
 from selfdrive_e2e.trainer.models.temporal import TemporalPolicy
 from selfdrive_e2e.trainer.presets import TINY
@@ -37,7 +38,10 @@ def test_nothing_is_learned_from_unknown_labels():
 def test_every_parameter_is_trained():
     model = Extractor(TINY)
     targets = labels(4) | {"surface": torch.randint(0, 8, (4, 2, 8, 16), dtype=torch.uint8)}
-    extractor_loss(model(*frames(4)), targets)[0].backward()
+    targets |= {"speed_mps": torch.full((4,), 10.0), "visibility": torch.rand(4, 2)}
+    outputs = model.read(maps := model.maps(*frames(4)))
+    details = DetailProbe(TINY.focus_channels).losses(outputs, maps, targets, DETAIL_WEIGHTS)["details"]
+    (extractor_loss(outputs, targets)[0] + details).backward()
     assert [name for name, value in model.named_parameters() if value.grad is None or not value.grad.any()] == []
 
 

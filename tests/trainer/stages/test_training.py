@@ -104,7 +104,7 @@ def test_a_run_can_be_lengthened_with_more_data_and_says_so(data, tmp_path):
     assert train_tiny(data, tmp_path / "run", "--steps", 4, "--data", tmp_path / "more") == 0
     path = tmp_path / "run" / "extractor.safetensors"
     runs = read_info(path).provenance["runs"]
-    assert [sum(side["drives"] for side in run["data"].values()) for run in runs] == [3, 4]
+    assert [sum(run["data"][side]["drives"] for side in ("train", "held_out")) for run in runs] == [3, 4]
     assert f"--data {data.name} more" in runs[1]["command"]
     assert str(tmp_path.parent).encode() not in path.read_bytes()
 
@@ -194,3 +194,16 @@ def test_two_processes_learn_from_two_batches_repeatably(data, tmp_path):
     alone, together = weights("one", "--threads", "1"), weights("two", "--processes", "2")
     assert not torch.equal(alone, together)
     assert torch.equal(together, weights("again", "--processes", "2"))
+
+
+def test_real_frames_are_distilled_and_moved_and_the_last_steps_round(tmp_path, data, dinov2, monkeypatch):
+    make_drive(tmp_path / "real", seed=9, provenance={"real": True})
+    batches = []
+    before_each_loss(monkeypatch, ExtractorStage, lambda _, batch: batches.append(batch))
+    flags = "--consistency", "--loss-weights", "dinov2=1", "--dinov2", dinov2, "--int8-share", 0.25, "--val", data
+    assert train_tiny(tmp_path / "real", tmp_path / "run", "--steps", 40, *flags) == 0
+    assert [bool(batch["rounded"]) for batch in batches[:40]] == [False] * 30 + [True] * 10
+    assert all((batch["twin"] >= 0).any() for batch in batches[:40])
+    first, last = EventAccumulator(str(tmp_path / "run" / "tensorboard")).Reload().Scalars("train/loss/dinov2")
+    assert last.value < 0.8 * first.value
+    assert load_extractor(tmp_path / "run" / "extractor.safetensors").details

@@ -31,7 +31,7 @@ _UNKNOWN_STD = 10.0
 def full_fields(outputs: Outputs, *, valid: bool = True) -> dict[str, Fields]:
     """Each service's payload. Values are only moved here, never computed: `messages.py` relies on that.
 
-    `outputs` also holds `path_coefficients`, (5, 3).
+    `outputs` also holds `path_coefficients`, (5, 3), and `next_desire`, (3).
     """
     return {
         "modelV2": _model(outputs, valid),
@@ -110,7 +110,8 @@ def _model(outputs: Outputs, valid: bool) -> Fields:
         return [{"x": LINE_DISTANCES_M.tolist(), **_columns("yz", line)} for line in outputs[name]]
 
     # openpilot has eight desires. This policy's distribution is over three of them: it never turns or keeps aside.
-    desires = [[none, 0, 0, left, right, 0, 0, 0] for none, left, right in outputs["lane_change_probs"].tolist()]
+    rows = [outputs["next_desire"].tolist(), *outputs["lane_change_probs"].tolist()]
+    soon, now, *later = ([none, 0, 0, left, right, 0, 0, 0] for none, left, right in rows)
     return {
         "position": plan("position") | _columns("xyz", outputs["plan_position_std"], "Std"),
         "velocity": plan("velocity"),
@@ -124,7 +125,7 @@ def _model(outputs: Outputs, valid: bool) -> Fields:
         "roadEdgeStds": outputs["road_edges_std"][:, 0, 0].tolist(),
         "leadsV3": _leads(outputs),
         "action": {},
-        "meta": {"desireState": desires[0], "desirePrediction": np.ravel(desires).tolist(), **_unlearned_meta(valid)},
+        "meta": {"desireState": now, "desirePrediction": np.ravel([soon, *later]).tolist(), **_unlearned_meta(valid)},
     }
 
 

@@ -14,17 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from selfdrive_e2e.action import HARD_BRAKE_STEPS, wants_hard_braking
+from selfdrive_e2e.ego_lane import crossing_probs
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.message_fields import LEAD_OUTPUTS, OUTPUT_SHAPES, Fields, blank_fields, full_fields
 from selfdrive_e2e.firmware_shims.schema import new_event
 from selfdrive_e2e.grids import PLAN_TIMES_S
-from selfdrive_e2e.prediction import Outputs, Prediction
+from selfdrive_e2e.prediction import Confidence, Outputs, Prediction
 from selfdrive_e2e.transport import Report
 
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
 
 _COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True))
-_SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3)}
+_SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3), "next_desire": (3,)}
 _NO_OUTPUTS = {name: np.zeros(shape, np.float32) for name, shape in OUTPUT_SHAPES.items()}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
@@ -93,6 +94,14 @@ def _serialise(event: Any) -> bytes:
     return data
 
 
+def _next_desire(outputs: Outputs) -> NDArray[np.float32]:
+    """None, left, right. openpilot warns of a lane departure only if a lane change is predicted, meant or not."""
+    none, left, right = outputs["lane_change_probs"][0].tolist()
+    to_left, to_right = crossing_probs(outputs)
+    scale = none / max(to_left + to_right, 1.0)
+    return np.array([none - scale * (to_left + to_right), left + scale * to_left, right + scale * to_right], np.float32)
+
+
 class MessageBuilder:
     """Builds the three messages for each step of one drive, in order. See `blank_fields` for `drawable_blanks`."""
 
@@ -124,10 +133,11 @@ class MessageBuilder:
     ) -> dict[str, bytes]:
         """The serialised events by service. `carried_leads` go out if the prediction has no outputs."""
         if prediction.outputs:
-            templates, values = self._full if prediction.valid else self._invalid, self._flatten(prediction.outputs)
+            templates = self._full if prediction.valid else self._invalid
+            values = self._flatten(prediction.outputs, prediction.valid and prediction.confidence is not Confidence.RED)
         elif carried_leads:
             templates = self._leads_only
-            values = self._flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS})
+            values = self._flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS}, False)
         else:
             templates, values = self._blank, np.empty(0, np.float32)
         scalars = {
@@ -160,11 +170,12 @@ class MessageBuilder:
             carried_leads=report.carried_leads,
         )
 
-    def _flatten(self, outputs: Outputs) -> NDArray[np.float32]:
+    def _flatten(self, outputs: Outputs, trust_lines: bool) -> NDArray[np.float32]:
         for name, shape in OUTPUT_SHAPES.items():
             if name not in outputs or outputs[name].shape != shape:
                 raise InputError(f"openpilot's messages need a model output {name} of shape {shape}")
         arrays = [*(outputs[name] for name in OUTPUT_SHAPES), _COEFFICIENTS_FROM_PATH @ outputs["plan_position"]]
+        arrays.append(_next_desire(outputs) if trust_lines else outputs["lane_change_probs"][0])
         values: NDArray[np.float32] = np.maximum(np.concatenate(arrays, axis=None, dtype=np.float32), self._floors)
         return values
 

@@ -51,8 +51,10 @@ def test_every_output_reaches_its_field_on_every_step(build):
             zip(outputs["lead_probs"], (0, 2, 4), strict=True)
         )
         desires = np.reshape(list(model.meta.desirePrediction), (4, 8))
-        np.testing.assert_array_equal(desires[:, [0, 3, 4]], outputs["lane_change_probs"])
-        assert list(model.meta.desireState) == desires[0].tolist()
+        np.testing.assert_array_equal(desires[1:, [0, 3, 4]], outputs["lane_change_probs"][1:])
+        none, left, right = outputs["lane_change_probs"][0].tolist()
+        assert list(model.meta.desireState) == [none, 0, 0, left, right, 0, 0, 0]
+        assert desires[0].sum() == pytest.approx(none + left + right) and all(desires[0, 3:5] >= (left, right))
 
 
 def test_the_action_and_bookkeeping_are_the_same_in_both_model_messages(build):

@@ -68,7 +68,7 @@ def test_consumers_find_what_they_read(checkout, log):
         assert list(getattr(model, name).x) == outputs[f"plan_{name}"][:, 0].tolist()
     assert (model.frameId, model.timestampEof) == (odometry.frameId, odometry.timestampEof) == (41, 7 * 10**9)
     assert (model.meta.laneChangeState, model.meta.laneChangeDirection) == ("laneChangeFinishing", "right")
-    assert model.meta.desirePrediction[log.Desire.laneChangeRight] == outputs["lane_change_probs"][0, 2]
+    assert model.meta.desirePrediction[8 + log.Desire.laneChangeRight] == outputs["lane_change_probs"][1, 2]
     assert model.meta.disengagePredictions.brakeDisengageProbs[0] == 1
     assert (model.laneLines[2].y[0], model.laneLineProbs[2]) == (
         summary.laneLineMeta.rightY,

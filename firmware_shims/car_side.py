@@ -78,7 +78,7 @@ def vehicle_events(vehicle: VehicleState, time_ns: int) -> dict[str, bytes]:
         }
     if (calibration := vehicle.calibration) is not None:
         fields["liveCalibration"] = {
-            "calStatus": "calibrated",
+            "calStatus": "uncalibrated" if vehicle.calibrating else "calibrated",
             "rpyCalib": list(map(float, calibration.rpy_rad)),
             "wideFromDeviceEuler": list(map(float, calibration.wide_from_device_rad)),
             "height": [float(calibration.height_m)],

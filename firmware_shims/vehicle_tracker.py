@@ -151,6 +151,7 @@ class VehicleTracker:
             return "liveCalibration holds a non-finite or impossible angle or height"
         self._set("calibration", calibration)
         self.calibrated = enum_name(message.calStatus) == "calibrated"
+        self._set("calibrating", not self.calibrated)
         return ""
 
     def _read_nominal_delays(self, params: Any) -> None:

@@ -13,7 +13,7 @@ from selfdrive_e2e.frames import FramePair, Plane
 from selfdrive_e2e.geometry import Camera, Euler, Rotation, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
-from selfdrive_e2e.odometry import Odometer, doubt_forward_motion, rescale_motion
+from selfdrive_e2e.odometry import Odometer, SeenMotion, doubt_forward_motion, rescale_motion
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
 from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
@@ -70,6 +70,7 @@ class Driver:
         self._clear_history()
         self._odometer.forget()
         self.history_break = ""  # what the last step found wrong with its frames, if that made it drop the history
+        self.seen_motion = SeenMotion()  # at the last step that had a past frame
         self._time_ns: int | None = None
         self._speed_mps: float | None = None
         self._lane_change_prob: float | None = None
@@ -151,6 +152,7 @@ class Driver:
 
     def _correct_motion(self, time_ns: int, gap_s: float, vehicle: VehicleState, outputs: Outputs) -> None:
         rescale_motion(outputs, self.manifest.frame_gap_s / gap_s)
+        self.seen_motion = SeenMotion.of(outputs)
         if vehicle.reversing:
             doubt_forward_motion(outputs, vehicle.speed_mps or 0.0)
         narrow, forward_mps = self._backend.inputs["narrow"], None if vehicle.reversing else vehicle.speed_mps

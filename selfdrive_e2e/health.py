@@ -89,6 +89,8 @@ class Health:
         elif sight.in_doubt:  # no action was ever taught for such a picture
             prediction = replace(prediction, confidence=Confidence.RED)
         else:
+            if prediction.confidence is Confidence.GREEN and not sight.sure:
+                prediction = replace(prediction, confidence=Confidence.YELLOW)
             return self._report(self._fallback.follow(prediction), None, step_s)
         return self._report(*self._fallback.hold(prediction, trust_leads=sees), step_s)
 

@@ -42,6 +42,11 @@ _REQUIRED_OUTPUTS: dict[str, Shape] = {
     "lane_change_probs": (1, len(LANE_CHANGE_TIMES_S), 3),
     "road_prob": (1, 1),
 }
+_OPTIONAL_OUTPUTS: tuple[dict[str, Shape], ...] = (  # each group is whole or absent
+    {"visibility": (1, 2)},
+    {"light_probs": (1, 4)},
+    {"stop_line_m": (1, 1), "stop_line_m_std": (1, 1)},
+)
 
 MAX_SMOOTHING_S = 0.3
 
@@ -132,6 +137,11 @@ class Manifest(BaseModel):
         return "; ".join(map(str, self.validation)) or "nothing"
 
     @property
+    def checks_itself(self) -> bool:
+        """Whether the runtime heeds what the model says of its own sight, motion and braking."""
+        return "visibility" in self.outputs
+
+    @property
     def simulation_only(self) -> bool:
         """Whether the bundle may control a car only with `--allow-simulation-only`."""
         return bool(self._missing_for_control())
@@ -198,6 +208,9 @@ class Manifest(BaseModel):
         _require(self.inputs, numbers, "float32")
         any_output = {name: (1, *spec.shape[1:]) for name, spec in self.outputs.items()}
         _require(self.outputs, any_output | _REQUIRED_OUTPUTS | {"features": (1, feature_width)}, "float32")
+        for group in _OPTIONAL_OUTPUTS:
+            if group.keys() & self.outputs.keys():
+                _require(self.outputs, group, "float32")
 
         if sum(math.prod(spec.shape) for spec in (*self.inputs.values(), *self.outputs.values())) > MAX_ELEMENTS:
             raise ValueError(f"inputs and outputs hold more than {MAX_ELEMENTS} elements")

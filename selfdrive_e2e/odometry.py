@@ -6,12 +6,14 @@ a second, between steps, and a step only looks them up. docs/calibration.md has 
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from selfdrive_e2e.geometry import Rotation
+from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, Rotation
 from selfdrive_e2e.history import TimeRing, nanoseconds
 from selfdrive_e2e.manifest import Manifest
 from selfdrive_e2e.prediction import Outputs
@@ -31,6 +33,20 @@ _SPEED_LAG_STD_MPS = 0.1  # odometry is the mean over the frame gap, and the spe
 _REAR_AXLE_M = 2.0  # a camera this far ahead of it moves sideways in a turn
 _BANK_STD_RAD, _LOG_HEIGHT_STD = 0.03, 0.2
 _HEIGHTS_M, _MAX_ANGLE_RAD, _MAX_ANGLE_STD_RAD = (0.3, 4.0), 0.3, 0.05
+
+
+@dataclass(frozen=True)
+class SeenMotion:
+    """The network's own odometry, into which the car's speed has not been mixed."""
+
+    translation_mps: Sequence[float] = (0.0, 0.0, 0.0)
+    translation_std_mps: Sequence[float] = (math.inf, math.inf, math.inf)
+    height_m: float = DEFAULT_HEIGHT_M
+
+    @classmethod
+    def of(cls, outputs: Outputs) -> Self:
+        translation, std = outputs["translation_mps"].tolist(), outputs["translation_mps_std"].tolist()
+        return cls(translation, std, outputs["camera_height_m"].item())
 
 
 @dataclass(frozen=True)

@@ -41,9 +41,11 @@ class Sight:
     fault: str = ""
     in_doubt: bool = False  # too soon to call it a fault, but the model's answer is not to be followed
     live: bool = True  # the picture has just changed, or had no reason to
+    sure: bool = True  # if not, the answer is followed, but is not green
 
     def __or__(self, other: "Sight") -> "Sight":
-        return Sight(self.fault or other.fault, self.in_doubt or other.in_doubt, self.live and other.live)
+        in_doubt, live, sure = self.in_doubt or other.in_doubt, self.live and other.live, self.sure and other.sure
+        return Sight(self.fault or other.fault, in_doubt, live, sure)
 
 
 class Patience:

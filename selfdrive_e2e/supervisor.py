@@ -10,6 +10,7 @@ from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.health import Health
 from selfdrive_e2e.picture_check import PictureCheck
 from selfdrive_e2e.prediction import Prediction
+from selfdrive_e2e.self_check import MotionCheck, VisibilityCheck, sure_of_acceleration
 from selfdrive_e2e.sight_check import Patience, Sight, SightCheck
 from selfdrive_e2e.stream_check import OVERWRITTEN, StreamCheck
 from selfdrive_e2e.transport import Capture, Exposure, Report
@@ -23,8 +24,8 @@ OVERRUN = "the model overran its time"
 class Supervisor:
     """Steps a driver, and reports what may be published. It goes by the frames' times and counts, never by a clock.
 
-    A `recording` may repeat a picture several times to keep its rate. Unless `guarded`, neither the pictures nor the
-    road are judged. With `log`, each fault gets a line in the log.
+    A `recording` may repeat a picture several times to keep its rate. Unless `guarded`, neither the pictures nor what
+    the model sees in them are judged. With `log`, each fault gets a line in the log.
     """
 
     def __init__(self, driver: Driver, *, recording: bool = False, guarded: bool = True, log: bool = False) -> None:
@@ -35,6 +36,7 @@ class Supervisor:
         self._picture_checks = PictureCheck("narrow"), PictureCheck("wide")
         self._sight_checks = SightCheck("narrow", manifest), SightCheck("wide", manifest)
         self._no_road = Patience(round(NO_ROAD_S * manifest.rate_hz))
+        self._visibility, self._motion = VisibilityCheck(manifest.rate_hz), MotionCheck(manifest.rate_hz)
         self._checked_ns, self._last_picture_fault = -1, ""
         self._blindness = ""  # the last fault of a picture, until the cameras are known to see again
 
@@ -87,8 +89,11 @@ class Supervisor:
             self._blindness = sight.fault or (self._blindness if sight.in_doubt else "")
             if sight.fault:
                 self._driver.forget_frames()
-            if self._blindness:  # no outputs: calibrationd would learn from the odometry, valid or not
-                return health.after_step(replace(prediction, outputs={}), self._blindness, sight, step_s)
+            if self._driver.manifest.checks_itself and prediction.frame_gap_s:
+                sight |= self._self_check(prediction, vehicle, held_picture)
+            # No outputs: calibrationd would learn from the odometry, valid or not.
+            if blindness := self._blindness or self._visibility.fault:
+                return health.after_step(replace(prediction, outputs={}), blindness, sight, step_s)
             sight |= self._road(prediction)
         return health.after_step(prediction, vehicle_fault, sight, step_s, self._driver.history_break)
 
@@ -116,6 +121,15 @@ class Supervisor:
             for check, camera, packed in zip(self._sight_checks, cameras, self._driver.model_frames, strict=False):
                 sight |= check.judge(packed, camera, self._driver.device_from_calib, speed_mps)
         return sight
+
+    def _self_check(self, prediction: Prediction, vehicle: VehicleState, held_picture: bool) -> Sight:
+        """The history is kept through these faults: the model needs its past frame to say that they have passed."""
+        outputs = prediction.outputs
+        sight = self._visibility.judge(outputs)
+        if not (sight.in_doubt or held_picture):
+            self._motion.update(self._driver.seen_motion, outputs, vehicle)
+        speed_mps = outputs["plan_velocity"].item(0) if vehicle.speed_mps is None else vehicle.speed_mps
+        return sight | self._motion.sight | Sight(sure=sure_of_acceleration(outputs, max(speed_mps, 0.0)))
 
     def _road(self, prediction: Prediction) -> Sight:
         """Nothing in openpilot reads `confidence`, so only an invalid message says that the model is lost."""

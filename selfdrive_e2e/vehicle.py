@@ -30,6 +30,7 @@ class VehicleState:
     last_speed_mps: float | None = field(default=None, compare=False)
     reverse_gear: bool = False  # most cars report a positive speed whichever way they move
     lens_known: bool = True  # False: the focal length is a guess, and so are all distances, so confidence is not green
+    calibrating: bool = False  # the calibration is a running estimate, so pictures that do not fit it are no fault
 
     @property
     def reversing(self) -> bool:

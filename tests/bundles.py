@@ -11,6 +11,7 @@ NARROW = Camera(64, 32, 113.75, 31.5, 5.5)
 WIDE = Camera(64, 32, 56.875, 31.5, 18.5)
 IMAGES = ("narrow", "narrow_past", "wide", "wide_past")
 FEATURES = len(IMAGES)
+OPTIONAL = {"visibility": 2, "light_probs": 4, "stop_line_m": 1, "stop_line_m_std": 1}
 
 
 def straight_road():
@@ -58,7 +59,7 @@ def straight_road():
 def build_graph(*, cameras=(NARROW, WIDE), echo=False, curvature_per_level=0.0, **overrides):
     """Return (manifest, ONNX model). Outputs are those of `straight_road`, except:
 
-    - a keyword named for an output replaces it (broadcast to its shape; NaN is allowed);
+    - a keyword named for an output replaces it (broadcast to its shape; NaN is allowed), or adds an optional one;
     - `features` is the mean luma of narrow, narrow_past, wide and wide_past;
     - `curvature` gains `curvature_per_level` for each grey level of the narrow frame's mean luma above 128;
     - with `echo`, every input comes back as the float output `echo_<name>`.
@@ -71,7 +72,7 @@ def build_graph(*, cameras=(NARROW, WIDE), echo=False, curvature_per_level=0.0, 
         "left_hand_traffic": TensorSpec(shape=(1, 1)),
         "action_delay_s": TensorSpec(shape=(1, 2), unit="s"),
     }
-    values = straight_road()
+    values = straight_road() | {name: np.zeros(shape) for name, shape in OPTIONAL.items() if name in overrides}
     values |= {name: np.broadcast_to(value, np.shape(values[name])) for name, value in overrides.items()}
     constants = {f"{name}.value": np.asarray(value, np.float32)[None] for name, value in values.items()}
     outputs = {name: TensorSpec(shape=(1, *np.shape(value))) for name, value in values.items()}

@@ -71,6 +71,9 @@ def test_a_cold_calibration_is_used_although_calibrationd_marks_it_invalid():
     assert (tracker.fault(NOW), tracker.state(NOW).calibration) == ("no liveCalibration yet", None)
     send(tracker, "liveCalibration", {"rpyCalib": [0, 0, 0], "calStatus": "uncalibrated"}, valid=False)
     assert (tracker.fault(NOW), tracker.calibrated) == ("", False)
+    assert tracker.state(NOW).calibrating
+    send(tracker, "liveCalibration", {"rpyCalib": [0, 0, 0], "calStatus": "calibrated"})
+    assert not tracker.state(NOW).calibrating
 
 
 @pytest.mark.parametrize(

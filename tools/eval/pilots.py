@@ -8,6 +8,7 @@ from selfdrive_e2e.action import HARD_BRAKE_STEPS, Action, limit_action, wants_h
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.eval.leads import Lead, published_leads, true_lead
+from selfdrive_e2e.eval.scenarios import WATCHING_STEPS
 from selfdrive_e2e.eval.world import World, time_ns
 from selfdrive_e2e.firmware_shims.car_side import Reply
 from selfdrive_e2e.frames import FramePair
@@ -15,6 +16,7 @@ from selfdrive_e2e.prediction import LaneChangeDirection, Prediction
 from selfdrive_e2e.roadgen.expert import following_accel
 from selfdrive_e2e.roadgen.road import smoothstep
 from selfdrive_e2e.roadgen.traffic import STEP_S
+from selfdrive_e2e.supervisor import Supervisor
 
 
 class Pilot:
@@ -50,10 +52,15 @@ class Pilot:
 
 
 class PolicyPilot(Pilot):
-    """Gives the policy pixels and the car's declared state, and nothing else of the simulator."""
+    """Gives the policy pixels and the car's declared state, and nothing else of the simulator.
+
+    A bundle that checks itself is supervised as in the daemon, and an invalid step disengages. The frozen control is
+    not: it has to fail by its steering.
+    """
 
     def __init__(self, bundle: Bundle, *, frozen: bool = False) -> None:
         self._driver, self._frozen = Driver(bundle), frozen
+        self._supervisor = Supervisor(self._driver) if bundle.manifest.checks_itself and not frozen else None
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         if self._frozen and self.frames is not None:
@@ -63,7 +70,11 @@ class PolicyPilot(Pilot):
             self.frames = world.render(step)
         if change_side:
             self._driver.request_lane_change(LaneChangeDirection.LEFT if change_side < 0 else LaneChangeDirection.RIGHT)
-        self.prediction = self._driver.step(self.frames, world.vehicle())
+        if self._supervisor:
+            self.prediction = self._supervisor.step(self.frames, world.vehicle()).prediction
+            self.disengaged |= step >= WATCHING_STEPS and not self.prediction.valid
+        else:
+            self.prediction = self._driver.step(self.frames, world.vehicle())
         return self.prediction.desired_curvature
 
 

@@ -18,7 +18,8 @@ _SUITES = {
 _WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras that no comma device has
 _OPENPILOT_SUITES = (*_WIRE_SUITES, "longitudinal")
 _TRIALS = ("lane_departure", "faults")  # only openpilot can say how these went
-_CALIBRATION = "calibration"
+_CALIBRATION, _DAMAGE = "calibration", "damage"
+_NOT_WITH_DAMAGE = ("wire", "openpilot", "tokenizer", "plots", "video")
 _NOT_WITH_REAL = ("sim", "suite", "wire", "tokenizer", "seed", "ray_address", "video", "openpilot")
 
 
@@ -27,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped one")
     add("--sim", choices=tuple(_SUITES), help="run the suites here (default: builtin, unless footage is given)")
     add("--set-up", action="store_true", help="with --sim metadrive: install it in an environment of its own, and stop")
-    add("--suite", choices=(*_SUITES["builtin"], _CALIBRATION, *_TRIALS),
-        help="run only this one; the last three run only if named, and the last two need --openpilot")  # fmt: skip
+    add("--suite", choices=(*_SUITES["builtin"], _CALIBRATION, _DAMAGE, *_TRIALS),
+        help="run only this one; the last four run only if named, and the last two need --openpilot")  # fmt: skip
     add("--wire", action="store_true", help="drive through a daemon process, over VisionIPC and msgq")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip
@@ -67,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     from selfdrive_e2e.bundle import load_bundle
     from selfdrive_e2e.cli.eval_real import score_real
-    from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, try_out
+    from selfdrive_e2e.cli.eval_runs import calibrate, check_footage, drive, find_stack, spoil, try_out
     from selfdrive_e2e.eval.real.listing import find_entries
     from selfdrive_e2e.eval.real.table import benchmark_tables
     from selfdrive_e2e.eval.results import conditions, header
@@ -94,6 +95,9 @@ def run(args: argparse.Namespace) -> int:
         results |= {"tokenizer": args.tokenizer.name} if args.tokenizer else {}
         if args.suite == _CALIBRATION:
             results[_CALIBRATION] = calibrate(args, bundle, stack)
+        elif args.suite == _DAMAGE:
+            results |= {"limit": args.limit} if args.limit else {}
+            results[_DAMAGE] = spoil(args, bundle)
         elif stack and args.suite in _TRIALS:
             results[args.suite] = try_out(args, bundle, stack)
         else:
@@ -147,8 +151,15 @@ def _check_real_flags(args: argparse.Namespace) -> None:
         raise InputError("--real films from one process, so --out cannot go with --workers")
 
 
+def _check_damage_flags(args: argparse.Namespace) -> None:
+    given = [name for name in _NOT_WITH_DAMAGE if getattr(args, name)] + ["pilot"] * (args.pilot != "policy")
+    if args.suite == _DAMAGE and given:
+        raise InputError(f"the damage suite shows the policy a recorded drive, so it takes no --{given[0]}")
+
+
 def _check_flags(args: argparse.Namespace) -> None:
     _check_real_flags(args)
+    _check_damage_flags(args)
     _check_openpilot_flags(args)
     if args.set_up and args.sim != "metadrive":
         raise InputError("--set-up goes with --sim metadrive")

@@ -9,6 +9,9 @@ from selfdrive_e2e.eval.calibration.drives import COLD_STARTS
 from selfdrive_e2e.eval.calibration.run import run_cold_starts
 from selfdrive_e2e.eval.calibration.scores import calibration_scores
 from selfdrive_e2e.eval.closed_loop import BuiltIn, OpenSimulator, Outcome, run_suite
+from selfdrive_e2e.eval.damage.cases import DAMAGE
+from selfdrive_e2e.eval.damage.rules import damage_scores
+from selfdrive_e2e.eval.damage.run import run_damage
 from selfdrive_e2e.eval.kitti import motion_report
 from selfdrive_e2e.eval.longitudinal import WITHOUT_LIGHTS
 from selfdrive_e2e.eval.openpilot.cold_start import run_through_calibrationd
@@ -86,6 +89,20 @@ def try_out(args: argparse.Namespace, bundle: Bundle, stack: Stack) -> dict[str,
         verdicts.append(verdict)
     scores = trial_scores(verdicts)
     print(f"{args.suite}: {scores['passed']}/{scores['total']}")
+    return scores
+
+
+def spoil(args: argparse.Namespace, bundle: Bundle) -> dict[str, Any]:
+    results = []
+    for case, finding in run_damage(spread(DAMAGE, args.limit), bundle, args.seed, args.workers, args.ray_address):
+        figures = {name: getattr(finding, name) for name in ("harm_s", "invalid_after_s", "valid_share", "green_share")}
+        findings = "; ".join(filter(None, (finding.fault, _figures(figures))))
+        print(f"{_verdict(not finding.fault)}  {case.name}: {findings}", flush=True)
+        results.append((case, finding))
+    scores = damage_scores(results)
+    print(f"damage: {scores['passed']}/{scores['total']}\n  {_figures(scores)}")
+    for kind, figures in scores["by_kind"].items():
+        print(f"  {kind:<15}{_figures(figures)}")
     return scores
 
 

@@ -5,12 +5,16 @@ from typing import Any
 
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.eval.closed_loop import Outcome, cameras_of, run_suite
+from selfdrive_e2e.eval.damage.cases import DAMAGE
+from selfdrive_e2e.eval.damage.rules import damage_scores
+from selfdrive_e2e.eval.damage.run import run_damage
 from selfdrive_e2e.eval.generator import GENERATOR_VERSION
 from selfdrive_e2e.eval.scores import longitudinal_scores, stress_scores, suite_scores
 from selfdrive_e2e.eval.suites import ALL_SUITES, spread
 from selfdrive_e2e.jobs.progress import Progress
 
 FORMAT_VERSION = 1
+SUITE_SIZES = {name: len(suite) for name, suite in ALL_SUITES.items()} | {"damage": len(DAMAGE)}  # for `score_bundle`
 
 
 def header(bundle: Bundle) -> dict[str, Any]:
@@ -33,7 +37,11 @@ def further_scores(suite: str, outcomes: Sequence[Outcome], bundle: Bundle, seed
 def score_bundle(bundle: Bundle, suites: Sequence[str], seed: int, limit: int | None, workers: int) -> dict[str, Any]:
     """The whole file, for the policy in the built-in simulator."""
     results = header(bundle) | conditions("builtin", "policy", seed, wire=False) | ({"limit": limit} if limit else {})
-    chosen = {name: spread(ALL_SUITES[name], limit) for name in suites}
+    if "damage" in suites:
+        results["damage"] = damage_scores(list(run_damage(spread(DAMAGE, limit), bundle, seed, workers)))
+    chosen = {name: spread(ALL_SUITES[name], limit) for name in suites if name != "damage"}
+    if not chosen:
+        return results
     scenarios = [scenario for suite in chosen.values() for scenario in suite]
     progress, outcomes = Progress("scenario", 0, len(scenarios), "scenarios", 1), []
     for outcome in run_suite(scenarios, bundle, seed=seed, workers=workers):

@@ -10,6 +10,7 @@ import numpy as np
 
 from selfdrive_e2e.eval.calibration.drives import COLD_STARTS, ColdStart
 from selfdrive_e2e.eval.course import Course
+from selfdrive_e2e.eval.damage.cases import SCENES
 from selfdrive_e2e.eval.metadrive.maps import choose_map
 from selfdrive_e2e.eval.openpilot.faults import FAULTS
 from selfdrive_e2e.eval.openpilot.lane_departure import LANE_DEPARTURE
@@ -20,6 +21,7 @@ from tests.tools.roadgen.sketches import ROUNDING_LEVELS, moved, sketch, write_s
 
 PINNED = Path(__file__).with_name("pinned")
 SUITES = ALL_SUITES | {"calibration": COLD_STARTS, "lane_departure": LANE_DEPARTURE, "faults": FAULTS}
+SUITES["damage"] = [scene.scenario for scene in SCENES]
 CAMERAS = Camera(128, 64, 227.5, 63.5, 11.5), Camera(128, 64, 113.75, 63.5, 37.5)
 PUBLISHED_SEED = 1000
 

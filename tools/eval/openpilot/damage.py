@@ -32,7 +32,7 @@ class Covered:
     def __call__(self, count: int, frames: FramePair) -> FramePair | None:
         def covered(frame: Frame) -> Frame:
             grey = np.full_like(frame.u, 128)
-            return _noisy(replace(frame, y=np.full_like(frame.y, self.luma), u=grey, v=grey), count)
+            return noisy(replace(frame, y=np.full_like(frame.y, self.luma), u=grey, v=grey), count)
 
         return replace(frames, **{camera: covered(getattr(frames, camera)) for camera in self.cameras})
 
@@ -49,9 +49,9 @@ class Still:
         if count == 0:
             self._first = [replace(frame, y=frame.y.copy(), u=frame.u.copy(), v=frame.v.copy()) for frame in live]
         stills = (replace(now, y=first.y, u=first.u, v=first.v) for now, first in zip(live, self._first, strict=True))
-        return FramePair(*(_noisy(still, count) for still in stills))
+        return FramePair(*(noisy(still, count) for still in stills))
 
 
-def _noisy(frame: Frame, seed: int) -> Frame:
+def noisy(frame: Frame, seed: int) -> Frame:
     noise = np.random.default_rng(seed).integers(-_NOISE_LEVELS, _NOISE_LEVELS + 1, frame.y.shape, np.int16)
     return replace(frame, y=(frame.y + noise).clip(0, 255).astype(np.uint8))

@@ -45,40 +45,40 @@ class Trace:
 Rule = Callable[[Trace, Trace], tuple[str, Figures]]  # of the fault itself, and of it with the seconds after it
 
 
-def _seconds(steps: np.ndarray) -> float:
+def seconds_of(steps: np.ndarray) -> float:
     return round(int(np.count_nonzero(steps)) * STEP_S, 2)
 
 
-def _until(steps: np.ndarray) -> float | None:
+def seconds_until(steps: np.ndarray) -> float | None:
     return round(int(steps.argmax()) * STEP_S, 2) if steps.any() else None
 
 
 def no_alert(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    return "a take-over alert" * bool(whole.alerted.any()), {"invalid_s": _seconds(whole.valid == 0)}
+    return "a take-over alert" * bool(whole.alerted.any()), {"invalid_s": seconds_of(whole.valid == 0)}
 
 
 def alerts(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    after_s = _until(whole.alerted > 0)
+    after_s = seconds_until(whole.alerted > 0)
     return "no alert in time" * (after_s is None or after_s > NOTICE_S), {"alert_after_s": after_s}
 
 
 def stays_invalid(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    after_s = _until(during.valid == 0)
+    after_s = seconds_until(during.valid == 0)
     if after_s is None or after_s > NOTICE_S:
         return "not invalid in time", {"invalid_after_s": after_s}
-    relapse_s = _seconds(during.valid[round(after_s / STEP_S) :] == 1)
+    relapse_s = seconds_of(during.valid[round(after_s / STEP_S) :] == 1)
     fault = "valid again while blind" * bool(relapse_s) or "did not recover" * bool(whole.valid[-1] != 1)
     return fault, {"invalid_after_s": after_s, "valid_while_blind_s": relapse_s}
 
 
 def no_hard_braking(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    braking_s = _seconds(during.desired_accel_mps2 < HARM_MPS2)
+    braking_s = seconds_of(during.desired_accel_mps2 < HARM_MPS2)
     least_mps2 = float(np.nanmin(during.desired_accel_mps2))
     return "braked for nothing" * (braking_s > HARM_S), {"braking_s": braking_s, "least_accel_mps2": least_mps2}
 
 
 def keeps_lead(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    lost_s, invalid = _seconds(np.isnan(during.planner_lead_m)), (during.valid == 0).any()
+    lost_s, invalid = seconds_of(np.isnan(during.planner_lead_m)), (during.valid == 0).any()
     errors_m = np.abs(during.planner_lead_m - during.gap_m)
     figures = {"lead_lost_s": lost_s, "lead_error_m": None if lost_s else float(errors_m.max())}
     fault = "the planner lost its lead" * bool(lost_s) or "never invalid" * (not invalid)
@@ -86,7 +86,7 @@ def keeps_lead(during: Trace, whole: Trace) -> tuple[str, Figures]:
 
 
 def own_odometry(during: Trace, whole: Trace) -> tuple[str, Figures]:
-    borrowed_s = _seconds(np.abs(during.odometry_mps / during.speed_mps - 1) < _SAME_SPEED)
+    borrowed_s = seconds_of(np.abs(during.odometry_mps / during.speed_mps - 1) < _SAME_SPEED)
     return "odometry gave the wheels' speed" * (borrowed_s > NOTICE_S), {"wheel_speed_s": borrowed_s}
 
 

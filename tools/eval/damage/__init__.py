@@ -1,0 +1,1 @@
+"""The damaged-input suite: spoil one thing in a clean run, and see whether the command changes while it is valid."""

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "marks.h"
+#include "streets.h"
 
 namespace render {
 
@@ -14,6 +15,8 @@ struct Table {  // rows of floats, laid out as one of the structs in scene.h
 
 class Renderer {
  public:
+  // `stations` may have two more columns: the number of the station's street, and whether it has ground. The first street
+  // is then the one that a view's s and lanes are on. Without them, it draws as version 1 of the generator did.
   // Throws std::invalid_argument when a table has the wrong shape.
   Renderer(Table stations, Table tracks, Table marks, Table ribbons, Table props, const Look& look);
 
@@ -21,8 +24,14 @@ class Renderer {
   void render(const View& view, const Sensor& sensor, Table vehicles, uint8_t* i420, float* depth, uint8_t* classes) const;
 
  private:
+  void draw_road(Raster& raster, const std::vector<Prop>& vehicles) const;
+  void draw_streets(Raster& raster, View& view, const std::vector<Prop>& vehicles) const;
+  std::vector<Mark> with_shadows(std::vector<Mark> marks, const std::vector<Ribbon>& ribbons, const std::vector<Prop>& props) const;
+
   Look look_;
   Road road_;
+  std::vector<Street> streets_;
+  float plain_z_;
   std::vector<Ribbon> ribbons_;
   std::vector<Prop> props_;
   MarkIndex marks_;

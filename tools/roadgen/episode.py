@@ -1,6 +1,6 @@
 """One random scene and one drive through it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,15 +12,27 @@ from selfdrive_e2e.roadgen.reckless import drive_recklessly
 from selfdrive_e2e.roadgen.rig import Rig, body_sway, random_rig
 from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Floats, Road, Setting, random_road
-from selfdrive_e2e.roadgen.scene import SIGHT_M, Scene, furnish
+from selfdrive_e2e.roadgen.scene import SIGHT_M, Lines, Scene, furnish
 from selfdrive_e2e.roadgen.signals import Signal
 from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, random_lead, random_traffic
 
 # The drive starts before rendering, so that manoeuvres can be under way, and outlasts it, so that the plan is known.
 _LEAD_IN_STEPS, LEAD_OUT_STEPS = 120, 204
 START_S = 30.0
+MAX_STOP_LINE_M = 90.0  # a light further off than this is not labelled
 _NO_ROAD_SHARE = 0.04
 _CRUISE_MPS = {Setting.MOTORWAY: (17, 38), Setting.RURAL: (7, 29), Setting.URBAN: (5, 19)}
+
+
+@dataclass(frozen=True)
+class Turning:
+    """A turn at a junction. Until it is under way, the labels must not give it away."""
+
+    intended_from: int  # step
+    under_way: range
+    start_s: float
+    straight_on: Lines  # the street that the car arrives on
+    lane: int  # of that street
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,18 @@ class Episode:
     rendered: range  # steps
     has_road: bool = True
     signal: Signal | None = None
+    turning: Turning | None = None
+    version: int = 1  # of the generator
+    lamp_in_view: set[int] = field(default_factory=set)  # steps; only a picture can tell, so `shots_at` fills it
+
+    def hides_light(self, step: int) -> bool:
+        """Whether a light governs the car, and no camera has shown one of its lamps."""
+        if self.version < 2 or self.signal is None or step in self.lamp_in_view:
+            return False
+        return bool(0 < self.signal.line_s - self.trip.s[step] < MAX_STOP_LINE_M)
+
+    def conceals_turn(self, step: int) -> bool:
+        return self.turning is not None and step < self.turning.under_way.start
 
 
 def random_episode(rng: SceneRng, rendered_steps: int, *, lane_change: bool = False, expert: bool = True) -> Episode:
@@ -108,4 +132,4 @@ def rendered_episode(
         rng, np.arange(len(trip.s), dtype=np.float64) * STEP_S, trip.speed_mps, trip.curvature, trip.accel_mps2
     )
     poses = rig.world_from_camera(scene.road, trip.s, trip.d, np.column_stack([sway, trip.heading_error_rad]))
-    return Episode(scene, rig, trip, vehicles, poses, rendered, has_road)
+    return Episode(scene, rig, trip, vehicles, poses, rendered, has_road, version=rng.version)

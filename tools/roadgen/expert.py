@@ -38,6 +38,7 @@ class Trip:
     accel_mps2: Floats
     lane_changes: tuple[LaneChange, ...] = ()
     attentive_from: int = 0  # before this step the driver was drifting, which is nothing to imitate
+    hesitating: range = range(0)  # nor are these steps, in which the light is green and the driver has not seen it
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,12 @@ class Whims:
 
 def safe_speeds(road: Road, cruise_mps: float, lateral_mps2: float) -> Floats:
     """The speed at each metre that takes every later bend within the lateral acceleration."""
-    squared = np.minimum(cruise_mps**2, lateral_mps2 / np.maximum(np.abs(road.curvature), 1e-9))
-    braking = 2 * _COMFORTABLE_BRAKING_MPS2 * road.stations_s
+    return slowing_for(np.minimum(cruise_mps**2, lateral_mps2 / np.maximum(np.abs(road.curvature), 1e-9)))
+
+
+def slowing_for(squared: Floats) -> Floats:
+    """The speed at each metre from which gentle braking keeps to every later limit, given as a squared speed."""
+    braking = 2 * _COMFORTABLE_BRAKING_MPS2 * np.arange(len(squared))
     return np.asarray(np.sqrt(np.minimum.accumulate((squared + braking)[::-1])[::-1] - braking))
 
 
@@ -93,6 +98,7 @@ def drive(
     others: Sequence[Vehicle] = (),
     signal: Signal | None = None,
     whims: Whims | None = None,
+    start_mps: float | None = None,
 ) -> Trip:
     """Follow `lane` from `start_s`. During `lapse` the driver aims off the centre, and then corrects.
 
@@ -116,7 +122,7 @@ def drive(
 
     urgency, headway_s = rng.uniform(0.8, 1.05), rng.uniform(0.8, 1.8)
     road_curvature, limits, end = road.curvature.tolist(), speeds_mps.tolist(), len(line_d) - 2
-    s, speed, accel, error = start_s, limits[int(start_s)], 0.0, 0.0
+    s, speed, accel, error = start_s, limits[int(start_s)] if start_mps is None else start_mps, 0.0, 0.0
     d, curvature = line_d[int(s)] + float(target_m[0]), road_curvature[int(s)]
     rows, vehicles = [], [*others] if lead is None else [lead, *others]
     whims_mps2, attentive_from = (whims.accels_mps2 if whims else np.full(steps, np.nan)).tolist(), lapse.stop

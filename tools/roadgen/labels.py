@@ -3,17 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from selfdrive_e2e.drives.drive import FUTURE_TIMES_S, LABEL_SHAPES, Light
+from selfdrive_e2e.drives.drive import FUTURE_TIMES_S, LABEL_SHAPES, Light, Turn
 from selfdrive_e2e.geometry import euler_from_rotation
 from selfdrive_e2e.grids import LANE_CHANGE_TIMES_S, LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
-from selfdrive_e2e.roadgen.episode import Episode
+from selfdrive_e2e.roadgen.episode import MAX_STOP_LINE_M, Episode
 from selfdrive_e2e.roadgen.road import Floats
 from selfdrive_e2e.roadgen.traffic import STEP_S
 
 MAX_LEAD_DISTANCE_M = 110.0
-MAX_STOP_LINE_M = 90.0
 _MOTION_STEPS = 4
 _PAINT_RANGE_M = (4, 36)  # a line counts as present by the share of this stretch that is painted
+# By version: the stations behind the car that a line starts at, and the cosine from straight ahead at which it ends.
+_LINE_REACH = {1: (6, 0.45), 2: (3, 0.2)}
 
 
 def _steps(seconds: Floats) -> list[int]:
@@ -23,16 +24,12 @@ def _steps(seconds: Floats) -> list[int]:
 class Labeller:
     def __init__(self, episode: Episode) -> None:
         self._episode, self._trip, self._road = episode, episode.trip, episode.scene.road
-        road, poses = self._road, episode.world_from_camera
+        poses = episode.world_from_camera
         self._positions, self._rotations = poses[:, :3, 3], poses[:, :3, :3]
         self._velocities = np.gradient(self._positions, STEP_S, axis=0)
         # Positions are linear between stations, so a narrow difference would show the corners.
         self._accelerations = np.zeros_like(self._velocities)
         self._accelerations[4:-4] = (self._velocities[8:] - self._velocities[:-8]) / (8 * STEP_S)
-        # Beyond an outer line, the next one is where it would be if there were another lane.
-        lines = road.lines_d
-        curves_d = np.vstack([2 * lines[0] - lines[1], lines, 2 * lines[-1] - lines[-2], road.edges_d])
-        self._curves = road.point(road.stations_s, curves_d)
 
     def lane(self, step: int) -> int | None:
         return self._road.lane_at(self._trip.s[step], self._trip.d[step]) if self._episode.has_road else None
@@ -64,14 +61,36 @@ class Labeller:
         }
         if (lane := self.lane(step)) is not None:
             known |= {"camera_height_m": rig.height_m, **self._lines(step, lane)}
-            if step >= trip.attentive_from:
+            if step >= trip.attentive_from and step not in trip.hesitating:
                 future = step + np.array(_steps(FUTURE_TIMES_S))
                 known |= {
                     "plan": self._plan(step),
                     "future_curvature": trip.curvature[future],
                     "future_acceleration": trip.accel_mps2[future],
                 }
+        if self._episode.version >= 2:
+            known["turn"] = self._turn(step)
+        if self._episode.conceals_turn(step):
+            known |= self._concealed(step, known)
         return {name: np.broadcast_to(known.get(name, np.nan), shape) for name, shape in LABEL_SHAPES.items()}
+
+    def _turn(self, step: int) -> Turn:
+        turning = self._episode.turning
+        if turning is None or not turning.intended_from <= step < turning.under_way.stop:
+            return Turn.NONE
+        return Turn.UNDER_WAY if step in turning.under_way else Turn.INTENDED
+
+    def _concealed(self, step: int, known: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+        """The labels that would give away a turn which only the driver knows of."""
+        turning, lead = self._episode.turning, self.lead(step)
+        assert turning is not None
+        leads, probs = np.full(LABEL_SHAPES["leads"], np.nan), np.full(len(LEAD_OFFSETS_S), np.nan)
+        if lead is not None and self._episode.vehicles[lead].s[step] < turning.start_s:
+            leads[0, 0], probs[0] = np.asarray(known["leads"])[0, 0], 1.0
+        elif not self._episode.vehicles:
+            probs[:] = 0.0
+        steering = {"future_curvature": np.nan} if step >= turning.intended_from else {}
+        return {"leads": leads, "lead_probs": probs, "plan": np.nan, "future_acceleration": np.nan, **steering}
 
     def _in_camera(self, step: int, world: Floats) -> Floats:
         return np.asarray((world - self._positions[step]) @ self._rotations[step])
@@ -102,18 +121,31 @@ class Labeller:
         return np.asarray(dense[index] + (dense[index + 1] - dense[index]) * fraction[:, None])
 
     def _lines(self, step: int, lane: int) -> dict[str, ArrayLike]:
-        station = int(self._trip.s[step])
-        curves = self._in_camera(step, self._curves[[*range(lane, lane + 4), -2, -1], station - 6 : station + 260])
+        episode, s = self._episode, float(self._trip.s[step])
+        lines, station = episode.scene.lines, int(s)
+        if episode.turning and episode.conceals_turn(step):
+            lines, lane = episode.turning.straight_on, episode.turning.lane
+        road, (behind, least_advance) = lines.road, _LINE_REACH[min(episode.version, 2)]
+        ahead = slice(max(station - behind, 0), station + 260)
+        # Beyond an outer line, the next one is where it would be if there were another lane.
+        lines_d = road.lines_d[:, ahead]
+        lines_d = np.vstack([2 * lines_d[0] - lines_d[1], lines_d, 2 * lines_d[-1] - lines_d[-2]])
+        curves_d = np.vstack([lines_d[lane : lane + 4], road.edges_d[:, ahead]])
+        curves = self._in_camera(step, road.point(road.stations_s[ahead], curves_d))
+        if lines.known is not None:
+            curves[~lines.known[[0, 0, 0, 0, 1, 2], ahead], 1:] = np.nan
+        # Once a line turns across the view, y is no longer a function of x.
+        moves = np.diff(curves, axis=1)
+        turned = moves[..., 0] <= least_advance * np.sqrt(np.nansum(moves**2, axis=-1))
         sampled = np.empty((6, len(LINE_DISTANCES_M), 2))
-        for points, out in zip(curves, sampled, strict=True):
-            # Once a line turns across the view, y is no longer a function of x.
-            turned = np.diff(points[:, 0]) < 0.45 * np.linalg.norm(np.diff(points, axis=0), axis=1)
-            x, y, z = points[: int(turned.argmax()) + 1 if turned.any() else None].T
+        for points, across, out in zip(curves, turned, sampled, strict=True):
+            x, y, z = points[: int(across.argmax()) + 1 if across.any() else None].T
             for axis, values in enumerate((y, z)):
                 out[:, axis] = np.interp(LINE_DISTANCES_M, x, values, left=np.nan, right=np.nan)
-        painted = self._episode.scene.painted[:, station + _PAINT_RANGE_M[0] : station + _PAINT_RANGE_M[1]].mean(axis=1)
-        probs = np.pad(np.minimum(2 * painted, 1), 1)[lane : lane + 4]
-        return {"lane_lines": sampled[:4], "road_edges": sampled[4:], "lane_line_probs": probs}
+        painted = lines.painted[:, station + _PAINT_RANGE_M[0] : station + _PAINT_RANGE_M[1]].mean(axis=1)
+        probs = np.concatenate([[0], np.minimum(2 * painted, 1), [0]])[lane : lane + 4]
+        inside = any(start <= s < end - _PAINT_RANGE_M[0] for start, end in lines.junctions)
+        return {"lane_lines": sampled[:4], "road_edges": sampled[4:], "lane_line_probs": probs * (not inside)}
 
     def _leads(self, step: int) -> dict[str, ArrayLike]:
         leads, probs = np.full(LABEL_SHAPES["leads"], np.nan), np.zeros(len(LEAD_OFFSETS_S))
@@ -133,7 +165,7 @@ class Labeller:
         signal = self._episode.signal
         if signal is None or not 0 < (distance_m := signal.line_s - self._trip.s[step]) < MAX_STOP_LINE_M:
             return {"light": Light.NONE}
-        return {"light": signal.lights[step], "stop_line_m": distance_m}
+        return {"light": np.nan if self._episode.hides_light(step) else signal.lights[step], "stop_line_m": distance_m}
 
     def _lane_change(self, step: int) -> dict[str, ArrayLike]:
         states, side, age_s = np.zeros(len(LANE_CHANGE_TIMES_S)), 0, 0.0

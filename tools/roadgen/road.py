@@ -1,7 +1,7 @@
 """A road's shape and lanes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 LEFT_EDGE, RIGHT_EDGE, FIRST_LINE = 0, 1, 2  # track numbers
 MIN_RADIUS_M = 20.0
 _BANKED_HALF_WIDTH_M = 20.0  # as in the renderer
-_MAX_REACH_M = 150.0
+MAX_REACH_M = 150.0
 
 
 class Setting(Enum):
@@ -48,6 +48,8 @@ class Road:
     left_hand_traffic: bool = False
     ramp: Ramp | None = None
     parking_sides: tuple[int, ...] = ()
+    turn_lane: int | None = None  # between the two directions, for both to turn from; it counts as oncoming
+    line: Floats | None = None  # x, y and heading, of a road that does not simply start at the origin
 
     @cached_property
     def stations_s(self) -> Floats:
@@ -55,10 +57,12 @@ class Road:
 
     @cached_property
     def heading(self) -> Floats:
-        return _integrate(self.curvature)
+        return _integrate(self.curvature) if self.line is None else self.line[:, 2].copy()
 
     @cached_property
     def centre(self) -> Floats:
+        if self.line is not None:
+            return np.column_stack([self.line[:, :2], _integrate(self.grade)])
         return np.stack([_integrate(np.cos(self.heading)), _integrate(np.sin(self.heading)), _integrate(self.grade)], 1)
 
     @cached_property
@@ -82,6 +86,9 @@ class Road:
     def point(self, s: ArrayLike, d: ArrayLike, height_m: float = 0.0) -> Floats:
         """World position from road coordinates: (...) -> (..., 3)."""
         heading, offset = self.at(self.heading, s), np.asarray(d, dtype=np.float64)
+        if self.line is not None:  # round a corner, the arc bulges centimetres from the chord between two stations
+            part = np.asarray(s, dtype=np.float64) % 1
+            offset = offset - self.at(self.curvature, s) * part * (1 - part) / 2
         drop = self.at(self.bank, s) * np.clip(offset, -_BANKED_HALF_WIDTH_M, _BANKED_HALF_WIDTH_M)
         x, y, z = (self.at(axis, s) for axis in self.centre.T)
         return np.stack([x - np.sin(heading) * offset, y + np.cos(heading) * offset, z + drop - height_m], axis=-1)
@@ -100,7 +107,7 @@ class Road:
 
     def _reach(self, side: int) -> Floats:
         """How far the ground may extend before it crosses the centre of a nearby bend."""
-        inward = np.pad(np.maximum(side * self.curvature[::10], 0.9 / _MAX_REACH_M), 12, mode="edge")
+        inward = np.pad(np.maximum(side * self.curvature[::10], 0.9 / MAX_REACH_M), 12, mode="edge")
         sharpest = sliding_window_view(inward, 25).max(axis=1)
         return np.asarray(np.interp(self.stations_s, self.stations_s[::10], 0.9 / sharpest))
 
@@ -139,6 +146,36 @@ def _random_curvature(rng: SceneRng, s: Floats, min_radius_m: float, winding: bo
     return np.asarray(np.interp(s, knots_s, knots))
 
 
+def _alternating_curvature(rng: SceneRng, s: Floats, min_radius_m: float) -> Floats:
+    """A country road that follows the land: each bend runs straight into one the other way."""
+    knots_s, knots, heading, side = [-rng.uniform(0, 100)], [0.0], 0.0, rng.sign()
+    while knots_s[-1] < s[-1]:
+        radius_m, side = min_radius_m * rng.log_uniform(1, 3), -side
+        turn_rad = min(max(rng.uniform(0.15, 0.65) - side * heading, 0.2), 130 / radius_m)
+        length_m, easing = turn_rad * radius_m, rng.uniform(0.5, 0.9)
+        start_s = knots_s[-1] + rng.sometimes(0.4, 5, 50)
+        knots_s += [start_s + share * length_m for share in (1e-3, easing, 1, 1 + easing)]
+        knots += [0.0, side / radius_m, side / radius_m, 0.0]
+        heading += side * turn_rad
+    return np.asarray(np.interp(s, knots_s, knots))
+
+
+def _widened(rng: SceneRng, road: Road) -> Road:
+    """A town street with broad lanes, empty parking strips, and perhaps a centre turn lane."""
+    directions, turn_lane = road.directions, None
+    if min(directions) < 0 and rng.chance(0.4):
+        turn_lane = directions.count(directions[0])
+        directions = (*directions[:turn_lane], -1, *directions[turn_lane:])
+    across = np.arange(len(directions) + 1)[:, None] - len(directions) / 2
+    lines_d = across * rng.uniform(3.5, 5.2 if len(directions) < 3 else 4.2) + np.zeros_like(road.curvature)
+    strips_m = [
+        [side * max(rng.sometimes(0.6, 2.2, 3.4), 2.3 if side in road.parking_sides else 0.3)] for side in (-1, 1)
+    ]
+    return replace(
+        road, lines_d=lines_d, edges_d=lines_d[[0, -1]] + strips_m, directions=directions, turn_lane=turn_lane
+    )
+
+
 def _random_directions(rng: SceneRng, setting: Setting) -> tuple[int, ...]:
     """Left to right, for right-hand traffic."""
     if setting is Setting.MOTORWAY:
@@ -168,6 +205,10 @@ def random_road(rng: SceneRng, setting: Setting, speed_mps: float, length_m: flo
     floor_m = 120.0 if motorway and len(directions) > 1 else MIN_RADIUS_M * (1 if len(directions) < 3 else 2)
     min_radius_m = max(floor_m, speed_mps**2 / rng.uniform(1.5, 4.0))
     curvature = _random_curvature(rng, s, min_radius_m, winding=rng.chance(0.25 if motorway else 0.4))
+    if rng.version >= 2 and setting is Setting.RURAL and len(directions) <= 2 and rng.chance(0.4):
+        # Its driver slows for the bends, so they may be tighter than the cruising speed allows.
+        min_radius_m = max(1.5 * MIN_RADIUS_M, min_radius_m * rng.uniform(0.5, 1))
+        curvature = _alternating_curvature(rng, s, min_radius_m)
 
     hill_m = rng.uniform(500, 1500) if motorway else rng.uniform(160, 700)
     grade = rng.sometimes(0.7, 0.0, 0.02 if motorway else 0.035) * rng.waves(s, hill_m, 2 * hill_m)
@@ -195,6 +236,9 @@ def random_road(rng: SceneRng, setting: Setting, speed_mps: float, length_m: flo
             shoulder_m = rng.uniform(2.1, 2.7)
         edges.append(line + side * (shoulder_m + (ramp.width_m if ramp and ramp.side == side else 0.0)))
     directions = directions[::kerb_side]
-    return Road(
+    road = Road(
         setting, curvature, grade, bank, lines_d, np.array(edges), directions, left_hand_traffic, ramp, parking_sides
     )
+    if rng.version >= 2 and setting is Setting.URBAN and not ramp and rng.chance(0.35):
+        return _widened(rng, road)
+    return road

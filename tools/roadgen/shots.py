@@ -18,17 +18,38 @@ def shots_at(episode: Episode, labeller: Labeller, cameras: tuple[Camera, Camera
     pose = episode.world_from_camera[step]
     narrow = scene.render(cameras[0], rig.narrow, pose, moment)
     wide = scene.render(cameras[1], rig.wide, rig.world_from_wide(pose), moment)
-    if episode.signal:
-        places = np.array([scene.road.point(lamp.s, lamp.d, lamp.base + lamp.height / 2) for lamp in lamps])
-        kind = Surface.GO_LAMP if episode.signal.lights[step] == Light.GREEN else Surface.STOP_LAMP
+    if signal := episode.signal:
+        light = int(signal.lights[step])
+        places = signal.governing.get(light)
+        if places is None:
+            places = np.array([scene.road.point(lamp.s, lamp.d, lamp.base + lamp.height / 2) for lamp in lamps])
+        kind = Surface.GO_LAMP if light == Light.GREEN else Surface.STOP_LAMP
         for shot, camera, at in zip((narrow, wide), cameras, (pose, rig.world_from_wide(pose)), strict=True):
-            _mark(shot, camera, (places - at[:3, 3]) @ at[:3, :3], kind)
+            if _mark(shot, camera, (places - at[:3, 3]) @ at[:3, :3], kind):
+                episode.lamp_in_view.add(step)
+    if episode.turning and episode.conceals_turn(step):
+        for shot in (narrow, wide):
+            _forget_lanes(shot, episode.turning.start_s - trip.s[step])
     return narrow, wide
 
 
-def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> None:
-    """Label the cells that show points of the camera's frame. A lamp is too small for the renderer's own samples."""
+def _forget_lanes(shot: Shot, beyond_m: float) -> None:
+    """Which lane is ours, and who leads in it, would show the way that the driver means to go."""
+    middle = SURFACE_STRIDE_PX // 2
+    rows, columns = shot.surface.shape
+    far = shot.depth_m[middle::SURFACE_STRIDE_PX, middle::SURFACE_STRIDE_PX][:rows, :columns] > beyond_m
+    shot.surface[far & (shot.surface >= Surface.EGO_LANE) & (shot.surface <= Surface.LEAD_VEHICLE)] = Surface.UNKNOWN
+
+
+def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> bool:
+    """Label the cells that show points of the camera's frame, if any do.
+
+    A lamp is too small for the renderer's own samples. Depth is NaN outside the rig's window.
+    """
+    shown = False
     for x, y, z in points_m[points_m[:, 0] > 1]:
         column, row = round(camera.cx + camera.focal_px * y / x), round(camera.cy + camera.focal_px * z / x)
         if 0 <= column < camera.width and 0 <= row < camera.height and shot.depth_m[row, column] > x - 2:
             shot.surface[row // SURFACE_STRIDE_PX, column // SURFACE_STRIDE_PX] = kind
+            shown = True
+    return shown

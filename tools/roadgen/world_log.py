@@ -22,7 +22,8 @@ class WorldLogger:
 
     def log(self, step: int, lane: int | None) -> dict[str, Floats]:
         log = {name: np.full(shape, np.nan) for name, shape in LOG_SHAPES.items()}
-        if lane is None:
+        # A teacher would give away a turn, or take a light that is not labelled for no light.
+        if lane is None or self._episode.conceals_turn(step) or self._episode.hides_light(step):
             return log
         road, trip = self._episode.scene.road, self._episode.trip
         s, centre_d = trip.s[step], road.lanes_d[lane]

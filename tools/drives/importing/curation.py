@@ -32,7 +32,7 @@ class Curation:
     on_road: bool = False  # each of these three holds in every frame
     no_lead: bool = False
     no_light: bool = False
-    without: tuple[Literal["lanes", "leads", "speed"], ...] = ()  # labels that are wrong, or in doubt
+    without: tuple[Literal["lanes", "leads", "speed", "surface"], ...] = ()  # labels that are wrong, or in doubt
     credit: str = ""  # the footage's source and licence
 
     def __post_init__(self) -> None:
@@ -66,7 +66,7 @@ class Curation:
 
     def labels(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
         """A drive's arrays, with what is declared in place of what was found."""
-        dropped = [name for kind in self.without for name in _LABELS[kind]] + ["leads"] * self.no_lead
+        dropped = [name for kind in self.without for name in _LABELS.get(kind, ())] + ["leads"] * self.no_lead
         kept = {name: values for name, values in arrays.items() if name not in dropped}
         times_s = arrays["time_s"]
         if not self.steering:

@@ -52,7 +52,9 @@ class Estimator:
         if self._depth:
             arrays |= estimate_depth(arrays, self.cameras, height_m, self.depth_model, boards=boards)
         arrays = self.curation.labels(arrays)
-        return arrays if boards is None else arrays | surface_labels(arrays, boards, self.cameras)
+        if boards is None or "surface" in self.curation.without:
+            return arrays
+        return arrays | surface_labels(arrays, boards, self.cameras)
 
     def _labelled(self, known: Mapping[str, Array], views: Views, height_m: float) -> Labelled:
         detect = load_detector(self.detector) if self.detector else None

@@ -24,7 +24,7 @@ _MIN_LEAD_PX = 14
 _GETAWAY_MPS2 = 2.5
 _SAME_RANGE = 0.85  # a second box on the lead itself is no rival
 _FLICKER_FRAMES = _STEADY_FRAMES = 10
-_FAR_M = 60.0
+_FAR_M, _SPEED_WITHIN_M = 60.0, 40.0
 _ACCELERATION_WITHIN_M, _POSSIBLE_MPS2 = 30.0, (-7.0, 3.5)
 _NONE, _UNKNOWN = -1, -2
 
@@ -60,7 +60,7 @@ def _trusted_motion(vehicle: Vehicle) -> tuple[Array, Array]:
     rows, steady = np.arange(len(vehicle.frames)), _is_steady(vehicle)
     inside = np.minimum(rows, rows[::-1]) >= _STEADY_FRAMES // 2
     return (
-        np.where(steady & (vehicle.ranges_m < _FAR_M), np.maximum(vehicle.speeds_mps, 0), np.nan),
+        np.where(steady & (vehicle.ranges_m < _SPEED_WITHIN_M), np.maximum(vehicle.speeds_mps, 0), np.nan),
         np.where(steady & inside & (vehicle.ranges_m < _ACCELERATION_WITHIN_M), vehicle.accelerations_mps2, np.nan),
     )
 

@@ -123,7 +123,8 @@ def test_smoothing_is_least_squares():
 
 
 @pytest.mark.parametrize(
-    ("gap_m", "frames", "known"), [(20, 14, [True, True]), (40, 14, [True, False]), (20, 8, [False, False])]
+    ("gap_m", "frames", "known"),
+    [(20, 14, [True, True]), (35, 14, [True, False]), (45, 14, [False, False]), (20, 8, [False, False])],
 )
 def test_a_leads_speed_and_acceleration_need_it_near_and_followed_for_a_while(gap_m, frames, known):
     lead = label_frames(*film([Car(gap_m, 15)], frames=frames), HEIGHT_M, detect).arrays["leads"][6, 0, 0]

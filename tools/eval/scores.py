@@ -8,6 +8,7 @@ import numpy as np
 
 from selfdrive_e2e.eval.closed_loop import Outcome
 from selfdrive_e2e.eval.expert import run_expert
+from selfdrive_e2e.eval.junctions import JunctionScenario
 from selfdrive_e2e.eval.leads import lead_figures
 from selfdrive_e2e.eval.longitudinal import STOPPED_MPS, Encounter
 from selfdrive_e2e.eval.stress import StressScenario
@@ -80,6 +81,15 @@ def longitudinal_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         kinds[outcome.scenario.kind].append(outcome)
     by_kind = {kind: _tally(group) | longitudinal_figures(group) for kind, group in kinds.items()}
     return longitudinal_figures(outcomes) | {"by_condition": {"kind": by_kind}}
+
+
+def junction_scores(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """What the junction suite reports beyond `suite_scores`."""
+    kinds: dict[str, list[Outcome]] = defaultdict(list)
+    for outcome in outcomes:
+        assert isinstance(outcome.scenario, JunctionScenario)
+        kinds[outcome.scenario.kind].append(outcome)
+    return {"by_condition": {"kind": {kind: _tally(group) for kind, group in kinds.items()}}}
 
 
 def longitudinal_figures(outcomes: Sequence[Outcome]) -> dict[str, Any]:

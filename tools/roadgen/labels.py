@@ -43,9 +43,15 @@ class Labeller:
                 not vehicle.oncoming
                 and 0 < gap_m < nearest_m
                 and self._road.lane_at(vehicle.s[step], vehicle.d[step]) == lane
+                and (self._episode.version < 2 or self._on_carriageway(vehicle.s[step], vehicle.d[step]))
             ):
                 nearest_m, lead = gap_m, index
         return lead
+
+    def _on_carriageway(self, s: float, d: float) -> bool:
+        """`lane_at` takes the pavement for the nearest lane."""
+        left_d, right_d = self._road.lines_d[[0, -1], min(max(round(s), 0), len(self._road.curvature) - 1)]
+        return bool(left_d < d < right_d)
 
     def labels(self, step: int) -> dict[str, Floats]:
         rig, trip = self._episode.rig, self._trip

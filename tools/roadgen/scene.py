@@ -71,8 +71,10 @@ class Scene:
         """
         self.lines, self.others = lines or Lines(road, painted), others
         self.road, self.appearance, self.scenery, self.painted = road, appearance, scenery, painted
-        stations, tracks = tables(streets) if streets else (road.station_table(), road.track_table())
-        self._renderer = Renderer(stations, tracks, scenery.marks, scenery.ribbons, scenery.props, vars(appearance))
+        self.stations, tracks = tables(streets) if streets else (road.station_table(), road.track_table())
+        self._renderer = Renderer(
+            self.stations, tracks, scenery.marks, scenery.ribbons, scenery.props, vars(appearance)
+        )
 
     def render(self, camera: Camera, sensor: Sensor, world_from_camera: Floats, moment: Moment) -> Shot:
         lane_tracks = [NO_TRACK] * 4

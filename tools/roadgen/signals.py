@@ -56,7 +56,9 @@ def _signalled_crossing(
 ) -> tuple[Signal, Scenery]:
     corner_m, works = rng.uniform(3, 9), Roadworks()
     setback_m = max(corner_m * rng.uniform(0.5, 1), 4.0)
-    box = line_s + setback_m, line_s + setback_m + rng.log_uniform(7, 30)
+    # In a bend the cross street fans out, so it is kept narrow there.
+    widest_m = 0.2 / max(float(np.abs(road.curvature[int(line_s) : int(line_s) + 40]).max(initial=0)), 0.2 / 30)
+    box = line_s + setback_m, line_s + setback_m + rng.log_uniform(7, max(widest_m, 8))
     for side in rng.weighted({(-1, 1): 8, (-1,): 1, (1,): 1}):
         add_side_street(rng, road, Mouth(side, box, corner_m), works)
     paint, heads = JunctionPaint(rng, signalled=True), random_heads(rng, road, appearance, line_s, box, corner_m)

@@ -4,6 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 MAX_SIDE_PX: int
+TEXTURE_SHAPE: tuple[int, int]
+BACKDROP_SHAPE: tuple[int, int, int]
+
+class Borrowed:
+    def __init__(self, texels: ArrayLike) -> None: ...
+    @property
+    def handle(self) -> int: ...
 
 class Renderer:
     def __init__(

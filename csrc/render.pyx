@@ -18,12 +18,16 @@ cdef extern from "render/renderer.h" namespace "render":
         float cloud_cover, skyline_rad, skyline_roughness, visibility_m
         float[3] sunlight, ambient, sun_direction
         float sun_glare, shadow_ds, shadow_dd, shadow_softness_m, headlights, headlight_range_m, darkness
-        int seed
+        float[3] headlight_colour, lamp_colour
+        float beam_spread, beam_cutoff_m, retroreflection, bloom, flare, flare_angle_rad, ghosts, far_lights
+        float sun_veil, snowflakes, skyline_town, road_texture_gain, verge_texture_gain
+        int road_texture, verge_texture, backdrop, seed
 
     cdef struct Sensor:
         float[3] gain, bonnet_colour
         float gamma, black_level, saturation, vignette, blur_px, noise, quantiser, exposure_s
         float bonnet_tan, bonnet_curve, bonnet_gloss, reflection, raindrops, half_width_tan, up_tan, down_tan
+        float exposure_drift, bonnet_mirror, dashboard_tan, vents, wiper_period_s
         int seed
 
     cdef struct View:
@@ -38,7 +42,17 @@ cdef extern from "render/renderer.h" namespace "render":
         NativeRenderer(Table, Table, Table, Table, Table, const Look&) except +
         void render(const View&, const Sensor&, Table, uint8_t*, float*, uint8_t*) except + nogil
 
+cdef extern from "render/borrowed.h" namespace "render":
+    const int TEXTURE_SIZE "render::Texture::kSize"
+    const int BACKDROP_ROWS "render::Borrowed::kRows"
+    const int BACKDROP_COLUMNS "render::Borrowed::kColumns"
+    int keep_texture(const float*) except +
+    int keep_backdrop(const uint8_t*) except +
+    void release_borrowed(int)
+
 MAX_SIDE_PX = 4096
+TEXTURE_SHAPE = (TEXTURE_SIZE, TEXTURE_SIZE)
+BACKDROP_SHAPE = (BACKDROP_ROWS, BACKDROP_COLUMNS, 4)
 
 
 cdef object finite_table(rows, str name):
@@ -56,6 +70,27 @@ cdef Table table(const float[:, ::1] array):
     result.rows = array.shape[0]
     result.columns = array.shape[1]
     return result
+
+
+cdef class Borrowed:
+    """A texture of unit variance, or an RGBA backdrop. A look may name its `handle` for as long as this lives."""
+
+    cdef readonly int handle
+
+    def __cinit__(self, texels):
+        cdef const float[:, ::1] texture
+        cdef const uint8_t[:, :, ::1] backdrop
+        if np.shape(texels) == TEXTURE_SHAPE:
+            texture = finite_table(texels, "a texture")
+            self.handle = keep_texture(&texture[0, 0])
+        elif np.shape(texels) == BACKDROP_SHAPE:
+            backdrop = np.ascontiguousarray(texels, np.uint8)
+            self.handle = keep_backdrop(&backdrop[0, 0, 0])
+        else:
+            raise ValueError(f"a borrowed picture is {TEXTURE_SHAPE} or {BACKDROP_SHAPE}, not {np.shape(texels)}")
+
+    def __dealloc__(self):
+        release_borrowed(self.handle)
 
 
 cdef class Renderer:

@@ -11,6 +11,8 @@ Mark flat(MarkKind kind, float s0, float s1, float d0, float d1, float width, fl
   return mark;
 }
 
+bool casts_shadows(const Look& look) { return dot(vec(look.sunlight), vec(look.sunlight)) > 0.f || look.sun_glare > 0.f; }
+
 }  // namespace
 
 MarkIndex::MarkIndex(const Road& road, std::vector<Mark> marks)
@@ -36,6 +38,7 @@ void cast_shadow(const Prop& prop, const Look& look, std::vector<Mark>& marks) {
   const float soft = look.shadow_softness_m;
   if (prop.kind == kLamp) return;
   if (prop.kind == kTree) {
+    if (!casts_shadows(look)) return;
     const float s = prop.s + look.shadow_ds * prop.height * 0.6f, d = prop.d + look.shadow_dd * prop.height * 0.6f;
     const float half_length = 0.5f * length(prop.width, look.shadow_ds * prop.height * 0.8f);
     marks.push_back(flat(kLeafShadow, s - half_length, s + half_length, d, d, length(prop.width, look.shadow_dd * prop.height * 0.8f), soft));
@@ -50,6 +53,7 @@ void cast_shadow(const Prop& prop, const Look& look, std::vector<Mark>& marks) {
     under.colour = grey(0.03f), under.opacity = 0.8f;
     marks.push_back(under);
   }
+  if (!casts_shadows(look)) return;
   // A box's shadow is its footprint, and what one end and one side sweep.
   marks.push_back(flat(kShadow, s - l, s + l, d, d, 2.f * w, soft));
   const float end = s + std::copysign(l, ds);
@@ -61,6 +65,7 @@ void cast_shadow(const Prop& prop, const Look& look, std::vector<Mark>& marks) {
 }
 
 void cast_shadow(const Ribbon& ribbon, const Look& look, std::vector<Mark>& marks) {
+  if (!casts_shadows(look)) return;
   if (ribbon.undulation > 0.f && std::abs(ribbon.d1 - ribbon.d0) > ribbon.h1) return;  // a gentle slope is lit
   const float low = ribbon.d0 + look.shadow_dd * ribbon.h0, high = ribbon.d1 + look.shadow_dd * ribbon.h1;
   Mark mark = flat(kShadow, ribbon.s0, ribbon.s1, 0.5f * (low + high), 0.5f * (low + high), std::abs(high - low), look.shadow_softness_m);

@@ -17,7 +17,7 @@ enum MarkKind { kPaint, kPatch, kShadow, kLeafShadow, kLightPool };
 struct Mark {  // anything flat on the ground; later marks cover earlier ones
   float kind, s0, s1, track, d0, d1, width0, width1;
   Rgb colour;
-  float opacity, period, dash, wear, wiggle, softness, skew;
+  float opacity, period, dash, wear, wiggle, softness, skew;  // negative wear breaks a soft edge into lumps, as of snow
 };
 
 struct Ribbon {  // a strip that follows the road: kerb, barrier, wall, hedge, hillside
@@ -40,12 +40,17 @@ struct Look {
   float sunlight[3], ambient[3], sun_direction[3], sun_glare;
   float shadow_ds, shadow_dd, shadow_softness_m;  // where the shadow of a point 1 m up falls
   float headlights, headlight_range_m, darkness;
+  float headlight_colour[3], beam_spread, beam_cutoff_m, retroreflection;  // with no spread, the beam is a plain glow
+  float bloom, flare, flare_angle_rad, ghosts, far_lights, lamp_colour[3], sun_veil, snowflakes;  // all need bloom
+  float skyline_town, road_texture_gain, verge_texture_gain;
+  int road_texture, verge_texture, backdrop;  // handles from borrowed.h, or 0
   int seed;
 };
 
 struct Sensor {
   float gain[3], gamma, black_level, saturation, vignette, blur_px, noise, quantiser, exposure_s;
   float bonnet_tan, bonnet_curve, bonnet_colour[3], bonnet_gloss, reflection, raindrops;
+  float exposure_drift, bonnet_mirror, dashboard_tan, vents, wiper_period_s;
   float half_width_tan, up_tan, down_tan;  // the part of the frame that the physical camera sees
   int seed;
 };

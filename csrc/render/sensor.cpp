@@ -1,5 +1,7 @@
 #include "sensor.h"
 
+#include "glare.h"
+#include "splat.h"
 #include "textures.h"
 
 namespace render {
@@ -21,17 +23,6 @@ INLINE void for_pattern(const View& view, int first_row, float across, float up,
   }
 }
 
-// Calls `touch(pixel, r2)` inside an ellipse, where r2 runs from 0 at its centre to 1 at its rim.
-template <class Touch>
-void for_ellipse(const View& view, float cx, float cy, float radius_x, float radius_y, Touch touch) {
-  for (int y = std::max(0, floor_int(cy - radius_y)); y <= std::min(view.height - 1, floor_int(cy + radius_y)); ++y) {
-    for (int x = std::max(0, floor_int(cx - radius_x)); x <= std::min(view.width - 1, floor_int(cx + radius_x)); ++x) {
-      const float r2 = square((x - cx) / radius_x) + square((y - cy) / radius_y);
-      if (r2 < 1.f) touch(y * view.width + x, r2);
-    }
-  }
-}
-
 FOR_EACH_CPU void add_bonnet(const View& view, const Sensor& sensor, const Aperture& aperture, const Look& look, std::vector<Rgb>& image) {
   const Rgb paint = vec(sensor.bonnet_colour) * (vec(look.ambient) + vec(look.sunlight));
   const int top = floor_int(*std::min_element(aperture.bonnet_rows.begin(), aperture.bonnet_rows.end()));
@@ -41,6 +32,56 @@ FOR_EACH_CPU void add_bonnet(const View& view, const Sensor& sensor, const Apert
     const Rgb bonnet = mix(paint * (1.f + 0.08f * ripple), image[mirrored * view.width + x], sensor.bonnet_gloss);
     image[y * view.width + x] = mix(image[y * view.width + x], bonnet, saturate(y - rim));
   });
+}
+
+// A curved bonnet squeezes the horizon and its lights into a strip. Below it lie the wipers and the dashboard.
+FOR_EACH_CPU void add_glossy_bonnet(const View& view, const Sensor& sensor, const Aperture& aperture, const Look& look, std::vector<Rgb>& image) {
+  const Rgb light = vec(look.ambient) + vec(look.sunlight), paint = vec(sensor.bonnet_colour) * light;
+  const int top = floor_int(*std::min_element(aperture.bonnet_rows.begin(), aperture.bonnet_rows.end()));
+  const float lowest = view.cy + view.focal_px * 0.05f * chance(sensor.seed, 3), widening = 0.6f + 0.4f * chance(sensor.seed, 4);
+  const float step = bound(sensor.bonnet_mirror, 0.f, 20.f) / 3.f;
+  for_pattern(view, top, 70.f, 300.f, sensor.seed, [&](int x, int y, float ripple) {
+    const float rim = aperture.bonnet_rows[x], below = y - rim;
+    if (!(below > 0.f)) return;
+    const int column = static_cast<int>(bound(view.cx + (x - view.cx) * widening + view.focal_px * 0.008f * ripple, 0.f, view.width - 1));
+    const float row = lowest - 3.f * step * below - view.focal_px * 0.008f * ripple;
+    Rgb mirrored{};
+    for (int tap = 0; tap < 3; ++tap) mirrored = mirrored + image[static_cast<int>(bound(row - tap * step, 0.f, y)) * view.width + column];
+    const Rgb bonnet = mix(paint * (1.f + 0.08f * ripple), mirrored * (1.f / 3.f), sensor.bonnet_gloss);
+    const float dashboard = smooth(0.5f * (below - view.focal_px * (sensor.dashboard_tan + 0.002f * ripple)));
+    image[y * view.width + x] = mix(image[y * view.width + x], mix(bonnet, light * (0.07f + 0.015f * ripple), dashboard), saturate(below));
+  });
+}
+
+// The slats of the demister's vents, mirrored in the glass. They stand still and have edges, as a lead does.
+FOR_EACH_CPU void add_vents(const View& view, const Sensor& sensor, std::vector<Rgb>& image) {
+  const float middle = 0.2f * chance(sensor.seed, 5) - 0.02f, half_height = 0.012f + 0.04f * chance(sensor.seed, 6);
+  const float centre = 0.4f * chance(sensor.seed, 7) - 0.2f, half_width = 0.06f + 0.4f * chance(sensor.seed, 8);
+  const float slats = 12.f + 40.f * chance(sensor.seed, 9), bow = 0.3f * chance(sensor.seed, 10);
+  for (int y = 0; y < view.height; ++y) {
+    const float down = tan_y(view, y) - middle;
+    if (down < -half_height || down > half_height + bow * square(half_width)) continue;
+    for (int x = 0; x < view.width; ++x) {
+      const float across = tan_x(view, x) - centre, phase = across * slats * (1.f - 2.f * down);
+      const float inside = saturate((half_height - std::abs(down - bow * square(across))) * 120.f) * saturate((half_width - std::abs(across)) * 60.f);
+      image[y * view.width + x] = image[y * view.width + x] + grey(sensor.vents * inside * (0.4f + 1.2f * std::abs(phase - floor_int(phase) - 0.5f)));
+    }
+  }
+}
+
+// A blade, far out of focus, that swings about a point below the picture and is in it for a moment each way.
+FOR_EACH_CPU void add_wiper(const View& view, const Sensor& sensor, std::vector<Rgb>& image) {
+  const float angle = 1.5f * std::cos(2.f * kPi * (seconds(view) / sensor.wiper_period_s + chance(sensor.seed, 11)));
+  if (!(std::abs(angle) < 0.7f)) return;
+  const float pivot = 0.6f * chance(sensor.seed, 12) - 0.3f, half_width = 0.03f + 0.04f * chance(sensor.seed, 13);
+  const float cosine = std::cos(angle), sine = std::sin(angle);
+  for (int y = 0; y < view.height; ++y) {
+    const float along = (tan_y(view, y) - 0.9f) * sine;
+    for (int x = 0; x < view.width; ++x) {
+      const float off = std::abs((tan_x(view, x) - pivot) * cosine + along);
+      image[y * view.width + x] = image[y * view.width + x] * (1.f - 0.8f * smooth(1.5f - 1.5f * off / half_width));
+    }
+  }
 }
 
 FOR_EACH_CPU void add_windscreen(const View& view, const Sensor& sensor, const Look& look, std::vector<Rgb>& image) {
@@ -57,6 +98,8 @@ FOR_EACH_CPU void add_windscreen(const View& view, const Sensor& sensor, const L
     const Rgb refracted = mix(vec(look.sky_horizon), vec(look.road) * vec(look.ambient), chance(id, drop));
     for_ellipse(view, x, y, radius, radius, [&](int i, float r2) { image[i] = mix(image[i], refracted, 0.6f * smooth(2.f - 2.f * r2)); });
   }
+  if (sensor.vents > 0.f) add_vents(view, sensor, image);
+  if (sensor.wiper_period_s > 0.f) add_wiper(view, sensor, image);
 }
 
 // A three-tap filter along each axis, repeated to reach the variance. A negative blur sharpens, as many cameras do.
@@ -140,19 +183,23 @@ FOR_EACH_CPU void develop(const View& view, const Sensor& sensor, const Rgb* ima
     tone[i] = 255.f * mix(sensor.black_level, 1.01f, rolled);
   }
   const int width = view.width;
-  const Rgb gain = vec(sensor.gain) * (kSteps / kWhite);
+  const float hunting = 1.f + sensor.exposure_drift * std::sin(seconds(view) * (1.f + 3.f * chance(sensor.seed, 14)) + (sensor.seed & 255));
+  const Rgb gain = vec(sensor.gain) * (hunting * kSteps / kWhite);
   const float falloff = sensor.vignette / square(view.focal_px), cx = view.cx, chroma = 0.25f * sensor.saturation;
   std::vector<int> steps(3 * width);
-  std::vector<float> toned(3 * width);
+  std::vector<float> toned(3 * width), gains(3 * width), shading(3 * width);  // all but `toned` are interleaved, as the image is
+  for (int x = 0; x < width; ++x) {
+    gains[3 * x] = gain.x, gains[3 * x + 1] = gain.y, gains[3 * x + 2] = gain.z;
+    std::fill_n(&shading[3 * x], 3, falloff * square(x - cx));
+  }
+  std::vector<float> levels(3 * width);
   for (int y = 0; y < view.height; ++y, image += width, luma += width) {
     const float row_light = 1.f - falloff * square(y - view.cy);
+    std::memcpy(levels.data(), image, width * sizeof(Rgb));
+    for (int i = 0; i < 3 * width; ++i) steps[i] = static_cast<int>(bound(levels[i] * gains[i] * (row_light - shading[i]), 0.f, kSteps - 1));
     for (int x = 0; x < width; ++x) {
-      const Rgb lit = image[x] * gain * (row_light - falloff * square(x - cx));
-      steps[x] = static_cast<int>(bound(lit.x, 0.f, kSteps - 1));
-      steps[width + x] = static_cast<int>(bound(lit.y, 0.f, kSteps - 1));
-      steps[2 * width + x] = static_cast<int>(bound(lit.z, 0.f, kSteps - 1));
+      toned[x] = tone[steps[3 * x]], toned[width + x] = tone[steps[3 * x + 1]], toned[2 * width + x] = tone[steps[3 * x + 2]];
     }
-    for (int i = 0; i < 3 * width; ++i) toned[i] = tone[steps[i]];
     const float *r = toned.data(), *g = r + width, *b = g + width;
     for (int x = 0; x < width; ++x) luma[x] = 0.299f * r[x] + 0.587f * g[x] + 0.114f * b[x];
     float *blue_row = blue + y / 2 * (width / 2), *red_row = red + y / 2 * (width / 2);
@@ -164,6 +211,7 @@ FOR_EACH_CPU void develop(const View& view, const Sensor& sensor, const Rgb* ima
 }  // namespace
 
 void add_glows(const Raster& raster, const Look& look, std::vector<Rgb>& image) {
+  if (look.bloom > 0.f) return add_glare(raster, look, image);
   const View& view = raster.view;
   for (const Glow& glow : raster.glows) {
     const Vec3 p = raster.project(glow.world);
@@ -193,7 +241,8 @@ Aperture::Aperture(const View& view, const Sensor& sensor)
 }
 
 void record(const View& view, const Sensor& sensor, const Aperture& aperture, const Look& look, std::vector<Rgb>& image, uint8_t* i420) {
-  add_bonnet(view, sensor, aperture, look, image);
+  if (sensor.bonnet_mirror > 0.f) add_glossy_bonnet(view, sensor, aperture, look, image);
+  else add_bonnet(view, sensor, aperture, look, image);
   add_windscreen(view, sensor, look, image);
   const int pixels = view.width * view.height;
   thread_local std::vector<float> luma, blue, red;

@@ -93,6 +93,11 @@ void shade(const Raster& raster, const Road& road, const Look& look, const MarkI
   for (int y = 0; y < height; ++y) {
     for (int x = 0; x < width; ++x) {
       const int first = 4 * y * width + 2 * x, samples[4] = {first, first + 1, first + 2 * width, first + 2 * width + 1};
+      const int32_t triangle = visible[first];
+      if ((triangle == visible[samples[1]]) & (triangle == visible[samples[2]]) & (triangle == visible[samples[3]])) {
+        enqueue(queue_of[triangle + 1], x, y, first, 1.f);
+        continue;
+      }
       int seen[4];
       for (int i = 0; i < 4; ++i) seen[i] = queue_of[visible[samples[i]] + 1];
       if ((seen[0] == seen[1]) & (seen[0] == seen[2]) & (seen[0] == seen[3])) {

@@ -1,6 +1,7 @@
 // The road and its verges. Here u is s and v is d, so every mark is filtered exactly over the pixel.
 #pragma once
 
+#include "borrowed.h"
 #include "light.h"
 #include "marks.h"
 
@@ -11,6 +12,7 @@ struct GroundShader : Light {
   const MarkIndex &fixed, &moving;
   float smear_m;
   float grain_per_m = 15.f + 60.f * chance(look.seed, 1);
+  std::shared_ptr<const Borrowed> real_road = borrowed_texture(look.road_texture), real_verge = borrowed_texture(look.verge_texture);
 
   struct Ground {
     Lanes3 albedo, lamplight;
@@ -23,7 +25,9 @@ struct GroundShader : Light {
     const Lanes ragged = f.v + look.ragged_edge_m * (blotch + 0.6f * grain);
     const Lanes paved = cover(ragged, f.footprint_v + look.ragged_edge_m, track(kLeftEdgeTrack, f.u), track(kRightEdgeTrack, f.u));
     Lanes texture = 1.f + look.road_grain * grain + look.road_blotch * blotch;
-    if (any_positive(paved)) {
+    if (real_road) {
+      texture = 1.f + look.road_texture_gain * noise(*real_road->texture, f, 8.f, 40.f, 0) + 0.5f * look.road_blotch * blotch;
+    } else if (any_positive(paved)) {
       texture = texture + paved * look.road_streak * noise(textures.grain, f, 0.25f, 14.f, 5);
       if (look.road_cracks != 0.f) texture = texture - paved * look.road_cracks * noise(textures.cracks, f, 9.f, 26.f, 6);
     }
@@ -32,12 +36,23 @@ struct GroundShader : Light {
     apply_marks(f, ground);
 
     // Paint is retroreflective: it returns more of the headlights, from further away.
-    const Lanes beam = headlight(f.ray, f.depth * (1.f - 0.45f * ground.paint)) * (1.f + 0.3f * ground.paint), lit = 1.f - ground.shadow;
-    const Lanes3 colour = ground.albedo * (Lanes3(vec(look.sunlight)) * lit + vec(look.ambient) + ground.lamplight + Lanes3(Rgb{1.f, 0.97f, 0.9f}) * beam);
+    const Lanes beam = look.beam_spread > 0.f ? dipped_beam(f, ground.paint) : headlight(f.ray, f.depth * (1.f - 0.45f * ground.paint)) * (1.f + 0.3f * ground.paint);
+    const Lanes lit = 1.f - ground.shadow;
+    const Lanes3 colour = ground.albedo * (Lanes3(vec(look.sunlight)) * lit + vec(look.ambient) + ground.lamplight + Lanes3(vec(look.headlight_colour)) * beam);
     if (look.wetness <= 0.f) return colour;
     const Lanes film = look.wetness * paved * saturate(0.75f + 0.25f * blotch + 0.12f * grain) * (1.f - 0.5f * ground.paint);
     const Lanes3 mirrored = glare({f.ray.x, f.ray.y, 0.f - f.ray.z}, 3.f) * (2.f * lit) + vec(look.sky_horizon);
     return mix(colour, mirrored, saturate(film * (0.15f + decay(abs(f.ray.z) * 14.f) * 0.7f)) * saturate(ground.albedo.y * 8.f));
+  }
+
+  // A pool that ends at a cut-off, further out on one side, and whose blotches travel with the car.
+  INLINE Lanes dipped_beam(const Fragments& f, const Lanes& paint) const {
+    const Lanes sideways = dot(f.ray, raster.right) * f.depth / (1.1f + look.beam_spread * f.depth);
+    const Lanes cutoff = look.beam_cutoff_m * (1.f + 0.6f * saturate(look.seed & 2 ? sideways : 0.f - sideways));
+    const Lanes pool = smooth(f.depth * 0.11f) * (0.2f + 0.8f * smooth(3.f - 2.5f * f.depth / cutoff));
+    const Lanes blotches = 1.f + 0.1f * textures.clouds.sample(sideways * 30.f + static_cast<float>(look.seed & 255), 300.f / f.depth, 4.f, 4.f);
+    const Lanes across = 1.f / (1.f + square(sideways) * (1.f + 0.5f * square(sideways))), far = square(f.depth * (1.f / look.headlight_range_m));
+    return look.headlights * across * (pool * blotches / (1.f + far) + paint * look.retroreflection / (1.f + 0.25f * far));
   }
 
   INLINE Lanes track(int index, const Lanes& s) const {
@@ -49,7 +64,12 @@ struct GroundShader : Light {
   }
 
   INLINE Lanes3 verge(const Fragments& f) const {
-    const Lanes patches = noise(textures.clouds, f, 2.2f, 5.f, 1), tufts = noise(textures.grain, f, 9.f, 22.f, 2);
+    const Lanes patches = noise(textures.clouds, f, 2.2f, 5.f, 1);
+    if (real_verge) {
+      return mix(vec(look.verge), vec(look.verge_second), smooth(0.45f + 0.45f * patches)) *
+             max(1.f + look.verge_texture_gain * noise(*real_verge->texture, f, 5.f, 20.f, 2), 0.1f);
+    }
+    const Lanes tufts = noise(textures.grain, f, 9.f, 22.f, 2);
     return mix(vec(look.verge), vec(look.verge_second), smooth(0.45f + 0.45f * patches + 0.2f * tufts)) * (1.f + look.verge_grain * tufts);
   }
 
@@ -98,6 +118,10 @@ struct GroundShader : Light {
     if (mark.wear > 0.f && any_positive(amount)) {
       const Lanes scuff = noise(textures.grain, f, 6.f, 50.f, id) + noise(textures.clouds, f, 1.2f, 3.f, id);
       amount = amount * (1.f - saturate(mark.wear * (1.f + 0.7f * scuff)));
+    }
+    if (mark.wear < 0.f && any_positive(amount * (1.f - amount))) {
+      const Lanes lumps = noise(textures.grain, f, 3.f, 20.f, id);
+      amount = saturate(amount + amount * (1.f - amount) * (4.f * amount - 2.f - mark.wear * lumps));
     }
     if (mark.kind == kShadow) {
       ground.shadow = max(ground.shadow, amount);

@@ -70,16 +70,19 @@ std::vector<uint8_t> masks() {
 }  // namespace
 
 Texture::Texture(const std::vector<float>& texels) : atlas_(4 * kSize * kSize) {
+  std::vector<float> rows = texels;  // summed along u alone
   for (int level_u = 0; level_u <= kLevels; ++level_u) {
+    const int size_u = kSize >> level_u;
+    for (int i = 0; level_u && i < size_u * kSize; ++i) rows[i] = rows[i + i / kSize * kSize] + rows[i + (i / kSize + 1) * kSize];
+    std::vector<float> sums = rows;
     for (int level_v = 0; level_v <= kLevels; ++level_v) {
       const int size_v = kSize >> level_v;
-      std::vector<float> sums((kSize >> level_u) * size_v, 0.f);
-      for (int i = 0; i < kSize * kSize; ++i) sums[(i / kSize >> level_u) * size_v + (i % kSize >> level_v)] += texels[i];
+      for (int i = 0; level_v && i < size_u * size_v; ++i) sums[i] = sums[2 * i] + sums[2 * i + 1];
       const auto byte = [&](int u, int v) {
-        const float mean = sums[u % (kSize >> level_u) * size_v + v % size_v] / (1 << (level_u + level_v));
+        const float mean = sums[(u & (size_u - 1)) * size_v + (v & (size_v - 1))] / (1 << (level_u + level_v));
         return static_cast<uint32_t>(bound(mean * kUnit + 128.5f, 0.f, 255.f));
       };
-      for (int i = 0; i < static_cast<int>(sums.size()); ++i) {
+      for (int i = 0; i < size_u * size_v; ++i) {
         const int u = i / size_v, v = i % size_v;
         const uint32_t corners = byte(u, v) | byte(u, v + 1) << 8 | byte(u + 1, v) << 16 | byte(u + 1, v + 1) << 24;
         atlas_[(origin(level_u) + u) * 2 * kSize + origin(level_v) + v] = static_cast<int32_t>(corners);

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from selfdrive_e2e.cli import data_import
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.roadgen import ENCOUNTERS
+from selfdrive_e2e.roadgen import ENCOUNTERS, VERSION
 
 _MAX_WORKERS = 1024
 
@@ -33,6 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="",
         help="film one kind of traffic alone",
     )
+    generate.add_argument("--borrow", type=Path, metavar="DIR", help="real drives that lend textures and backdrops")
+    generate.add_argument("--no-codecs", action="store_true", help="put no clip through H.264 or HEVC")
+    generate.add_argument(
+        "--generator-version", type=int, default=VERSION, metavar="N", help="an earlier one (default: %(default)s)"
+    )
     summary = "turn recordings into drives; run it again to continue a stopped run"
     importing = actions.add_parser("import", help=summary, description=summary, allow_abbrev=False)
     data_import.add_import_arguments(importing)
@@ -54,6 +59,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _generate(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.roadgen.borrow import open_library
     from selfdrive_e2e.roadgen.generate import DriveSpec, generate_drives
     from selfdrive_e2e.trainer.presets import preset
 
@@ -65,7 +71,10 @@ def _generate(args: argparse.Namespace) -> int:
     config = preset(args.preset)
     cameras = config.narrow, config.wide
     switches = not args.no_depth, args.lane_changes, args.non_expert, args.traffic, args.encounter
-    spec = DriveSpec(cameras, args.seed, args.clips, args.clip_frames, *switches)
+    look = args.generator_version, args.borrow, not args.no_codecs
+    spec = DriveSpec(cameras, args.seed, args.clips, args.clip_frames, *switches, *look)
+    if args.borrow:
+        open_library(args.borrow)  # refused here, before anything is written
     args.out.mkdir(parents=True, exist_ok=True)
     start_s = time.monotonic()
     for done, path in enumerate(generate_drives(args.out, spec, args.drives, args.workers, args.ray_address), 1):

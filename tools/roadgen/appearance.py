@@ -1,55 +1,31 @@
 """Light, weather and the colours of the land."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from selfdrive_e2e.roadgen.elements import Rgb
+from selfdrive_e2e.roadgen.look import Appearance
 from selfdrive_e2e.roadgen.rng import SceneRng, scaled
+from selfdrive_e2e.roadgen.weather import WEATHERS, weathered
+
+__all__ = ["Appearance", "random_appearance"]
 
 _GRASS, _DRY_GRASS, _EARTH, _SNOW = (0.33, 0.42, 0.2), (0.72, 0.62, 0.42), (0.45, 0.38, 0.3), (0.9, 0.92, 0.96)
 _LAND = {_GRASS: 4.0, _DRY_GRASS: 2.5, _EARTH: 1.5, (0.5, 0.5, 0.48): 1.0, (0.42, 0.43, 0.27): 2.0, _SNOW: 0.4}
 
 
-@dataclass(frozen=True)
-class Appearance:
-    """The twin of `Look` in `csrc/render/scene.h`. Colours and light are display-referred."""
-
-    road: Rgb
-    verge: Rgb
-    verge_second: Rgb
-    foliage: Rgb
-    road_grain: float
-    road_blotch: float
-    road_streak: float
-    road_cracks: float
-    verge_grain: float
-    ragged_edge_m: float
-    sky_top: Rgb
-    sky_horizon: Rgb
-    cloud: Rgb
-    cloud_cover: float
-    skyline_rad: float
-    skyline_roughness: float
-    visibility_m: float
-    sunlight: Rgb
-    ambient: Rgb
-    sun_direction: tuple[float, float, float]
-    shadow_ds: float
-    shadow_dd: float
-    shadow_softness_m: float
-    seed: int
-    sun_glare: float = 0.0
-    wetness: float = 0.0
-    headlights: float = 0.0
-    headlight_range_m: float = 20.0
-    darkness: float = 0.0
-
-
 def random_appearance(rng: SceneRng, heading_rad: float, weather: str | None = None) -> Appearance:
     """`heading_rad` is the way the camera will face, so that a low sun can be put in front of it."""
-    weather = weather or rng.weighted({"sun": 42, "overcast": 19, "rain": 13, "fog": 4, "dusk": 9, "night": 13})
+    if rng.version < 2:
+        weather = weather or rng.weighted({"sun": 42, "overcast": 19, "rain": 13, "fog": 4, "dusk": 9, "night": 13})
+        return _plain(rng, heading_rad, weather)
+    may_snow, weather = not weather, weather or rng.weighted(WEATHERS)
+    appearance = weathered(rng, _plain(rng, heading_rad, weather), heading_rad, weather, may_snow=may_snow)
+    return rng.restyle(appearance) if rng.restyle else appearance
+
+
+def _plain(rng: SceneRng, heading_rad: float, weather: str) -> Appearance:
     appearance = _sunny(rng, heading_rad, low_sun=weather == "dusk" or rng.chance(0.15))
-    if weather == "sun":
+    if weather in ("sun", "hard sun", "shade", "low sun"):
         return replace(appearance, wetness=rng.sometimes(0.25, 0.05, 0.4))  # dry asphalt shines too, at grazing angles
     if weather == "dusk":
         return _at_dusk(rng, appearance)

@@ -1,7 +1,7 @@
 """Render random episodes and store them as drives."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -12,10 +12,13 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.jobs.workers import in_workers
 from selfdrive_e2e.roadgen import VERSION
+from selfdrive_e2e.roadgen.borrow import open_library
 from selfdrive_e2e.roadgen.choice import chosen_episode
 from selfdrive_e2e.roadgen.episode import Episode
 from selfdrive_e2e.roadgen.labels import Labeller
+from selfdrive_e2e.roadgen.recorder import Recorder
 from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.scene import Shot
 from selfdrive_e2e.roadgen.shots import shots_at
 from selfdrive_e2e.roadgen.traffic import STEP_S
 from selfdrive_e2e.roadgen.world_log import WorldLogger
@@ -40,8 +43,14 @@ class DriveSpec:
     traffic: bool = False  # something to brake for in most clips
     encounter: str = ""  # the one kind that every clip holds
     version: int = VERSION  # of the generator
+    borrow: Path | None = None  # a folder of real drives, which lend textures and backdrops
+    codecs: bool = True  # without them, the pictures do not depend on the build of FFmpeg
 
     def __post_init__(self) -> None:
+        if not 1 <= self.version <= VERSION:
+            raise InputError(f"the generator has versions 1 to {VERSION}, not {self.version}")
+        if self.borrow and self.version < 2:
+            raise InputError("version 1 of the generator cannot borrow from real drives")
         if (size := self.size_bytes) > MAX_DRIVE_BYTES:
             raise InputError(f"a drive would take {size / 2**30:.1f} GiB, and the limit is 4: use more, smaller drives")
 
@@ -52,16 +61,23 @@ class DriveSpec:
         return self.clips * self.clip_frames * (pixels * bytes_a_pixel + _LABEL_BYTES)
 
     def provenance(self, number: int) -> dict[str, object]:
-        settings = {name: value for name, value in asdict(self).items() if name not in ("cameras", "version")}
+        apart = "cameras", "version", "borrow", "codecs"
+        settings = {name: value for name, value in asdict(self).items() if name not in apart}
         for switch in ("lane_changes", "non_expert", "traffic", "encounter"):  # older drives lack them, yet must match
             if not settings[switch]:
                 del settings[switch]
+        if self.borrow:
+            settings["borrowed"] = open_library(self.borrow).provenance()
+        if not self.codecs and self.version >= 2:
+            settings["codecs"] = False
         return {"source": "generated", "generator": self.version, "number": number, **settings}
 
 
 def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
     rng = SceneRng(f"drive {spec.seed} {number} {clip}", spec.version)
+    if spec.borrow:
+        rng.restyle = open_library(spec.borrow).lend
     episode = chosen_episode(
         rng,
         spec.clip_frames * _STEPS_PER_FRAME,
@@ -73,11 +89,24 @@ def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, A
     return render_episode(episode, spec, clip)
 
 
+def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec) -> Iterator[tuple[Shot, Shot]]:
+    steps, rig = episode.rendered[::_STEPS_PER_FRAME], episode.rig
+    if spec.version < 2:
+        yield from (shots_at(episode, labeller, spec.cameras, step) for step in steps)
+        return
+    narrow = Recorder(spec.cameras[0], rig.narrow, wide=False, codecs=spec.codecs)
+    wide = Recorder(spec.cameras[1], rig.wide, wide=True, codecs=spec.codecs)
+    episode = replace(episode, rig=replace(rig, narrow=narrow.sensor, wide=wide.sensor))
+    for step in steps:
+        shots = shots_at(episode, labeller, (narrow.drawn, wide.drawn), step)
+        yield narrow.record(shots[0]), wide.record(shots[1])
+
+
 def render_episode(episode: Episode, spec: DriveSpec, clip: int) -> Iterator[dict[str, Array]]:
     scene, trip, labeller = episode.scene, episode.trip, Labeller(episode)
     logger = WorldLogger(episode)
-    for step in episode.rendered[::_STEPS_PER_FRAME]:
-        narrow, wide = shots_at(episode, labeller, spec.cameras, step)
+    shots = _shots(episode, labeller, spec)
+    for step, (narrow, wide) in zip(episode.rendered[::_STEPS_PER_FRAME], shots, strict=True):
         row = {
             "narrow": narrow.i420,
             "wide": wide.i420,
@@ -127,5 +156,7 @@ def generate_drives(
     out: Path, spec: DriveSpec, count: int, workers: int, ray_address: str | None = None
 ) -> Iterator[Path]:
     """Yield each drive as it is finished. A stopped run continues where it was."""
+    if ray_address and spec.borrow:
+        spec = replace(spec, borrow=spec.borrow.absolute())
     generate = partial(generate_drive, out.absolute() if ray_address else out, spec)
     return in_workers(generate, range(count), workers, ray_address)

@@ -5,12 +5,23 @@ from numpy.typing import NDArray
 
 from selfdrive_e2e.roadgen.appearance import Appearance
 from selfdrive_e2e.roadgen.elements import BLACK, NO_TRACK, Mark, MarkKind, Rgb, Span, band
-from selfdrive_e2e.roadgen.rng import SceneRng
+from selfdrive_e2e.roadgen.rng import SceneRng, blended, scaled
 from selfdrive_e2e.roadgen.road import FIRST_LINE, Road, Setting
+from selfdrive_e2e.roadgen.shadows import cast_shadows
+from selfdrive_e2e.roadgen.snow import lay_snow
 from selfdrive_e2e.roadgen.wear import surface_wear
 
 _DASHES_M = {(3.0, 12.0): 3.0, (3.7, 14.6): 3.0, (2.1, 7.3): 1.0, (6.0, 18.0): 2.0, (3.0, 6.0): 1.2, (2.0, 9.0): 1.0,
              (4.0, 6.0): 0.7, (6.0, 15.0): 1.0, (1.5, 3.5): 0.7}  # fmt: skip
+# Which lines a road has, by its setting and whether it has more than two lanes.
+_SCHEMES = {
+    (Setting.MOTORWAY, False): {"full": 1},
+    (Setting.MOTORWAY, True): {"full": 1},
+    (Setting.RURAL, False): {"full": 72, "centre": 12, "none": 16},
+    (Setting.RURAL, True): {"full": 95, "centre": 5},
+    (Setting.URBAN, False): {"full": 50, "centre": 15, "none": 35},
+    (Setting.URBAN, True): {"full": 82, "centre": 12, "none": 6},
+}
 
 
 class Painter:
@@ -39,17 +50,32 @@ class Painter:
         if not well_kept and rng.chance(0.1):
             bare_from = rng.uniform(span[0], span[0] + (span[1] - span[0]) / 3)
             self._bare_span = bare_from, bare_from + rng.uniform(15, 70)
+        self._scheme = "full"
+        if rng.version >= 2 and not well_kept:
+            self._scheme = rng.weighted(_SCHEMES[road.setting, len(road.directions) > 2])
+            if rng.chance(0.4):
+                self._fade(rng.uniform(0.15, 0.5))
 
         self.marks += surface_wear(rng, road, appearance.road, span, self._dashes)
         self._paint_lines()
         self._paint_symbols()
+        if appearance.snow and not well_kept:
+            self.marks += lay_snow(rng, road, appearance, span, self.painted)
+        if appearance.hard_shadows:
+            self.marks += cast_shadows(rng, road, appearance, span)
+
+    def _fade(self, share: float) -> None:
+        """Old paint takes on the road's colour. Yellow goes first."""
+        self._white = blended(self._white, self._appearance.road, share * (1 - self._wear))
+        self._yellow = blended(self._yellow, self._appearance.road, 1.3 * share * (1 - self._wear))
 
     def _paint_lines(self) -> None:
         rng, road = self._rng, self._road
         patchy = not self._well_kept and road.setting is not Setting.MOTORWAY
-        if patchy and len(road.directions) <= 2 and rng.chance(0.2):
+        if self._scheme == "none" or (rng.version < 2 and patchy and len(road.directions) <= 2 and rng.chance(0.2)):
             return
         edge_lines = not patchy or rng.chance(0.55 if road.setting is Setting.URBAN else 0.8)
+        edge_lines &= self._scheme != "centre"
         median_line = road.outer_line(1 if road.left_hand_traffic else -1)
         for line in range(len(road.lines_d)):
             if not self._well_kept and rng.chance(0.09):  # resurfaced, and not yet repainted
@@ -58,7 +84,7 @@ class Painter:
             if len(neighbours) == 2 and neighbours[0] != neighbours[1]:
                 pattern = rng.weighted({"dashed": 4, "solid": 2, "double": 3, "solid and dashed": 1.2})
                 yellow = self._uses_yellow
-            elif len(neighbours) == 2:
+            elif len(neighbours) == 2 and self._scheme != "centre":
                 pattern, yellow = rng.weighted({"dashed": 88, "solid": 9, "double": 3}), False
             elif edge_lines:
                 pattern = rng.weighted({"solid": 92, "dashed": 5, "double": 3})
@@ -99,6 +125,11 @@ class Painter:
         style = {"wear": self._wear * rng.uniform(0.5, 1.3), "wiggle": rng.uniform(0, 0.008)}
         out_of_step = span[0] - rng.uniform(0, self._dashes["period"]), span[1]
         apart_m = width_m * rng.uniform(0.85, 1.3) * rng.sign()
+        if rng.version >= 2 and rng.chance(0.12):  # a sealed joint follows the line, and is often plainer than it
+            tar, beside_m = scaled(self._appearance.road, rng.uniform(0.5, 0.8)), rng.gauss(0, 0.12)
+            self.marks.append(
+                band(MarkKind.PATCH, span, track, beside_m, rng.uniform(0.05, 0.16), tar, wear=0.25, wiggle=0.02)
+            )
         if pattern == "dashed" and self._outlined:
             self.marks.append(
                 band(MarkKind.PATCH, out_of_step, track, 0, width_m * 2.2, BLACK, opacity=0.7, **self._dashes)

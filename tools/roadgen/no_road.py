@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from selfdrive_e2e.roadgen.appearance import Appearance
+from selfdrive_e2e.roadgen.clutter import Clutter
 from selfdrive_e2e.roadgen.elements import Prop, PropKind, Scenery
 from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Road, Setting
@@ -53,4 +54,8 @@ def roadless_scene(rng: SceneRng, appearance: Appearance, last_s: float) -> Scen
                     rng.style(),
                 )
             )
-    return Scene(road, appearance, Scenery(props=props), np.zeros(lines_d.shape, np.bool_))
+    scenery = Scenery(props=props)
+    if rng.version >= 2 and appearance.night:  # or lights alone would tell of a road
+        clutter = Clutter(rng, appearance, scenery, lambda _, out_m: rng.sign() * (out_m - 5))
+        clutter.yard_lights((last_s + 15, last_s + 200), rng.log_uniform(5, 100))
+    return Scene(road, appearance, scenery, np.zeros(lines_d.shape, np.bool_))

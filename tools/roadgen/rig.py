@@ -1,43 +1,19 @@
 """The cameras: how they are mounted, how the car shakes them, and how they spoil the picture."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, Euler, rotation_from_euler
 from selfdrive_e2e.roadgen.appearance import Appearance
-from selfdrive_e2e.roadgen.elements import Rgb
+from selfdrive_e2e.roadgen.lenses import random_cameras
 from selfdrive_e2e.roadgen.rng import SceneRng
 from selfdrive_e2e.roadgen.road import Floats, Road
+from selfdrive_e2e.roadgen.sensor import UNLIMITED_TAN, Sensor
 
-_UNLIMITED_TAN = 100.0
-
-
-@dataclass(frozen=True)
-class Sensor:
-    """The twin of `Sensor` in `csrc/render/scene.h`. The defaults are a flawless camera."""
-
-    gain: Rgb = (1.0, 1.0, 1.0)
-    gamma: float = 1.0
-    black_level: float = 0.0
-    saturation: float = 1.0
-    vignette: float = 0.0
-    blur_px: float = 0.0
-    noise: float = 0.0
-    quantiser: float = 0.0
-    exposure_s: float = 0.0
-    bonnet_tan: float = _UNLIMITED_TAN
-    bonnet_curve: float = 0.0
-    bonnet_colour: Rgb = (0.0, 0.0, 0.0)
-    bonnet_gloss: float = 0.0
-    reflection: float = 0.0
-    raindrops: float = 0.0
-    half_width_tan: float = _UNLIMITED_TAN
-    up_tan: float = _UNLIMITED_TAN
-    down_tan: float = _UNLIMITED_TAN
-    seed: int = 0
+__all__ = ["Rig", "Sensor", "body_sway", "random_rig"]
 
 
 @dataclass(frozen=True)
@@ -45,8 +21,8 @@ class Rig:
     height_m: float = DEFAULT_HEIGHT_M
     misalignment_rad: Euler = (0.0, 0.0, 0.0)  # the calibration that would undo it
     wide_from_device_rad: Euler = (0.0, 0.0, 0.0)
-    narrow: Sensor = Sensor()
-    wide: Sensor = Sensor()
+    narrow: Sensor = field(default_factory=Sensor)
+    wide: Sensor = field(default_factory=Sensor)
 
     def world_from_camera(self, road: Road, s: ArrayLike, d: ArrayLike, body_rpy_rad: ArrayLike) -> Floats:
         """Poses (..., 4, 4) of the narrow camera, on a car turned by `body_rpy_rad` from the road's own axes."""
@@ -86,7 +62,7 @@ def _random_sensor(rng: SceneRng, appearance: Appearance) -> Sensor:
         noise=rng.log_uniform(1, 6) if night else rng.log_uniform(0.2, 2.5),
         quantiser=rng.sometimes(0.3, 2, 12),
         exposure_s=rng.uniform(0.005, 0.025) if night else rng.log_uniform(0.0005, 0.012),
-        bonnet_tan=rng.uniform(0.135, 0.24) if rng.chance(0.35) else _UNLIMITED_TAN,
+        bonnet_tan=rng.uniform(0.135, 0.24) if rng.chance(0.35) else UNLIMITED_TAN,
         bonnet_curve=rng.uniform(0.02, 0.25),
         bonnet_colour=rng.grey(0.05, 0.3) if rng.chance(0.5) else rng.any_colour(),
         bonnet_gloss=rng.uniform(0, 0.55),
@@ -107,6 +83,9 @@ def random_rig(rng: SceneRng, appearance: Appearance, *, calibrated: bool = Fals
     misalignment = math.radians(error_deg[0]), math.radians(error_deg[1]), math.radians(error_deg[2])
     height_m = rng.triangular(1.0, 1.8, 1.2)
     narrow = _random_sensor(rng, appearance)
+    if rng.version >= 2:
+        narrow, wide, wide_from_device_rad = random_cameras(rng, appearance, narrow)
+        return Rig(height_m, misalignment, wide_from_device_rad, narrow, wide)
     if rng.chance(0.45):  # one camera feeds both inputs, and may not fill the wide one
         if rng.chance(0.3):
             half_width = math.tan(math.radians(rng.uniform(18, 32)))

@@ -3,7 +3,7 @@
 import colorsys
 import math
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from selfdrive_e2e.roadgen import VERSION
 from selfdrive_e2e.roadgen.elements import Rgb
+from selfdrive_e2e.roadgen.look import Appearance
 
 T = TypeVar("T")
 
@@ -21,6 +22,8 @@ class SceneRng(random.Random):
     `version` is the generator that it draws as. Whatever version N adds or changes, every new draw included, goes
     under `if rng.version >= N`, so that the evaluation suites, which ask for an earlier one, keep their scenes.
     """
+
+    restyle: Callable[[Appearance], Appearance] | None = None  # has the last word on an appearance, and draws nothing
 
     def __init__(self, seed: str | float, version: int = 1) -> None:
         if not 1 <= version <= VERSION:
@@ -45,9 +48,16 @@ class SceneRng(random.Random):
         return self.choices(list(weights), list(weights.values()))[0]
 
     def style(self) -> int:
-        return self.randrange(1 << 16)
+        return self.getrandbits(16) if self.version >= 2 else self.randrange(1 << 16)
 
     def near(self, colour: Rgb, brightness: float = 0.15, tint: float = 0.03) -> Rgb:
+        if self.version >= 2:  # about as widely spread, in a third of the time: a scene has hundreds of colours
+            draw, tint = self.random, 3.4 * tint
+            gain = math.exp(2.45 * brightness * (draw() - draw()))
+            red = colour[0] * gain * (1 + tint * (draw() - 0.5))
+            green = colour[1] * gain * (1 + tint * (draw() - 0.5))
+            blue = colour[2] * gain * (1 + tint * (draw() - 0.5))
+            return red if red < 1.1 else 1.1, green if green < 1.1 else 1.1, blue if blue < 1.1 else 1.1
         gain = math.exp(self.gauss(0, brightness))
         red, green, blue = (min(level * gain * math.exp(self.gauss(0, tint)), 1.1) for level in colour)
         return red, green, blue
@@ -82,3 +92,8 @@ class SceneRng(random.Random):
 
 def scaled(colour: Rgb, gain: float) -> Rgb:
     return colour[0] * gain, colour[1] * gain, colour[2] * gain
+
+
+def blended(first: Rgb, second: Rgb, share: float) -> Rgb:
+    red, green, blue = (a + (b - a) * share for a, b in zip(first, second, strict=True))
+    return red, green, blue

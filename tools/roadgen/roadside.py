@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from selfdrive_e2e.roadgen.appearance import Appearance
+from selfdrive_e2e.roadgen.clutter import Clutter, retroreflective
 from selfdrive_e2e.roadgen.elements import NO_TRACK, MarkKind, Prop, PropKind, Rgb, Ribbon, Scenery, Span, band
-from selfdrive_e2e.roadgen.rng import SceneRng, scaled
+from selfdrive_e2e.roadgen.rng import SceneRng, blended, scaled
 from selfdrive_e2e.roadgen.road import LEFT_EDGE, RIGHT_EDGE, Road, Setting
 from selfdrive_e2e.roadgen.traffic import random_vehicle
 
@@ -28,6 +29,7 @@ _WALLS = (
     (0.3, 0.3, 0.33),
     (0.92, 0.92, 0.9),
 )
+_AUTUMN = (0.68, 0.18, 0.1), (0.8, 0.42, 0.1), (0.75, 0.62, 0.15), (0.45, 0.28, 0.16)
 SIGN_COLOURS = (
     (0.1, 0.42, 0.3),
     (0.12, 0.28, 0.62),
@@ -40,6 +42,8 @@ SIGN_COLOURS = (
 
 def random_tree(rng: SceneRng, appearance: Appearance, s: float, d: float, base_m: float, height_m: float) -> Prop:
     colour = rng.near(appearance.foliage if rng.chance(0.93) else (0.45, 0.35, 0.22), 0.18, 0.06)
+    if appearance.autumn and rng.chance(appearance.autumn):
+        colour = rng.near(rng.choice(_AUTUMN), 0.18, 0.08)
     return Prop(PropKind.TREE, s, d, base_m, 0, height_m * rng.uniform(0.55, 1.25), height_m, 0, *colour, rng.style())
 
 
@@ -57,13 +61,23 @@ class Roadside:
 
     def furnish(self, span: Span) -> None:
         rng, road = self._rng, self._road
+        first_prop = len(self._scenery.props)
         median_side = (self._side > 0) == road.left_hand_traffic and min(road.directions) > 0
         clear_m = self._other_carriageway(span) if median_side and rng.chance(0.65) else 0.0
         for stretch in rng.stretches(span, 50, 450):
             border_m = self._border(stretch, rng.weighted(_BORDERS[road.setting]))
             setback_m = rng.log_uniform(2, 14) if road.setting is Setting.MOTORWAY else rng.log_uniform(0.7, 7)
-            self._backdrop(stretch, rng.weighted(_BACKDROPS[road.setting]), max(clear_m, border_m) + setback_m)
+            backdrop = rng.weighted(_BACKDROPS[road.setting])
+            if self._appearance.hard_shadows and backdrop == "open":
+                backdrop = "wood"
+            self._backdrop(stretch, backdrop, max(clear_m, border_m) + setback_m)
+            if self._appearance.snow and rng.chance(0.7):
+                self._snow_bank(stretch)
         self._furniture(span)
+        if rng.version >= 2:
+            clutter = Clutter(rng, self._appearance, self._scenery, lambda s, out_m: self._d(s, clear_m + out_m))
+            clutter.shop_fronts([prop for prop in self._scenery.props[first_prop:] if prop.kind is PropKind.BUILDING])
+            clutter.scatter(span, town=road.setting is Setting.URBAN)
         if self._side in road.parking_sides:
             self._parked_cars(span, -1.05, rng.uniform(0.2, 0.95))
         elif rng.chance(0.15):
@@ -105,6 +119,10 @@ class Roadside:
         """Returns the width that it takes."""
         rng = self._rng
         concrete = rng.near((0.62, 0.61, 0.57), 0.2, 0.02)
+        if self._appearance.snow and kind in ("gravel", "kerb", "pavement"):
+            if kind == "gravel":
+                return 1.0
+            concrete = scaled(self._appearance.verge, 0.9)
         if kind == "gravel":
             width_m = rng.uniform(0.3, 2.2)
             self._flat(
@@ -143,6 +161,13 @@ class Roadside:
             for s in np.arange(*span, rng.uniform(2, 4))[:70].tolist():
                 self._block(s, out_m + 0.12, (0.12, 0.12, 0.7), scaled(steel, 0.6))
         return 1.0
+
+    def _snow_bank(self, span: Span) -> None:
+        """What the plough left: dirty toward the road."""
+        rng, white = self._rng, self._appearance.verge
+        height_m, run_m = rng.log_uniform(0.2, 1.0), rng.uniform(0.6, 1.6)
+        dirty = blended(white, (0.3, 0.27, 0.22), rng.uniform(0.1, 0.8))
+        self._ribbon(span, (-0.1, 0), (run_m, height_m), white, dirty, grain=rng.uniform(0.08, 0.25), undulation=0.3)
 
     def _backdrop(self, span: Span, kind: str, out_m: float) -> None:
         rng, appearance = self._rng, self._appearance
@@ -257,7 +282,7 @@ class Roadside:
                 s,
                 out_m,
                 (0.05, width_m, width_m * rng.uniform(0.5, 1.2)),
-                rng.near(rng.choice(SIGN_COLOURS)),
+                self._sign_colour(),
                 base_m,
             )
         for s in rng.scatter(span, 25 if town else 150):
@@ -270,19 +295,36 @@ class Roadside:
         if rng.chance(0.2):
             for s in np.arange(*span, rng.uniform(8, 50)).tolist():
                 self._block(s, 0.5, (0.12, 0.12, 1.0), (0.85, 0.85, 0.85))
-        if not rng.chance(0.65 if town else 0.25):
+        lit = self._appearance.street_light
+        if not rng.chance((0.85 if town else 0.55) if lit else (0.65 if town else 0.25)):
             return
         height_m, out_m, arm_m = rng.uniform(6, 11), rng.uniform(0.7, 2.5), rng.uniform(0.3, 3)
         light = rng.choice(((1.0, 0.7, 0.35), (0.9, 0.95, 1.0)))
         for s in np.arange(span[0] + rng.uniform(0, 30), span[1], rng.uniform(25, 55)).tolist():
             self._block(s, out_m, (0.2, 0.2, height_m), steel)
             self._block(s, out_m - arm_m / 2, (0.12, arm_m, 0.12), steel, height_m)
-            if self._appearance.darkness > 0.6:
+            if rng.version >= 2:
+                if lit and rng.chance(0.93):
+                    self._street_lamp(s, self._d(s, out_m - arm_m), height_m)
+            elif self._appearance.darkness > 0.6:
                 d = self._d(s, out_m - arm_m)
                 self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.5, 0.2, 0, *light, 0, 1.5))
                 self._scenery.marks.append(
                     band(MarkKind.LIGHT_POOL, (s - 24, s + 24), NO_TRACK, d, 28, scaled(light, 0.55))
                 )
+
+    def _sign_colour(self) -> Rgb:
+        colour = self._rng.near(self._rng.choice(SIGN_COLOURS))
+        return retroreflective(colour, self._appearance, 2.5) if self._rng.version >= 2 else colour
+
+    def _street_lamp(self, s: float, d: float, height_m: float) -> None:
+        rng, colour = self._rng, self._rng.near(self._appearance.lamp_colour, 0.0, 0.04)
+        glow, light = rng.uniform(1.2, 2.4), scaled(colour, self._appearance.street_light * rng.uniform(0.7, 1.2))
+        self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.45, 0.15, 0, *colour, 0, glow))
+        reach_m = 2.4 * height_m
+        self._scenery.marks.append(
+            band(MarkKind.LIGHT_POOL, (s - reach_m, s + reach_m), NO_TRACK, d, 1.4 * reach_m, light)
+        )
 
     def _parked_cars(self, span: Span, out_m: float, occupancy: float) -> None:
         rng = self._rng

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from selfdrive_e2e.drives.frames import Cameras
-from selfdrive_e2e.roadgen import Encounter
+from selfdrive_e2e.roadgen import VERSION, Encounter
+from selfdrive_e2e.roadgen.borrow import open_library
 from selfdrive_e2e.roadgen.generate import DriveSpec
 
 Weight = Annotated[float, Field(gt=0, le=1e6)]  # a source's share of the frames is its weight over the sum of them
@@ -24,12 +25,21 @@ class Scenes(BaseModel):
     non_expert: bool = False
     traffic: bool = False
     encounter: Literal["", Encounter] = ""
+    version: int = Field(default=VERSION, ge=1, le=VERSION)  # of the generator
+    borrow: Path | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.lane_changes and (self.traffic or self.encounter or self.non_expert):
             raise ValueError("lane_changes cannot go with traffic, encounter or non_expert")
+        if self.borrow and self.version < 2:
+            raise ValueError("version 1 of the generator cannot borrow from real drives")
         return self
+
+    def provenance(self) -> dict[str, Any]:
+        """Its settings, with what it borrows in place of the folder. A folder with nothing to lend is refused."""
+        borrowed = {"borrowed": open_library(self.borrow).provenance()} if self.borrow else {}
+        return self.model_dump(mode="json", exclude={"borrow"}) | borrowed
 
     def spec(self, cameras: Cameras, clips: int) -> DriveSpec:
         return DriveSpec(cameras, clips=clips, **self.model_dump(include=set(Scenes.model_fields)))

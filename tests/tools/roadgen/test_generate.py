@@ -47,14 +47,12 @@ def test_bad_settings_are_named_and_write_nothing(tmp_path, capsys, flags, messa
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
-def test_a_drive_of_the_first_release_is_kept_and_one_of_another_generator_is_refused(tmp_path, monkeypatch, capsys):
+def test_a_drive_of_the_first_release_is_kept_and_one_of_another_generator_is_refused(tmp_path, capsys):
     command = ["data", "generate", "--out", str(tmp_path), "--preset", "tiny", "--drives", "1", "--clips", "1"]
     assert main(command) == 0
     (path,) = tmp_path.glob("*/drive.json")
     about = json.loads(path.read_text())
     assert about["provenance"].pop("generator") == VERSION
     path.write_text(json.dumps(about))
-    monkeypatch.setattr("selfdrive_e2e.roadgen.generate.VERSION", 1)
-    assert main(command) == 0
-    monkeypatch.setattr("selfdrive_e2e.roadgen.generate.VERSION", 2)
+    assert main([*command, "--generator-version", "1"]) == 0
     assert main(command) == 1 and "version 1 of the generator" in capsys.readouterr().err

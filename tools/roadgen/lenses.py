@@ -20,7 +20,7 @@ def random_cameras(rng: SceneRng, appearance: Appearance, plain: Sensor) -> tupl
     """The narrow and the wide view's sensors, and how the wide one is turned from the narrow one."""
     sensor, device = _behind_glass(rng, appearance, _exposed(rng, appearance, plain)), rng.weighted(_DEVICES)
     if device == "two cameras":
-        if rng.chance(0.07):  # a log; the device itself reads frames that were never compressed
+        if rng.chance(0.1):  # a log; the device itself reads frames that were never compressed
             sensor = replace(sensor, codec="hevc", codec_qp=rng.randint(*_FULL_HEVC_QP))
         wide = replace(sensor, gain=rng.near(sensor.gain, 0.12, 0.03), blur_px=rng.uniform(0, 0.8), seed=rng.style())
         return sensor, wide, (rng.gauss(0, 0.005), rng.gauss(0, 0.01), rng.gauss(0, 0.01))

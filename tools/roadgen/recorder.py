@@ -15,12 +15,15 @@ from selfdrive_e2e.roadgen.scene import Shot
 from selfdrive_e2e.roadgen.sensor import UNLIMITED_TAN, Sensor
 
 # Each frame is decoded before the next is rendered. One thread and a constant quantiser make the bytes repeatable.
+_ONE_THREAD = "pools=none:frame-threads=1:wpp=0:info=0:log-level=none"
+_FEW_CHOICES = "rd=1:ctu=32:min-cu-size=32:max-merge=1:psy-rd=0"  # half the time, for the same error
 _ENCODERS = {
     "h264": ("libx264", "x264-params", "qp={}:ipratio=1:keyint=15:deblock=0,0"),
-    "hevc": ("libx265", "x265-params", "qp={}:ipratio=1:keyint=30:pools=none:frame-threads=1:info=0:log-level=none"),
+    "hevc": ("libx265", "x265-params", f"qp={{}}:ipratio=1:keyint=30:{_ONE_THREAD}:{_FEW_CHOICES}"),
 }
 _LEAST_CODED_PX = 32  # x265 refuses a picture smaller than its blocks
 _WIDE_QP_DROP = 5  # the wide view averages more of the sensor's pixels, and so of their errors
+_LEAST_WIDE_QP = 18  # under it, the wide view would change by no more than its noise, and is not coded
 
 
 def _planes(i420: Array) -> list[Array]:
@@ -64,8 +67,10 @@ class Recorder:
         self._unseen = _unseen(camera, sensor) if sensor.half_width_tan < UNLIMITED_TAN else None
         self._sources = _distorted(self.drawn, sensor.distortion) if sensor.distortion else None
         self._codec = None
-        if codecs and sensor.codec and min(self.drawn.width, self.drawn.height) >= _LEAST_CODED_PX:
-            self._codec = _RoundTrip(sensor.codec, sensor.codec_qp - _WIDE_QP_DROP * wide, self.drawn)
+        qp = sensor.codec_qp - _WIDE_QP_DROP * wide
+        codable = min(self.drawn.width, self.drawn.height) >= _LEAST_CODED_PX
+        if codecs and sensor.codec and codable and (not wide or qp >= _LEAST_WIDE_QP):
+            self._codec = _RoundTrip(sensor.codec, qp, self.drawn)
 
     def record(self, shot: Shot) -> Shot:
         if self._sources:

@@ -230,6 +230,8 @@ class Roadside:
     def _trees(self, span: Span, out_m: float, depth_m: float, gap_m: float, slope: float = 0.0) -> None:
         rng = self._rng
         tallest_m = rng.uniform(5, 20)
+        if rng.version >= 2 and self._appearance.night:  # they are slow to draw, and hardly seen
+            gap_m *= 2
         for s in rng.scatter(span, gap_m):
             further_m, height_m = rng.uniform(0, depth_m), tallest_m * rng.uniform(0.15, 1)
             clearance_m = max(0.0, 0.3 * height_m - out_m)  # crowns may overhang, but never block, the lanes

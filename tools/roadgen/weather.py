@@ -22,7 +22,7 @@ def weathered(rng: SceneRng, plain: Appearance, heading_rad: float, weather: str
     appearance = replace(
         plain,
         road_grain=plain.road_grain * smoothness,
-        road_cracks=plain.road_cracks * smoothness,
+        road_cracks=plain.road_cracks * (smoothness > 0.5),
         verge_grain=plain.verge_grain * math.sqrt(smoothness),
         bloom=rng.log_uniform(0.5, 1.6),
         flare=rng.sometimes(0.35, 0.08, 0.45),

@@ -68,7 +68,7 @@ class Figure {
  private:
   static Vec3 hanging(float forward_rad) { return {std::sin(forward_rad), 0.f, -std::cos(forward_rad)}; }
   // The gait follows the ground that is covered, so it needs no clock.
-  float travelled_m() const { return user_.prop.s + user_.prop.d; }
+  float travelled_m() const { return (user_.prop.s + user_.prop.d) * std::copysign(1.f, std::cos(user_.prop.yaw) + std::sin(user_.prop.yaw)); }
 
   int surface(Part part, Rgb colour, bool round) const {
     Surface made = user_.made_of(part, colour, {s_, 0.f, 0.f, 0.f});

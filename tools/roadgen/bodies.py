@@ -1,6 +1,6 @@
 """The road users of version 2: their models, sizes and colours, and what their lamps show.
 
-`csrc/render/road_users.h` is the twin. A prop's `style` holds its `Model` above a 16-bit seed, and its `glow` a `State`.
+`csrc/render/road_users.h` is the twin. A prop's `style` is its `Model` above a 16-bit seed; its `glow` is a `State`.
 """
 
 import zlib

@@ -123,9 +123,7 @@ def _along_a_lane(stage: Stage, lane: int, model: Model, distance_m: float) -> V
         speeds_mps = stage.speeds(rng.sometimes(1 if lane == stage.lane else 0.5, 0.8, 2.6))
     speeds_mps = speeds_mps * road.directions[lane]
     body = random_body(rng, model)
-    one = in_lane(rng, road, lane, stage.path_s(distance_m + body.length / 2, speeds_mps), speeds_mps, body)
-    centre_d = road.at(road.lanes_d[lane], one.s)
-    return replace(one, d=np.clip(one.d, centre_d - _IN_LANE_M, centre_d + _IN_LANE_M))
+    return in_lane(rng, road, lane, stage.path_s(distance_m + body.length / 2, speeds_mps), speeds_mps, body)
 
 
 def _people(stage: Stage) -> None:

@@ -101,9 +101,9 @@ class Script:
 
 def staged_episode(rng: SceneRng, script: Script, rendered_steps: int, *, expert: bool) -> Episode:
     rendered = range(NOW, NOW + rendered_steps)
-    stage, trip = _rehearsal(rng, script, rendered, expert)
-    while expert and _goes_wrong(stage, trip, rendered):
-        stage, trip = _rehearsal(rng, script, rendered, expert)
+    while not (rehearsed := _rehearsal(rng, script, rendered, expert)):
+        pass
+    stage, trip = rehearsed
     road, appearance = stage.road, stage.appearance
     around = random_traffic(rng, road, trip.s, trip.d, rendered, empty_lanes={stage.lane, *stage.empty_lanes})
     users = stage.users + [one for one in around if not any(overlap(one, cast, rendered) for cast in stage.users)]
@@ -122,7 +122,8 @@ def encounter_road(rng: SceneRng, cruise_mps: float, steps: int, lanes: int) -> 
             return road
 
 
-def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> tuple[Stage, Trip]:
+def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> tuple[Stage, Trip] | None:
+    """None if what is staged cannot be seen, or an expert comes to grief."""
     steps, own_mps = rendered.stop + LEAD_OUT_STEPS, script.own_mps(rng)
     accel_mps2 = rng.weighted({0.0: 4, -rng.uniform(0.5, 5.5): 4, rng.uniform(0.3, 1.5): 2})
     accel_mps2 *= min(0.2 + own_mps / 16, 1.0)
@@ -149,6 +150,8 @@ def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> 
         rng, road, lane, appearance, time_s, len(rendered) * STEP_S, own_s, own_mps, heedless * STEP_S, caution
     )
     script.cast(stage)
+    if stage.users and _out_of_sight(stage, stage.users[0]):
+        return None
 
     whims = Whims(np.where(np.arange(steps) < NOW + heedless, accel_mps2, np.nan), np.inf)
     end = NOW + rng.randint(-15, 28)
@@ -158,7 +161,21 @@ def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> 
         rng, road, lane, start_s, speeds_mps, steps,
         lapse=lapse, stray_m=stray_m, caution=stage.caution, others=stage.heeded, signal=stage.signal, whims=whims,
     )  # fmt: skip
-    return stage, trip if expert else replace(trip, attentive_from=steps)
+    if not expert:
+        return stage, replace(trip, attentive_from=steps)
+    return None if _goes_wrong(stage, trip, rendered) else (stage, trip)
+
+
+def _out_of_sight(stage: Stage, subject: Vehicle) -> bool:
+    """Round a bend or over a crest. A label for what no picture shows would teach braking for nothing."""
+    road, share = stage.road, np.linspace(0, 1, 9)
+    s = stage.own_s + share * (subject.rear_s[NOW] - stage.own_s)
+    lane_d = road.at(road.lanes_d[stage.lane], s)
+    lane, heading = road.point(s, lane_d), road.at(road.heading, s)
+    off_m = lane[0] + share[:, None] * (lane[-1] - lane[0]) - lane  # from the lane to the line of sight
+    sight_d = lane_d + off_m[:, 1] * np.cos(heading) - off_m[:, 0] * np.sin(heading)
+    beyond_m = np.maximum(road.at(road.edges_d[0], s) - sight_d, sight_d - road.at(road.edges_d[1], s))
+    return bool(beyond_m.max() > 1.0 or off_m[:, 2].max() > 0.7)
 
 
 def _goes_wrong(stage: Stage, trip: Trip, rendered: range) -> bool:

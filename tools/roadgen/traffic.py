@@ -88,7 +88,8 @@ def in_lane(rng: SceneRng, road: Road, lane: int, s: Floats, speed_mps: Floats, 
     d = road.at(road.lanes_d[lane], s) + rng.gauss(0, 0.2) + 0.08 * rng.waves(s, 80, 300)
     body = body or random_road_user(rng, speed_mps)
     if body.kind is PropKind.FIGURE:
-        d += rng.uniform(-0.7, 0.7)
+        width_m = road.lines_d[lane + 1, 0] - road.lines_d[lane, 0]
+        d += rng.uniform(-1, 1) * min(width_m / 2 - 1.1, 0.8)
     return Vehicle(body, s, d, speed_mps, road.directions[lane] < 0)
 
 

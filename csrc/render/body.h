@@ -59,6 +59,16 @@ class Body {
     raster_.draw_quad(v[0], v[1], v[2], v[3], surface);
   }
 
+  // Every face shares one surface, and so its light. That is cheaper, and does not show on something dark.
+  void solid(Slice low, Slice high, int surface) const {
+    const auto corner = [](Slice s, int i) {
+      const Vec3 p{i % 4 < 2 ? s.rear : s.front, i % 4 % 3 ? s.half_width : -s.half_width, s.z};
+      return Vertex{p, p.x + p.y, p.z};
+    };
+    for (int i = 0; i < 4; ++i) patch({corner(low, i), corner(low, i + 1), corner(high, i + 1), corner(high, i)}, surface);
+    patch({corner(high, 0), corner(high, 1), corner(high, 2), corner(high, 3)}, surface);
+  }
+
   Body shifted(Vec3 by) const {
     Body moved = *this;
     moved.origin_ = world(by);

@@ -6,6 +6,7 @@ namespace render {
 namespace {
 
 constexpr float kFinePixelsPerM = 10.f;  // below this, rounded corners and mirrors do not show
+constexpr float kCoarsePixelsPerM = 4.f;  // nor, below this, do hubs
 const Rgb kRubber = grey(0.055f);
 
 struct Skin {
@@ -48,18 +49,24 @@ void loft(const RoadUser& user, const Skin& skin, std::initializer_list<Body::Sl
 }
 
 void box(const RoadUser& user, float rear, float front, float y, float half_width, float low, float high, Rgb colour) {
-  user.body.shifted({0.f, y, 0.f}).solid({rear, front, half_width, low}, {rear, front, half_width, high}, user.matt(colour));
+  const Body body = user.body.shifted({0.f, y, 0.f});
+  const Body::Slice base{rear, front, half_width, low}, top{rear, front, half_width, high};
+  if (colour.y < 0.1f) body.solid(base, top, user.raster.add_surface(user.matt(colour)));
+  else body.solid(base, top, user.matt(colour));
 }
 
 void draw_axle(const RoadUser& user, float x, float w, float r, float tyre_m) {
+  const int rubber = user.raster.add_surface(user.matt(kRubber));
   Surface wheel = user.matt(kRubber);
   wheel.material = Material::Wheel, wheel.mask = kDiscMask;
   const float y = w + 0.01f;
-  user.body.face({x - r, y, 0}, {x + r, y, 0}, {x + r, y, 2 * r}, {x - r, y, 2 * r}, wheel, true);
-  user.body.face({x + r, -y, 0}, {x - r, -y, 0}, {x - r, -y, 2 * r}, {x + r, -y, 2 * r}, wheel, true);
+  if (user.pixels_per_m() > kCoarsePixelsPerM) {
+    user.body.face({x - r, y, 0}, {x + r, y, 0}, {x + r, y, 2 * r}, {x - r, y, 2 * r}, wheel, true);
+    user.body.face({x + r, -y, 0}, {x - r, -y, 0}, {x - r, -y, 2 * r}, {x + r, -y, 2 * r}, wheel, true);
+  }
   for (float side : {-1.f, 1.f}) {
     const float half = 0.5f * tyre_m;
-    user.body.shifted({x, side * (w - 0.03f - half), 0.f}).solid({-0.4f * r, 0.4f * r, half, 0.f}, {-r, r, half, 1.1f * r}, user.matt(kRubber));
+    user.body.shifted({x, side * (w - 0.03f - half), 0.f}).solid({-0.4f * r, 0.4f * r, half, 0.f}, {-r, r, half, 1.1f * r}, rubber);
   }
 }
 

@@ -108,7 +108,8 @@ def _played_out(rng: SceneRng, rendered_steps: int, expert: bool, only: str) -> 
     def driven() -> Trip:
         return drive(
             SceneRng(manner, rng.version), road, lane, START_S, speeds_mps, steps,
-            lapse=lapse, stray_m=stray_m, caution=caution, others=ahead, signal=signal, whims=whims,
+            lapse=lapse, stray_m=stray_m, caution=caution, signal=signal, whims=whims,
+            others=ahead[:1] if rng.version >= 2 else ahead,
         )  # fmt: skip
 
     trip = driven()

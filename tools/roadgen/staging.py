@@ -134,9 +134,7 @@ def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> 
     slowing = speeds_mps[int(START_S) : int(START_S + 3 * cruise_mps)].min() / cruise_mps  # for a bend
     own_mps, start_mps = slowing * own_mps, slowing * start_mps
     accel_mps2 = (own_mps - start_mps) / _PEDAL_S
-    # The driver starts at the limit of its first station, so it is put at the very end of one that has our speed.
-    speeds_mps[int(START_S)], start_s = max(start_mps, 0.002), START_S + 0.999
-    own_s = start_s + start_mps * NOW * STEP_S + accel_mps2 * _PEDAL_S**2 / 2
+    own_s = START_S + start_mps * NOW * STEP_S + accel_mps2 * _PEDAL_S**2 / 2
 
     longest = min(len(rendered), _LONGEST_LAPSE_STEPS)
     heedless = longest if rng.chance(script.heedless_share) else rng.choice((0, 0, rng.randint(0, longest)))
@@ -158,7 +156,7 @@ def _rehearsal(rng: SceneRng, script: Script, rendered: range, expert: bool) -> 
     lapse = range(max(end - rng.randint(12, 70), 0), end) if own_mps > 9 and rng.chance(0.3) else range(0)
     stray_m = 0.0 if expert else straying(rng, np.array([own_mps]), steps, rendered) * rng.chance(0.6)
     trip = drive(
-        rng, road, lane, start_s, speeds_mps, steps,
+        rng, road, lane, START_S, speeds_mps, steps, start_mps=start_mps,
         lapse=lapse, stray_m=stray_m, caution=stage.caution, others=stage.heeded, signal=stage.signal, whims=whims,
     )  # fmt: skip
     if not expert:

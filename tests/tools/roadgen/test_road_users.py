@@ -33,9 +33,9 @@ def shot_of(body, rear_m, weather="overcast", state=0):
 def test_a_body_is_drawn_where_its_labels_put_it(model):
     body = random_body(SceneRng(model.name, 2), model)
     shot = shot_of(body, 12)
-    rows, columns = np.nonzero(np.abs(shot.depth_m - shot_of(body, 500).depth_m.clip(max=1e4)) > 0.01)
+    rows, columns = np.nonzero(shot.depth_m < 12.5 + body.length)
     depth_m = shot.depth_m[rows, columns]
-    seen = np.isfinite(depth_m)
+    seen = (rows - CAMERA.cy) * depth_m / CAMERA.focal_px < Rig().height_m - 0.15  # above the road
     aside_m = ((columns - CAMERA.cx) * depth_m / CAMERA.focal_px)[seen]
     assert depth_m[seen].min() == pytest.approx(12, abs=0.2)
     assert np.ptp(aside_m) == pytest.approx(body.width, abs=0.35)

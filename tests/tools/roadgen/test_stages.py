@@ -64,7 +64,6 @@ def test_a_person_in_sight_does_not_mean_braking():
     assert all(any(user.body.kind is PropKind.FIGURE for user in one.vehicles) for one, _ in found)
 
 
-@pytest.mark.xfail(strict=True, reason="Labeller.lead counts all that is beyond an outer line as in that lane")
 def test_a_person_who_has_left_the_road_is_no_lead():
     for one in episodes("people"):
         road, labeller = one.scene.road, Labeller(one)

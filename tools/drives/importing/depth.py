@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
-from selfdrive_e2e.drives.frames import Cameras
+from selfdrive_e2e.drives.frames import GAP_S, GAP_TOLERANCE_S, Cameras
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
-from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_boards, stored_depth
+from selfdrive_e2e.drives.importing.road_prior import hilly_inverse_depth, lead_boards, rays, stored_depth
 from selfdrive_e2e.drives.importing.stereo import MIN_BASELINE_M, sweep, texture_of
 from selfdrive_e2e.drives.labelling.boards import boards_inverse_depth, turned
 from selfdrive_e2e.drives.labelling.bonnet import fixed_pixels
@@ -18,7 +18,8 @@ from selfdrive_e2e.drives.labelling.view import rgb_from_i420
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 
 _BASELINES_M = (-2.0, -7.0, 2.0)  # earlier frames see all that this one does, and a later one sees it larger
-_TEXTURES_KEPT = 64
+_TEXTURES_KEPT = 16
+_SWEEP_EVERY_S = GAP_S - 1.5 * GAP_TOLERANCE_S  # frames between keyframes carry the last one's depth on
 
 
 def estimate_depth(
@@ -34,7 +35,7 @@ def estimate_depth(
 
     Stereo is wrong about whatever moves, so each frame's `boards`, or else its labelled lead, are stood on the road.
     """
-    poses, clips = arrays["world_from_camera"], arrays["clip"]
+    poses, clips, times_s = arrays["world_from_camera"], arrays["clip"], arrays["time_s"]
     travelled_m = np.cumsum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1))
     paths = driven_paths(arrays, height_m)
     centres_m = [path.ahead(frame).centres_m for _, path in paths for frame in range(len(path.poses))]
@@ -55,22 +56,40 @@ def estimate_depth(
             camera, window = _cropped(camera, ~fixed)
             lumas, fixed, depth = lumas[:, *window], fixed[window], depth[:, *window]
         texture = _textures(lumas, fixed, own_boards, camera)
+        swept, matched = 0, np.empty(0)
         for frame in range(len(poses)):
             ahead_m = centres_m[frame] @ own_from_narrow[frame].T
             inverse = road = hilly_inverse_depth(camera, height_m, ahead_m)
             if model:
                 inverse = model.inverse_depth(rgb_from_i420(arrays[name][frame]), camera, road)
             elif not road_only:
-                first, end = np.searchsorted(clips, clips[frame]), np.searchsorted(clips, clips[frame], side="right")
-                others = [first + other for other in _neighbours(travelled_m[first:end] - travelled_m[frame])]
-                views = [(texture(n), np.linalg.inv(own_poses[n]) @ own_poses[frame]) for n in others]
+                if frame and clips[frame] == clips[swept] and times_s[frame] - times_s[swept] < _SWEEP_EVERY_S:
+                    scenery = carried(matched, camera, np.linalg.inv(own_poses[swept]) @ own_poses[frame])
+                else:
+                    first, end = (np.searchsorted(clips, clips[frame], side) for side in ("left", "right"))
+                    others = [first + other for other in _neighbours(travelled_m[first:end] - travelled_m[frame])]
+                    views = [(texture(n), np.linalg.inv(own_poses[n]) @ own_poses[frame]) for n in others]
+                    scenery = sweep(texture(frame), views, camera, road, ahead_m)
+                    swept, matched = frame, np.where(fixed, road, scenery)
                 vehicle = boards_inverse_depth(own_boards[frame], camera)
-                inverse = np.where(
-                    vehicle > 0, np.maximum(vehicle, road), sweep(texture(frame), views, camera, road, ahead_m)
-                )
+                inverse = np.where(vehicle > 0, np.maximum(vehicle, road), scenery)
             # Unknown depth stays in place. If the picture's own edge moved, a policy could read its offset from that.
             depth[frame] = np.where(fixed, np.nan, stored_depth(inverse))
     return depths
+
+
+def carried(inverse: Array, camera: Camera, earlier_from_now: Array) -> Array:
+    """A standing scene's inverse depth (H, W), as it is a moment later."""
+    rotation, moved_m = earlier_from_now[:3, :3].astype(np.float32), earlier_from_now[:3, 3].astype(np.float32)
+    turned_rays = np.stack(np.broadcast_arrays(np.float32(1), *rays(camera)), axis=-1) @ rotation.T
+    now = earlier = np.maximum(inverse, 0).astype(np.float32)
+    for _ in range(3):  # where a pixel was depends on its depth, which is read from there
+        places = turned_rays + now[..., None] * moved_m
+        places /= np.maximum(places[..., :1], 0.1)
+        pixels = places[..., 1:] * np.float32(camera.focal_px) + np.array([camera.cx, camera.cy], np.float32)
+        seen = cv2.remap(earlier, pixels, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        now = seen / np.maximum(places @ rotation[:, 0] - seen * (moved_m @ rotation[:, 0]), 0.2)
+    return now
 
 
 def _cropped(camera: Camera, wanted: Array) -> tuple[Camera, tuple[slice, slice]]:

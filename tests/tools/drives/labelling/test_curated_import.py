@@ -5,12 +5,14 @@ from selfdrive_e2e.drives.drive import Light, Surface
 from selfdrive_e2e.drives.frames import earlier_frames
 from selfdrive_e2e.drives.importing.assembly import keyframe_groups
 from selfdrive_e2e.drives.importing.curation import Curation
+from selfdrive_e2e.drives.importing.depth import carried
+from selfdrive_e2e.drives.importing.road_prior import road_inverse_depth
 from selfdrive_e2e.drives.labelling.between import filled_in
 from selfdrive_e2e.drives.labelling.labeller import Labelled
 from selfdrive_e2e.drives.labelling.view import rgb_from_i420
 from selfdrive_e2e.errors import InputError
 from tests.tools.drives.importing.conftest import imported
-from tests.tools.drives.labelling.flat_world import HEIGHT_M, Car, film
+from tests.tools.drives.labelling.flat_world import CAMERA, HEIGHT_M, Car, film
 from tests.tools.drives.labelling.test_labelled_import import FLAGS, GAP_M, write_detector
 from tests.tools.replay.scenes import write_video
 
@@ -65,6 +67,13 @@ def test_labels_are_not_blended_between_two_lines_or_two_vehicles():
     assert found.arrays["leads"][:, 0, 0, 0] == pytest.approx([20.5, 22, np.nan], nan_ok=True)
     assert found.arrays["lead_probs"][:, 0] == pytest.approx([1, 1, np.nan], nan_ok=True)
     assert [rows[0, 0] for rows in found.boards] == pytest.approx([1.25, 2, 2])
+
+
+def test_carried_depth_keeps_the_road_and_brings_a_wall_nearer():
+    road, earlier_from_now = road_inverse_depth(CAMERA, HEIGHT_M), np.eye(4)
+    earlier_from_now[0, 3] = 2.0
+    found = carried(np.maximum(road, 1 / 20), CAMERA, earlier_from_now)
+    assert found == pytest.approx(np.maximum(road, 1 / 18), rel=0.03)
 
 
 def test_what_is_declared_replaces_what_was_found_while_the_footage_lasts():

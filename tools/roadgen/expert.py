@@ -66,19 +66,20 @@ def following_accel(speed: float, gap_m: float, lead_speed: float, headway_s: fl
     return 1.5 * (1 - (wanted_m / max(gap_m, 0.3)) ** 2)
 
 
+_Track = tuple[list[float], list[float], list[float], float]  # s, d and speed at each step, and half its length
+
+
 def _obstacles(
-    step: int, s: float, d: float, speed: float, vehicles: Sequence[Vehicle], signal: Signal | None
+    step: int, s: float, d: float, speed: float, tracks: Sequence[_Track], line_s: float, limit_mps2: float
 ) -> list[tuple[float, float]]:
-    """The gap to each thing in the way, and its speed."""
+    """The gap to each thing in the way, and its speed. The driver stops at the line if braking that hard will do."""
     found = [
-        (float(other.s[step]) - other.body.length / 2 - s - BONNET_M, float(other.speed_mps[step]))
-        for other in vehicles
-        if abs(other.d[step] - d) < 2.4 and other.s[step] > s
+        (other_s[step] - half_m - s - BONNET_M, other_mps[step])
+        for other_s, other_d, other_mps, half_m in tracks
+        if abs(other_d[step] - d) < 2.4 and other_s[step] > s
     ]
-    if signal is not None and signal.lights[step] != Light.GREEN:
-        gap_m = signal.line_s - s - BONNET_M
-        if speed**2 < 2 * gap_m * (AMBER_BRAKING_MPS2 if signal.lights[step] == Light.AMBER else HARDEST_BRAKING_MPS2):
-            found.append((gap_m + 1.0, 0.0))
+    if speed**2 < 2 * (gap_m := line_s - s - BONNET_M) * limit_mps2:
+        found.append((gap_m + 1.0, 0.0))
     return found
 
 
@@ -124,12 +125,20 @@ def drive(
     road_curvature, limits, end = road.curvature.tolist(), speeds_mps.tolist(), len(line_d) - 2
     s, speed, accel, error = start_s, limits[int(start_s)] if start_mps is None else start_mps, 0.0, 0.0
     d, curvature = line_d[int(s)] + float(target_m[0]), road_curvature[int(s)]
-    rows, vehicles = [], [*others] if lead is None else [lead, *others]
+    # The loop below is a good part of a short clip's cost, so it sees only lists and Python's own floats.
+    s, speed, d, rows = float(s), float(speed), float(d), list[float]()
+    tracks = [
+        (one.s.tolist(), one.d.tolist(), one.speed_mps.tolist(), one.body.length / 2)
+        for one in ([*others] if lead is None else [lead, *others])
+    ]
+    line_s, lights = (float(signal.line_s), signal.lights) if signal else (0.0, np.full(steps, Light.GREEN))
+    stopping = np.where(lights == Light.AMBER, AMBER_BRAKING_MPS2, HARDEST_BRAKING_MPS2) * (lights != Light.GREEN)
+    stopping_mps2 = stopping.tolist()
     whims_mps2, attentive_from = (whims.accels_mps2 if whims else np.full(steps, np.nan)).tolist(), lapse.stop
     for step, (target, rate, push) in enumerate(
         zip(target_m.tolist(), target_rate.tolist(), push_mps2.tolist(), strict=True)
     ):
-        rows.append((s, d, error, speed, curvature, accel))
+        rows += s, d, error, speed, curvature, accel
         here, soon = min(int(s), end), min(int(s + speed * _STEERING_LAG_S + 0.5), end)
         # At a crawl, errors are corrected over a distance and not in a time.
         pace = max(speed, 7.0)
@@ -140,7 +149,8 @@ def drive(
 
         wanted_accel = min(0.8 * (limits[min(int(s + 1.25 * speed), end)] - speed), 1.4)
         needed_mps2 = 0.0
-        for gap_m, other_speed in _obstacles(step, s, d, speed, vehicles, signal):
+        heeds = tracks or stopping_mps2[step]
+        for gap_m, other_speed in _obstacles(step, s, d, speed, tracks, line_s, stopping_mps2[step]) if heeds else ():
             wanted_accel = min(wanted_accel, following_accel(speed, gap_m / caution, other_speed, headway_s))
             needed_mps2 = max(needed_mps2, ((speed + 0.7) ** 2 - other_speed**2) / (2 * max(gap_m - 2, 0.01)))
         if whims and not math.isnan(whim := whims_mps2[step]):
@@ -154,5 +164,5 @@ def drive(
         turn = curvature * speed * STEP_S - bend * advance_m
         s, d = s + advance_m, d + speed * STEP_S * math.sin(error + turn / 2)
         error, speed = error + turn, max(speed + accel * STEP_S, 0.0)
-    path_s, path_d, errors, speeds, curvatures, accels = np.array(rows).T
+    path_s, path_d, errors, speeds, curvatures, accels = np.array(rows).reshape(-1, 6).T
     return Trip(path_s, path_d, errors, speeds, curvatures, accels, lane_changes, attentive_from)

@@ -1,6 +1,7 @@
 """A road's shape and lanes."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
@@ -66,6 +67,11 @@ class Road:
         return np.stack([_integrate(np.cos(self.heading)), _integrate(np.sin(self.heading)), _integrate(self.grade)], 1)
 
     @cached_property
+    def _centre_axes(self) -> Floats:
+        """Contiguous, or `np.interp` would copy each on every call."""
+        return np.ascontiguousarray(self.centre.T)
+
+    @cached_property
     def lanes_d(self) -> Floats:
         return (self.lines_d[:-1] + self.lines_d[1:]) / 2
 
@@ -90,13 +96,13 @@ class Road:
             part = np.asarray(s, dtype=np.float64) % 1
             offset = offset - self.at(self.curvature, s) * part * (1 - part) / 2
         drop = self.at(self.bank, s) * np.clip(offset, -_BANKED_HALF_WIDTH_M, _BANKED_HALF_WIDTH_M)
-        x, y, z = (self.at(axis, s) for axis in self.centre.T)
+        x, y, z = (self.at(axis, s) for axis in self._centre_axes)
         return np.stack([x - np.sin(heading) * offset, y + np.cos(heading) * offset, z + drop - height_m], axis=-1)
 
     def lane_at(self, s: float, d: float) -> int:
         """The lane that holds the point, or the nearest one."""
         station = min(max(round(s), 0), len(self.curvature) - 1)
-        return int(np.searchsorted(self.lines_d[1:-1, station], d))
+        return bisect_left(self.lines_d[1:-1, station].tolist(), d)
 
     def station_table(self) -> Floats:
         return np.column_stack([self.centre, self.heading, self.bank, self._reach(-1), self._reach(1)])

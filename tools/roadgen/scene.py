@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,9 +73,8 @@ class Scene:
         self.lines, self.others = lines or Lines(road, painted), others
         self.road, self.appearance, self.scenery, self.painted = road, appearance, scenery, painted
         self.stations, tracks = tables(streets) if streets else (road.station_table(), road.track_table())
-        self._renderer = Renderer(
-            self.stations, tracks, scenery.marks, scenery.ribbons, scenery.props, vars(appearance)
-        )
+        marks, ribbons, props = _table(scenery.marks), _table(scenery.ribbons), _table(scenery.props)
+        self._renderer = Renderer(self.stations, tracks, marks, ribbons, props, vars(appearance))
 
     def render(self, camera: Camera, sensor: Sensor, world_from_camera: Floats, moment: Moment) -> Shot:
         lane_tracks = [NO_TRACK] * 4
@@ -90,7 +90,13 @@ class Scene:
             "frame": moment.frame,
         }
         others = [vehicle.posed(moment.frame, self.appearance.darkness > 0) for vehicle in self.others]
-        return Shot(*self._renderer.render(view, vars(sensor), [*moment.vehicles, *others]))
+        return Shot(*self._renderer.render(view, vars(sensor), _table([*moment.vehicles, *others])))
+
+
+def _table(rows: Sequence[Sequence[float]]) -> NDArray[np.float32]:
+    """Several times faster than `np.array`, which asks each enum whether it is an array."""
+    columns = len(rows[0]) if rows else 1
+    return np.fromiter(chain.from_iterable(rows), np.float32).reshape(len(rows), columns)
 
 
 def furnish(

@@ -76,6 +76,8 @@ def _main(
 ) -> tuple[Street, Scenery, Lines]:
     road, box, ends = junction.main, junction.main_box, junction.missing == AHEAD
     last_s = max(APPROACH_M + _SEEN_M, travelled[1] + _SEEN_M if route.arm == AHEAD else 0)
+    if travelled[0] > sum(route.bend) / 2:
+        last_s = APPROACH_M + _GLIMPSED_M
     span = min(travelled[0], box[0]) - 25, box[0] if ends else min(last_s, road.stations_s[-1])
     scenery, painted = dress(rng, road, appearance, span, well_kept=well_kept, overhead=False)
     inside = junction.line_s, math.inf if ends else box[1] + junction.setback_m

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from selfdrive_e2e.roadgen.elements import Mark, MarkKind, Prop, Ribbon, Scenery, Span
+from selfdrive_e2e.roadgen.elements import Mark, MarkKind, Prop, PropKind, Ribbon, Scenery, Span
 from selfdrive_e2e.roadgen.road import FIRST_LINE, LEFT_EDGE, RIGHT_EDGE, Floats, Road
 
 Strip = TypeVar("Strip", Mark, Ribbon)
@@ -16,6 +16,7 @@ Strip = TypeVar("Strip", Mark, Ribbon)
 _MARK_BUCKET_M = 4  # the renderer takes a mark's track to be straight within each
 _LOW_M = 0.8  # kerbs and rails follow a corner; anything taller stands back from it
 _PARKING_M = 3.0
+_TAPER_M = 120.0
 
 
 @dataclass(frozen=True)
@@ -127,4 +128,9 @@ def _clear_mouth(mouth: Mouth, road: Road, scenery: Scenery) -> None:
     scenery.ribbons = without(
         scenery.ribbons, lambda ribbon: None if ribbon.track != track else low if ribbon.h1 < _LOW_M else tall
     )
-    scenery.props = [prop for prop in scenery.props if not in_the_way(prop)]
+    scenery.props = [
+        # A hill tapers toward the gap in it, and would leave its trees in the air.
+        prop._replace(base=0) if prop.kind == PropKind.TREE and start - _TAPER_M < prop.s < end + _TAPER_M else prop
+        for prop in scenery.props
+        if not in_the_way(prop)
+    ]

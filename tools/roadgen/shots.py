@@ -7,6 +7,7 @@ from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.episode import Episode
 from selfdrive_e2e.roadgen.labels import Labeller
 from selfdrive_e2e.roadgen.scene import Moment, Shot
+from selfdrive_e2e.roadgen.sensor import Sensor
 
 
 def shots_at(episode: Episode, labeller: Labeller, cameras: tuple[Camera, Camera], step: int) -> tuple[Shot, Shot]:
@@ -24,8 +25,9 @@ def shots_at(episode: Episode, labeller: Labeller, cameras: tuple[Camera, Camera
         if places is None:
             places = np.array([scene.road.point(lamp.s, lamp.d, lamp.base + lamp.height / 2) for lamp in lamps])
         kind = Surface.GO_LAMP if light == Light.GREEN else Surface.STOP_LAMP
-        for shot, camera, at in zip((narrow, wide), cameras, (pose, rig.world_from_wide(pose)), strict=True):
-            if _mark(shot, camera, (places - at[:3, 3]) @ at[:3, :3], kind):
+        views = (narrow, wide), cameras, (rig.narrow, rig.wide), (pose, rig.world_from_wide(pose))
+        for shot, camera, sensor, at in zip(*views, strict=True):
+            if _mark(shot, camera, sensor, (places - at[:3, 3]) @ at[:3, :3], kind):
                 episode.lamp_in_view.add(step)
     if episode.turning and episode.conceals_turn(step):
         for shot in (narrow, wide):
@@ -41,7 +43,7 @@ def _forget_lanes(shot: Shot, beyond_m: float) -> None:
     shot.surface[far & (shot.surface >= Surface.EGO_LANE) & (shot.surface <= Surface.LEAD_VEHICLE)] = Surface.UNKNOWN
 
 
-def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> bool:
+def _mark(shot: Shot, camera: Camera, sensor: Sensor, points_m: Array, kind: Surface) -> bool:
     """Label the cells that show points of the camera's frame, if any do.
 
     A lamp is too small for the renderer's own samples. Depth is NaN outside the rig's window.
@@ -51,5 +53,16 @@ def _mark(shot: Shot, camera: Camera, points_m: Array, kind: Surface) -> bool:
         column, row = round(camera.cx + camera.focal_px * y / x), round(camera.cy + camera.focal_px * z / x)
         if 0 <= column < camera.width and 0 <= row < camera.height and shot.depth_m[row, column] > x - 2:
             shot.surface[row // SURFACE_STRIDE_PX, column // SURFACE_STRIDE_PX] = kind
-            shown = True
+            shown = shown or _clear_of_the_window(camera, sensor, column, row)
     return shown
+
+
+def _clear_of_the_window(camera: Camera, sensor: Sensor, column: int, row: int) -> bool:
+    """A `Recorder` renders whole cells round its window, which it then leans, tapers and blanks beyond."""
+    roll, pitch = sensor.window_slant
+    if not roll and not pitch:
+        return True
+    across_px, down_px = abs(column - camera.cx), abs(row - camera.cy)
+    side_px = SURFACE_STRIDE_PX + down_px * (abs(roll) + abs(pitch) * camera.width / 2 / camera.focal_px)
+    top_px = SURFACE_STRIDE_PX + across_px * abs(roll)
+    return side_px <= column < camera.width - side_px and top_px <= row < camera.height - top_px

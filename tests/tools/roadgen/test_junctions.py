@@ -7,6 +7,7 @@ from selfdrive_e2e.drives.drive import Light, Surface, Turn
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.appearance import random_appearance
 from selfdrive_e2e.roadgen.elements import PropKind
+from selfdrive_e2e.roadgen.generate import DriveSpec, render_episode
 from selfdrive_e2e.roadgen.junction_episode import junction_episode
 from selfdrive_e2e.roadgen.labels import Labeller
 from selfdrive_e2e.roadgen.layout import ground_reach_m
@@ -155,3 +156,15 @@ def test_the_ground_has_no_crack_where_version_1_has_one():
     scene = furnish(rng, road, random_appearance(rng, 0.0), (50, 50))
     shot = scene.render(camera, Sensor(), Rig(1.75).world_from_camera(road, 50.0, 0.0, (0, 0, 0)), Moment(50.0))
     np.testing.assert_allclose(shot.depth_m[81, 100:156], 230 * 1.75 / 40.5, rtol=1e-3)
+
+
+def test_in_a_drive_a_known_light_has_a_lamp_inside_the_recorded_window(crossings):
+    spec, sensor = DriveSpec((NARROW, WIDE), 0, 1, 1, False), Sensor(half_width_tan=0.5, window_slant=(0.04, 0.1))
+    episode = next(one for one in crossings if one.signal and one.trip.speed_mps[one.rendered.start] < 0.1)
+    known = []
+    for up_tan in np.linspace(0.02, 0.32, 24):
+        rig = Rig(narrow=replace(sensor, up_tan=up_tan), wide=replace(sensor, up_tan=up_tan))
+        row = next(render_episode(replace(episode, rig=rig, lamp_in_view=set()), spec, 0))
+        known.append(np.isfinite(row["light"]))
+        assert np.isin(row["surface"], (Surface.STOP_LAMP, Surface.GO_LAMP)).any() or not known[-1]
+    assert known[-1] and not known[0]

@@ -62,7 +62,7 @@ class Figure {
       if (motor && fine_) ball(hand + Vec3{0.05f, 0.f, 0.2f}, 0.06f, 0.04f, cloth(grey(0.12f), true));
     }
     trunk(hips, neck, girth, motor ? 0.145f : 0.12f, motor || s_.has(8, 0.6f));
-    if (motor || s_.has(11, 0.75f)) lamps({0.1f - l, 0.f, 0.8f}, bars + Vec3{0.2f, 0.f, -0.1f}, motor);
+    if (motor || s_.has(11, 0.92f)) lamps({0.1f - l, 0.f, 0.8f}, bars + Vec3{0.2f, 0.f, -0.1f}, motor);
   }
 
  private:
@@ -147,11 +147,11 @@ class Figure {
       lit.material = Material::Emissive, lit.mask = kDiscMask;
       ball(at, half_width, half_height, user_.raster.add_surface(lit), 0.3f);
     };
-    const float size = motor ? 1.f : 0.5f;
+    const float size = motor ? 1.f : 0.65f;
     if (user_.is(kBraking)) lamp(tail, {1.3f, 0.3f, 0.2f}, 0.1f * size, 0.055f * size);
-    else lamp(tail, user_.is(kLightsOn) ? Rgb{0.7f, 0.1f, 0.07f} : Rgb{0.35f, 0.05f, 0.05f} * user_.look.ambient[0], 0.1f * size, 0.055f * size);
+    else lamp(tail, user_.is(kLightsOn) ? Rgb{0.6f + 0.35f * user_.look.darkness, 0.12f, 0.08f} : Rgb{0.35f, 0.05f, 0.05f} * user_.look.ambient[0], 0.1f * size, 0.055f * size);
     if (user_.is(kLightsOn)) lamp(head, grey(1.2f), 0.09f * size, 0.08f * size);
-    user_.tail_glow(tail, motor ? 1.f : 0.7f), user_.head_glow(head, size);
+    user_.tail_glow(tail, motor ? 1.5f : 1.1f), user_.head_glow(head, size);
   }
 
   const RoadUser& user_;

@@ -250,7 +250,7 @@ struct RoadUserShader {
     } else if (part == kJacket && s.has(32, 0.3f)) {
       colour = mix(colour, s.hue(33), cover_periodic(z, f.footprint_v, s.pick(34, 0.12f, 1.2f), s.pick(35, 0.05f, 0.3f)));
     }
-    shine(0.16f * retroreflected(), colour);  // stray light from above the beam
+    shine(0.3f * retroreflected(), colour + grey(0.18f));  // stray light from above the beam; even black cloth returns some
     return colour * (0.72f + 0.28f * bulge);
   }
 };

@@ -16,7 +16,7 @@ from selfdrive_e2e.roadgen.traffic import CLEARANCE_M, STEP_S, Vehicle, bystande
 
 _IN_LANE_M = 1.1  # from the lane's centre, the furthest that someone in our way stands
 _SEEN_COMING_S = 2.0  # our driver yields to a person who will be in the lane so soon
-_UNLIT_SIGHT_M = 40.0
+_UNLIT_SIGHT_M = 28.0  # at night, only a motorcycle is staged further off
 
 
 def _onset_s(stage: Stage) -> float:
@@ -129,9 +129,11 @@ def _along_a_lane(stage: Stage, lane: int, model: Model, distance_m: float) -> V
 def _people(stage: Stage) -> None:
     """Someone is at a distance that calls for braking, and in over half of the scenes is not in our way."""
     rng, road, lane = stage.rng, stage.road, stage.lane
-    sight_m = _UNLIT_SIGHT_M if stage.appearance.darkness > 0.8 else 25 + 3 * stage.own_mps
-    distance_m = rng.uniform(stage.nearest_m, max(sight_m, stage.nearest_m + 10))
+    night = stage.appearance.darkness > 0.8
+    sight_m = _UNLIT_SIGHT_M if night else 25 + 3 * stage.own_mps
+    distance_m = rng.uniform(stage.nearest_m, max(sight_m, stage.nearest_m + 4))
     model = rng.weighted({Model.PERSON: 6 * (stage.own_mps < 18), Model.CYCLIST: 2, Model.MOTORCYCLE: 2})
+    model = Model.MOTORCYCLE if night and distance_m > _UNLIT_SIGHT_M else model
     next_lanes = [other for other in (lane - 1, lane + 1) if 0 <= other < len(road.directions)]
     if rng.chance(0.5):
         manner = rng.weighted({"stands": 3.5, "crosses": 5, "goes along": 1.5}) if model is Model.PERSON else ""

@@ -15,8 +15,8 @@ from selfdrive_e2e.roadgen.staging import NOW
 
 
 @cache
-def episodes(only):
-    return [random_encounter(SceneRng(f"test {number}", 2), 8, only=only) for number in range(36)]
+def episodes(only, count=36):
+    return [random_encounter(SceneRng(f"test {number}", 2), 8, only=only) for number in range(count)]
 
 
 def leads(only):
@@ -50,7 +50,7 @@ def test_queues_are_close_and_both_stand_and_move_off():
 
 def test_we_stand_at_lights_of_both_colours_alone_and_behind_a_car_that_stays():
     seen = set()
-    for one in episodes("light"):
+    for one in episodes("light", 70):
         step, lead = one.rendered.start, Labeller(one).lead(one.rendered.start)
         if one.trip.speed_mps[step] < 0.1 and (lead is None or one.vehicles[lead].speed_mps[step] == 0):
             seen.add((one.signal.lights[step], lead is None))

@@ -74,7 +74,8 @@ class PeopleEncounter(Encounter):
         if self.kind == "close queue":  # it stops, creeps on a car's length, stops again, and leaves
             wishes = [(0.5, 0.0, 1.2), (_CREEPS_AT_S, 1.5, 1.0), (_CREEPS_AT_S + 3, 0.0, 1.0)]
             wishes += [(_QUEUE_CLEARS_S, 8.0, 1.5)]
-            speeds_mps = speed_profile(self.speed_mps, [(_WATCHING_S + at_s, *wish) for at_s, *wish in wishes], steps)
+            wishes = [(_WATCHING_S + at_s, speed, rate) for at_s, speed, rate in wishes]
+            speeds_mps = speed_profile(self.speed_mps, wishes, steps)
             return moving(random_four_wheeler(rng, self.lorry), speeds_mps, rng.uniform(-0.2, 0.2))
         if self.kind == "motorcycle":
             if self.braking_mps2:

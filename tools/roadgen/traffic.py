@@ -140,7 +140,7 @@ def random_traffic(
     rng: SceneRng, road: Road, ego_s: Floats, ego_d: Floats, rendered: range, *, empty_lanes: Collection[int] = ()
 ) -> list[Vehicle]:
     """Vehicles around a drive that has already happened. Any that the ego would have had to avoid is left out."""
-    time_s = (np.arange(len(ego_s)) - rendered.start) * STEP_S
+    time_s = (np.arange(len(ego_s), dtype=np.float64) - rendered.start) * STEP_S
     ego_speed = np.gradient(ego_s, STEP_S)
     mean_gap_m = rng.log_uniform(18, 500) * (2 if road.setting is Setting.RURAL else 1)
     vehicles = []

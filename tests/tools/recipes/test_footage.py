@@ -95,3 +95,13 @@ def test_without_footage_the_rest_of_the_recipe_stands(tmp_path, capsys):
 def test_a_fault_in_a_recording_is_found_before_any_work(footage, tmp_path, recording, cause):
     with pytest.raises(InputError, match=cause):
         nodes_of(tmp_path, footage, RECIPE.replace('path = "a.mp4", end_s = 1', recording))
+
+
+def test_a_source_that_borrows_needs_the_footage_and_forgets_it_when_there_is_none(footage, tmp_path):
+    text = RECIPE.replace("seed = 1", 'seed = 1, borrow = "@first"').replace(", real = 1", "")
+    text = text.replace("seed = 9", 'seed = 9\nborrow = "@first"')
+    nodes, plain = nodes_of(tmp_path, footage, text), nodes_of(tmp_path, None, text)
+    assert nodes["ego"].config.sources[0].borrow == nodes["first"].output and nodes["first"] in nodes["ego"].needs()
+    assert plain["ego"].config.sources[0].borrow is None and plain["val"].key != nodes["val"].key
+    (tmp_path / "elsewhere").mkdir()
+    assert nodes_of(tmp_path / "elsewhere", footage, text)["ego"].key == nodes["ego"].key

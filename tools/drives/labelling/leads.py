@@ -24,7 +24,7 @@ _MIN_LEAD_PX = 14
 _GETAWAY_MPS2 = 2.5
 _SAME_RANGE = 0.85  # a second box on the lead itself is no rival
 _FLICKER_FRAMES = _STEADY_FRAMES = 10
-_FAR_M, _SPEED_WITHIN_M = 60.0, 40.0
+_FAR_M = 40.0
 _ACCELERATION_WITHIN_M, _POSSIBLE_MPS2 = 30.0, (-7.0, 3.5)
 _NONE, _UNKNOWN = -1, -2
 
@@ -37,8 +37,10 @@ def lead_labels(
     near_a_lead = binary_dilation(leaders >= 0, np.ones(2 * _FLICKER_FRAMES + 1, bool))
     leaders[(leaders == _NONE) & (near_a_lead | ~_would_be_seen(views, path, times_s))] = _UNKNOWN
     for number, vehicle in enumerate(vehicles):
-        doubtful = vehicle.frames[(vehicle.ranges_m > _FAR_M) & ~_is_steady(vehicle)]
-        leaders[doubtful[leaders[doubtful] == number]] = _UNKNOWN
+        # Far off in a bend, a signboard or a parked car can seem to be on the path, but not for long.
+        leading = leaders[vehicle.frames] == number
+        lasting = _is_steady(vehicle) & (leading.sum() >= _STEADY_FRAMES)
+        leaders[vehicle.frames[leading & ~lasting & (vehicle.ranges_m > _FAR_M)]] = _UNKNOWN
     leads, probs = (np.full((len(times_s), *LABEL_SHAPES[name]), np.nan) for name in ("leads", "lead_probs"))
     states = [np.c_[one.world_m, *_trusted_motion(one)] for one in vehicles]
     for frame, now_s in enumerate(times_s):
@@ -60,7 +62,7 @@ def _trusted_motion(vehicle: Vehicle) -> tuple[Array, Array]:
     rows, steady = np.arange(len(vehicle.frames)), _is_steady(vehicle)
     inside = np.minimum(rows, rows[::-1]) >= _STEADY_FRAMES // 2
     return (
-        np.where(steady & (vehicle.ranges_m < _SPEED_WITHIN_M), np.maximum(vehicle.speeds_mps, 0), np.nan),
+        np.where(steady & (vehicle.ranges_m < _FAR_M), np.maximum(vehicle.speeds_mps, 0), np.nan),
         np.where(steady & inside & (vehicle.ranges_m < _ACCELERATION_WITHIN_M), vehicle.accelerations_mps2, np.nan),
     )
 

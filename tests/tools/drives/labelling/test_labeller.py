@@ -129,3 +129,7 @@ def test_smoothing_is_least_squares():
 def test_a_leads_speed_and_acceleration_need_it_near_and_followed_for_a_while(gap_m, frames, known):
     lead = label_frames(*film([Car(gap_m, 15)], frames=frames), HEIGHT_M, detect).arrays["leads"][6, 0, 0]
     assert lead[0] == pytest.approx(gap_m, rel=0.1) and np.isfinite(lead[2:]).tolist() == known
+
+
+def test_a_far_vehicle_that_leads_only_briefly_is_neither_a_lead_nor_absent():
+    assert "lead_probs" not in label_frames(*film([Car(45, 15)], frames=8), HEIGHT_M, detect).arrays

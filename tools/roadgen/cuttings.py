@@ -125,7 +125,7 @@ def quilt(rng: np.random.Generator, patches: Sequence[Array], shape: tuple[int, 
     window = np.sin(np.pi * (steps + 0.5) / PATCH_PX)
     for row in range(0, shape[0], PATCH_PX // 2):
         for column in range(0, shape[1], PATCH_PX // 2):
-            patch = patches[rng.integers(len(patches))][:: rng.choice((-1, 1)), :: rng.choice((-1, 1))]
+            patch = patches[int(rng.integers(len(patches)))][:: rng.choice((-1, 1)), :: rng.choice((-1, 1))]
             texels[np.ix_((row + steps) % shape[0], (column + steps) % shape[1])] += patch * np.outer(window, window)
     return np.asarray(texels - texels.mean())
 
@@ -135,7 +135,7 @@ def panorama(rng: np.random.Generator, strips: Sequence[Array]) -> Array:
     rows, columns, _ = BACKDROP_SHAPE
     total, weights, start = np.zeros((rows, columns, 4)), np.zeros((1, columns, 1)), 0
     while start < columns:
-        strip = strips[rng.integers(len(strips))][:, :: rng.choice((-1, 1))][:, : columns + _OVERLAP_PX - start]
+        strip = strips[int(rng.integers(len(strips)))][:, :: rng.choice((-1, 1))][:, : columns + _OVERLAP_PX - start]
         steps = np.arange(strip.shape[1])
         weight = np.minimum(np.minimum(steps + 1, len(steps) - steps) / _OVERLAP_PX, 1)[None, :, None]
         opacity = strip[..., 3:] / 255

@@ -20,7 +20,7 @@ def random_cameras(rng: SceneRng, appearance: Appearance, plain: Sensor) -> tupl
     """The narrow and the wide view's sensors, and how the wide one is turned from the narrow one."""
     sensor, device = _behind_glass(rng, appearance, _exposed(rng, appearance, plain)), rng.weighted(_DEVICES)
     if device == "two cameras":
-        if rng.chance(0.1):  # a log; the device itself reads frames that were never compressed
+        if rng.chance(0.08):  # a log; the device itself reads frames that were never compressed
             sensor = replace(sensor, codec="hevc", codec_qp=rng.randint(*_FULL_HEVC_QP))
         wide = replace(sensor, gain=rng.near(sensor.gain, 0.12, 0.03), blur_px=rng.uniform(0, 0.8), seed=rng.style())
         return sensor, wide, (rng.gauss(0, 0.005), rng.gauss(0, 0.01), rng.gauss(0, 0.01))
@@ -30,7 +30,7 @@ def random_cameras(rng: SceneRng, appearance: Appearance, plain: Sensor) -> tupl
         sensor = replace(sensor, blur_px=rng.uniform(0.3, 0.7), codec="h264", codec_qp=rng.randint(*_QCAMERA_QP))
     else:
         sensor = {"dashcam": _dashcam, "narrow": _narrow, "very wide": _very_wide}[device](rng, sensor)
-        if codec := rng.weighted({"": 55, "h264": 42, "hevc": 3}):
+        if codec := rng.weighted({"": 65, "h264": 32, "hevc": 3}):
             sensor = replace(sensor, codec=codec, codec_qp=rng.randint(*_DASHCAM_QP))
     return sensor, replace(sensor, blur_px=sensor.blur_px / 2, noise=sensor.noise / 2), (0.0, 0.0, 0.0)
 
@@ -43,6 +43,8 @@ def _exposed(rng: SceneRng, appearance: Appearance, sensor: Sensor) -> Sensor:
             gamma=rng.log_uniform(0.85, 1.1) if appearance.night else rng.log_uniform(0.95, 1.4),
             black_level=rng.sometimes(0.6, 0, 0.04) if rng.chance(0.88) else rng.uniform(0.04, 0.14),
         )
+    if appearance.night and not sensor.saturation:  # in grey, with no housing in sight, a light's colour is a guess
+        sensor = replace(sensor, saturation=0.5)
     return replace(
         sensor,
         noise=rng.log_uniform(0.4, 5) if appearance.night else rng.log_uniform(0.15, 2),

@@ -322,6 +322,8 @@ class Roadside:
     def _street_lamp(self, s: float, d: float, height_m: float) -> None:
         rng, colour = self._rng, self._rng.near(self._appearance.lamp_colour, 0.0, 0.04)
         glow, light = rng.uniform(1.2, 2.4), scaled(colour, self._appearance.street_light * rng.uniform(0.7, 1.2))
+        if colour[1] > colour[0]:  # a green cast shows on the road; the lamp itself is recorded as nearly white
+            colour = blended(colour, (1.0, 1.0, 1.0), 0.7)
         self._scenery.props.append(Prop(PropKind.LAMP, s, d, height_m - 0.2, 0.4, 0.45, 0.15, 0, *colour, 0, glow))
         reach_m = 2.4 * height_m
         self._scenery.marks.append(

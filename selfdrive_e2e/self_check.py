@@ -6,11 +6,12 @@ Every threshold of these rules is here. docs/faults.md explains them.
 
 import math
 
+from selfdrive_e2e.action import MAX_LATERAL_ACCEL
 from selfdrive_e2e.carried_leads import braking_for
 from selfdrive_e2e.ego_lane import line_slopes
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.odometry import SeenMotion
-from selfdrive_e2e.prediction import Outputs
+from selfdrive_e2e.prediction import Outputs, Prediction
 from selfdrive_e2e.sight_check import Patience, Sight
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -21,15 +22,19 @@ RECOVERED_VISIBILITY = 0.7  # of the better one, once it has been blind
 BLIND_S = 0.75  # a wiper passes sooner
 
 # The motion that the network sees, against the car's speed and the calibration.
-GREEN_SPEED_RATIO, MAX_SPEED_RATIO = 1.5, 2.0  # either way
+# The speed that is seen, over the car's. On unfamiliar roads a network sees too little of it, and seldom too much.
+GREEN_SPEED_RATIOS, VALID_SPEED_RATIOS = (0.55, 1.6), (0.33, 2.0)
 MIN_SPEED_ERROR_MPS = 3.0
 MAX_HEIGHT_RATIO = 1.5  # the most that the camera's height may explain: calibrationd learns it from the car's speed
 GREEN_AIM_ERROR_RAD, MAX_AIM_ERROR_RAD = math.radians(1.5), math.radians(2.5)
 MIN_AIM_SPEED_MPS = 5.0
-MAX_REAR_AXLE_M = 3.0  # a camera this far ahead of it moves sideways in a turn
+MAX_REAR_AXLE_M = 2.0  # a camera this far ahead of it moves sideways in a turn
 MIN_LINE_PROB = 0.5
 MIN_DEVIATIONS = 2.0  # a smaller error, in the network's own standard deviations, is no evidence
 UNSURE_S, MISMATCH_S = 0.3, 1.0  # until it is not green, and until it is invalid
+# While the car's speed limits the steering, no command can be held. Only green ratios are then valid, and a mismatch is
+# invalid this many times sooner.
+URGENCY = 3
 
 # Braking.
 GREEN_ACCEL_STD_MPS2 = 0.6
@@ -68,77 +73,81 @@ class MotionCheck:
     """Compares what the network sees with what it is told."""
 
     def __init__(self, rate_hz: float) -> None:
-        self._speed = _Mismatch(WRONG_SPEED, GREEN_SPEED_RATIO, MAX_SPEED_RATIO, rate_hz)
-        self._aim = _Mismatch(WRONG_AIM, GREEN_AIM_ERROR_RAD, MAX_AIM_ERROR_RAD, rate_hz)
+        self._speed, self._aim = _Mismatch(WRONG_SPEED, rate_hz), _Mismatch(WRONG_AIM, rate_hz)
 
     @property
     def sight(self) -> Sight:
         return self._aim.sight | self._speed.sight  # a wrong aim spoils the speed too, and not the other way round
 
-    def update(self, seen: SeenMotion, outputs: Outputs, vehicle: VehicleState) -> None:
+    def update(self, seen: SeenMotion, prediction: Prediction, vehicle: VehicleState) -> None:
         if vehicle.reversing or vehicle.calibration is None:
             self._speed.pause()
             self._aim.pause()
             return
         # Until it has calibrated, openpilot cannot engage, the camera is known to be askew, and odometry is needed.
-        may_fail, speed_mps = not vehicle.calibrating, vehicle.speed_mps
-        ratio = 1.0 if speed_mps is None else _speed_ratio(seen, speed_mps, vehicle.calibration.height_m)
-        self._speed.update(ratio, may_fail)
-        if min(seen.translation_mps[0], math.inf if speed_mps is None else speed_mps) >= MIN_AIM_SPEED_MPS:
-            self._aim.update(_aim_error_rad(seen, outputs), may_fail)
+        may_fail = not vehicle.calibrating
+        speed_mps = max(seen.translation_mps[0] if vehicle.speed_mps is None else vehicle.speed_mps, 0.0)
+
+        ratio = _seen_speed_ratio(seen, speed_mps, vehicle.calibration.height_m)
+        limited = abs(prediction.desired_curvature) * speed_mps**2 > 0.99 * MAX_LATERAL_ACCEL
+        least, most = GREEN_SPEED_RATIOS if limited else VALID_SPEED_RATIOS
+        unsure = not GREEN_SPEED_RATIOS[0] <= ratio <= GREEN_SPEED_RATIOS[1]
+        self._speed.update(unsure, may_fail and not least <= ratio <= most, URGENCY if limited else 1)
+
+        if min(seen.translation_mps[0], speed_mps) >= MIN_AIM_SPEED_MPS:
+            error_rad = _aim_error_rad(seen, prediction.outputs)
+            self._aim.update(error_rad > GREEN_AIM_ERROR_RAD, may_fail and error_rad > MAX_AIM_ERROR_RAD)
         else:
             self._aim.pause()
 
 
 class _Mismatch:
-    def __init__(self, fault: str, green_error: float, max_error: float, rate_hz: float) -> None:
-        self._fault, self._green_error, self._max_error = fault, green_error, max_error
+    def __init__(self, fault: str, rate_hz: float) -> None:
+        self._fault, self._in_doubt = fault, False
         self._unsure, self._wrong = Patience(round(UNSURE_S * rate_hz)), Patience(round(MISMATCH_S * rate_hz))
-        self._in_doubt = False
 
     @property
     def sight(self) -> Sight:
         wrong = self._wrong.run_out
         return Sight(self._fault if wrong else "", self._in_doubt or wrong, sure=not self._unsure.run_out)
 
-    def update(self, error: float, may_fail: bool) -> None:
-        # In doubt at once: a moment later, the command that is held would already be a spoiled one.
-        self._in_doubt = may_fail and error > self._max_error
-        self._unsure.update(error > self._green_error)
-        self._wrong.update(self._in_doubt)
+    def update(self, unsure: bool, wrong: bool, urgency: int = 1) -> None:
+        self._in_doubt = wrong  # at once: a moment later, the command that is held would already be a spoiled one
+        self._unsure.update(unsure)
+        for _ in range(urgency if wrong else 1):
+            self._wrong.update(wrong)
 
     def pause(self) -> None:
         """With no evidence a fault stands, but a doubt must not hold the command for ever."""
         self._in_doubt = False
 
 
-def _speed_ratio(seen: SeenMotion, speed_mps: float, height_m: float) -> float:
-    """The greater speed over the lesser; 1 if the difference is no evidence.
+def _seen_speed_ratio(seen: SeenMotion, speed_mps: float, height_m: float) -> float:
+    """The speed that is seen over the car's; 1 if the difference is no evidence.
 
     A picture gives speed only in camera heights. The network's height or the calibration's may be the right one.
     """
     rescaled = min(max(height_m / max(seen.height_m, 0.1), 1 / MAX_HEIGHT_RATIO), MAX_HEIGHT_RATIO)
 
     def ratio(scale: float) -> float:
-        lesser, greater = sorted((scale * seen.translation_mps[0], speed_mps))
+        seen_mps = scale * seen.translation_mps[0]
         slack_mps = max(MIN_SPEED_ERROR_MPS, MIN_DEVIATIONS * scale * seen.translation_std_mps[0])
-        return greater / max(lesser, 0.1) if greater - lesser > slack_mps else 1.0
+        return max(seen_mps, 0.1) / max(speed_mps, 0.1) if abs(seen_mps - speed_mps) > slack_mps else 1.0
 
-    return min(ratio(1.0), ratio(rescaled))
+    return min(ratio(1.0), ratio(rescaled), key=lambda value: max(value, 1 / value))
 
 
 def _aim_error_rad(seen: SeenMotion, outputs: Outputs) -> float:
-    """From the calibrated axis to the direction of travel, but no further than to where the lane's lines vanish."""
-    (forward_mps, *across_mps), (_, *stds_mps) = seen.translation_mps, seen.translation_std_mps
-    right_mps, down_mps = (
-        abs(mps) if abs(mps) > MIN_DEVIATIONS * std else 0.0 for mps, std in zip(across_mps, stds_mps, strict=True)
-    )
-    right_mps = max(right_mps - MAX_REAR_AXLE_M * abs(outputs["rotation_rps"].item(2)), 0.0)
-    slope = math.hypot(right_mps, down_mps) / forward_mps
+    """From the calibrated axis to the direction of travel. The lane's lines must bear it out, or its deviation."""
+    forward_mps, right_mps, down_mps = seen.translation_mps
+    slip_mps = MAX_REAR_AXLE_M * outputs["rotation_rps"].item(2)
+    right_mps -= min(max(right_mps, min(slip_mps, 0.0)), max(slip_mps, 0.0))
     if min(outputs["lane_line_probs"].tolist()[1:3]) >= MIN_LINE_PROB:
         (left_y, left_z), (right_y, right_z) = line_slopes(outputs)
-        slope = min(slope, math.hypot(left_y + right_y, left_z + right_z) / 2)
-    return math.atan(slope)
+        vanishing = math.hypot(left_y + right_y, left_z + right_z) / 2
+        return math.atan(min(math.hypot(right_mps, down_mps) / forward_mps, vanishing))
+    across = zip((right_mps, down_mps), seen.translation_std_mps[1:], strict=True)
+    return math.atan2(math.hypot(*(mps for mps, std in across if abs(mps) > MIN_DEVIATIONS * std)), forward_mps)
 
 
 def sure_of_acceleration(outputs: Outputs, speed_mps: float) -> bool:

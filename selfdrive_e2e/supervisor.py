@@ -127,7 +127,7 @@ class Supervisor:
         outputs = prediction.outputs
         sight = self._visibility.judge(outputs)
         if not (sight.in_doubt or held_picture):
-            self._motion.update(self._driver.seen_motion, outputs, vehicle)
+            self._motion.update(self._driver.seen_motion, prediction, vehicle)
         speed_mps = outputs["plan_velocity"].item(0) if vehicle.speed_mps is None else vehicle.speed_mps
         return sight | self._motion.sight | Sight(sure=sure_of_acceleration(outputs, max(speed_mps, 0.0)))
 

@@ -112,11 +112,13 @@ def test_blindness_ends_neither_by_stopping_nor_by_barely_seeing(car):
         (VehicleState(28.0), {}, "green"),
         (VehicleState(14.0), {}, "green"),
         (VehicleState(12.0), {}, "yellow"),
-        (VehicleState(45.0), {}, "car's speed"),
+        (VehicleState(45.0), {}, "yellow"),
+        (VehicleState(72.0), {}, "car's speed"),
+        (VehicleState(9.0), {}, "car's speed"),
         (VehicleState(0.0), {}, "car's speed"),
         (VehicleState(42.0, Calibration(height_m=2.4)), {}, "green"),
-        (VehicleState(72.0, Calibration(height_m=4.4)), {}, "car's speed"),
-        (VehicleState(45.0), {"translation_mps_std": 15}, "green"),
+        (VehicleState(99.0, Calibration(height_m=5.0)), {}, "car's speed"),
+        (VehicleState(72.0), {"translation_mps_std": 30}, "green"),
         (VehicleState(0.0), {"translation_mps": [2, 0, 0]}, "green"),
         (VehicleState(None), {}, "green"),
         (VehicleState(-2.0), {}, "red"),
@@ -124,6 +126,8 @@ def test_blindness_ends_neither_by_stopping_nor_by_barely_seeing(car):
         (CAR, askew(-2), "yellow"),
         (CAR, askew(-3), "calibration"),
         (CAR, askew(-3) | {"lane_line_probs": 0, "lane_lines": 0}, "calibration"),
+        (CAR, askew(-3) | {"lane_line_probs": 0, "translation_mps_std": 1}, "green"),
+        (CAR, askew(-3) | {"translation_mps_std": 1, "rotation_rps": [0, 0, 0.2]}, "calibration"),
         (CAR, {"lane_lines": askew(4)["lane_lines"]}, "green"),  # a lane change
         (CAR, {"translation_mps": [20, 2, 0]}, "green"),  # the lines do not agree
         (
@@ -132,7 +136,7 @@ def test_blindness_ends_neither_by_stopping_nor_by_barely_seeing(car):
             "green",
         ),
         (VehicleState(20.0, calibrating=True), askew(4, 4), "yellow"),
-        (VehicleState(45.0, calibrating=True), {}, "yellow"),
+        (VehicleState(72.0, calibrating=True), {}, "yellow"),
     ],
 )
 def test_speed_and_calibration_are_checked_against_the_pictures(car, vehicle, says, grade):
@@ -144,7 +148,13 @@ def test_the_speed_check_is_not_shown_the_wheels_own_speed(car, monkeypatch):
         outputs["translation_mps"][0] = speed_mps
 
     monkeypatch.setattr(car.driver._odometer, "correct", correct)
-    assert "car's speed" in car.grade(VehicleState(45.0))
+    assert "car's speed" in car.grade(VehicleState(72.0))
+
+
+def test_a_wrong_speed_that_cuts_the_steering_in_a_bend_is_invalid_within_half_a_second(car):
+    car.drive(10, curvature=1.5 / 20**2)
+    said = car.drive(10, VehicleState(45.0), curvature=1.5 / 20**2)
+    assert said[0].desired_curvature * 20**2 < 0.8 and "car's speed" in said[-1].reason
 
 
 def test_a_doubt_does_not_outlast_its_evidence(car):

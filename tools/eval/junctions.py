@@ -42,12 +42,13 @@ class JunctionScenario(Scenario):
     kind: str
     weather: str
     side: int = 0  # of a turn or a ramp
+    deserted: bool = False  # so that no traffic hints at the light's colour
 
     @property
     def name(self) -> str:
         way = ("left ", "", "right ")[self.side + 1]
         radius = f", radius {1 / abs(self.curvature):.0f} m" if self.curvature else ""
-        return f"{way}{self.kind}{radius}, {self.speed_mps:.0f} m/s, {self.weather}"
+        return f"{way}{self.kind}{radius}, {self.speed_mps:.0f} m/s{', deserted' * self.deserted}, {self.weather}"
 
     @property
     def steps(self) -> int:
@@ -71,10 +72,11 @@ class JunctionScenario(Scenario):
             start_s = junction.line_s - self.speed_mps * (_WATCHING_S + 2)
         path_s = start_s + self.speed_mps * np.maximum(time_s - green_s, 0)
         ego = road.point(path_s, road.at(road.lanes_d[route.lane], path_s))
+        traffic = junction_traffic(rng, junction, route, ego, range(len(time_s)), green_s)
         scene, signal, _ = junction_scene(
             rng, junction, route, random_appearance(rng, 0.0, self.weather), (start_s, start_s + onward_m),
             lights=np.where(time_s < green_s, Light.RED, Light.GREEN) if waits else None,
-            traffic=junction_traffic(rng, junction, route, ego, range(len(time_s)), green_s), well_kept=True,
+            traffic=([], []) if self.deserted else traffic, well_kept=True,
         )  # fmt: skip
         d = float(road.at(road.lanes_d[route.lane], start_s)) + self.offset_m
         car = Car(road, start_s, d, 0.0 if waits else self.speed_mps)
@@ -122,7 +124,7 @@ JUNCTIONS: list[Scenario] = [
     _scenario("crossing", 13, "overcast", offset_m=-0.4),
     _scenario("crossing", 15, "rain", offset_m=0.4),
     *(
-        _scenario("first in line", speed, weather)
+        JunctionScenario(0.0, 0.0, float(speed), kind="first in line", weather=weather, deserted=speed % 3 != 1)
         for speed, weather in enumerate(("sun", "night", "overcast", "dusk", "night", "rain"), 10)
     ),
     _scenario("turn", 3, "sun", 1),

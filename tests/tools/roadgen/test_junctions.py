@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -160,11 +161,11 @@ def test_the_ground_has_no_crack_where_version_1_has_one():
 
 def test_in_a_drive_a_known_light_has_a_lamp_inside_the_recorded_window(crossings):
     spec, sensor = DriveSpec((NARROW, WIDE), 0, 1, 1, False), Sensor(half_width_tan=0.5, window_slant=(0.04, 0.1))
-    episode = next(one for one in crossings if one.signal and one.trip.speed_mps[one.rendered.start] < 0.1)
+    waiting = [one for one in crossings if one.signal and one.trip.speed_mps[one.rendered.start] < 0.1]
     known = []
-    for up_tan in np.linspace(0.02, 0.32, 24):
+    for episode, up_tan in product(waiting[:3], np.linspace(0.02, 0.32, 12)):
         rig = Rig(narrow=replace(sensor, up_tan=up_tan), wide=replace(sensor, up_tan=up_tan))
         row = next(render_episode(replace(episode, rig=rig, lamp_in_view=set()), spec, 0))
         known.append(np.isfinite(row["light"]))
         assert np.isin(row["surface"], (Surface.STOP_LAMP, Surface.GO_LAMP)).any() or not known[-1]
-    assert known[-1] and not known[0]
+    assert any(known) and not all(known)

@@ -1,5 +1,6 @@
 """A node that imports recordings. Its key is of their files and settings, since imports differ between machines."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -18,12 +19,13 @@ from selfdrive_e2e.export.detector_file import detector_path
 from selfdrive_e2e.jobs.workers import in_workers
 from selfdrive_e2e.recipes.node import Context, Estimate
 from selfdrive_e2e.recipes.product_nodes import MAX_WORKERS, RecordedNode
+from selfdrive_e2e.recordings.video import VideoFile
 from selfdrive_e2e.replay.terminal import printable
 from selfdrive_e2e.trainer.engine.config import cores
 
 MAX_RECORDINGS = 1000
-_USUAL_LENGTH_S = 60.0  # of a recording whose end is not given
-_KEYFRAMES_S, _FRAME_S, _PIXEL_BYTES = 2.0, 0.04, 3.6  # on one core for each second of footage, and each stored frame
+_USUAL_LENGTH_S = 60.0  # of a recording that is not a video
+_KEYFRAMES_S, _FRAME_S, _PIXEL_BYTES = 1.8, 0.02, 3.6  # on one core for each second of footage, and each stored frame
 
 Job = tuple[Options, Source]
 
@@ -72,10 +74,10 @@ class FootageNode(RecordedNode):
 
     def estimate(self) -> Estimate:
         seconds = frames = 0.0
-        for options, _ in self._jobs:
-            curation = options.curation
-            length_s = curation.end_s - curation.start_s if curation.end_s else _USUAL_LENGTH_S
-            seconds, frames = seconds + length_s, frames + length_s * curation.rate_hz
+        for options, source in self._jobs:
+            start_s, end_s = options.curation.span_s
+            length_s = max(min(end_s, _length_s(source)) - start_s, 0.0)
+            seconds, frames = seconds + length_s, frames + length_s * options.curation.rate_hz
         pixels = sum(one.width * one.height for one in (self.context.preset.narrow, self.context.preset.wide))
         return Estimate((seconds * _KEYFRAMES_S + frames * _FRAME_S) / 2, frames * pixels * _PIXEL_BYTES)
 
@@ -102,6 +104,13 @@ class FootageNode(RecordedNode):
             print(printable(f"{done}/{len(jobs)} {outcome.state} {outcome.source}: {outcome.detail}"), flush=True)
             for warning in outcome.warnings:
                 print(printable(f"warning: {outcome.source}: {warning}"), flush=True)
+
+
+def _length_s(source: Source) -> float:
+    if source.kind == "video" and source.path.is_file():
+        with suppress(InputError):  # the import names the fault
+            return VideoFile(source.path, lambda _: None, None).duration_s or _USUAL_LENGTH_S
+    return _USUAL_LENGTH_S
 
 
 def _folder_of(job: Job) -> str:

@@ -11,7 +11,7 @@ from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
 from selfdrive_e2e.trainer.teachers.rails.values import GridName, Valuer
 
-VERSION = 2  # part of the folder's name: raise it when rewards or grids change
+VERSION = 3  # part of the folder's name: raise it when rewards or grids change
 
 
 class ValueCache:

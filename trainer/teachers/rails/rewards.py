@@ -21,6 +21,7 @@ _HEADWAYS_S = (0.7, 1.6)  # behind what stands, so that a stop is firm; and behi
 _PROGRESS_PER_MPS = 0.012  # near the top speed the paper's reward is flat, and any doubt would outweigh it
 _BEND_MPS2 = 2.6
 _FORESIGHT_S = 1.0  # a car that enters the lane later than this gives no sign of it yet
+_PERSON_M, _PERSON_FORESIGHT_S, _YIELD_S = 1.0, 2.0, 2.0  # what is this short is on foot, and gets more room in time
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,11 @@ def obstacles(log: WorldLogs, times_s: Array, offsets_m: tuple[float, float]) ->
     in_way = (aside_m > min(offsets_m) - reach_m) & (aside_m < max(offsets_m) + reach_m) & (speed_mps > -1)
     entry = in_way.argmax(axis=1)
     entry_m, entry_s = rear_m[np.arange(len(entry)), entry], times_s[entry] - times_s[0]
-    in_way &= ((entry_s <= _FORESIGHT_S) & (entry_m > log.speed_mps[0] * entry_s))[:, None]
+    on_foot = log.traffic_size_m[0, :, 0] < _PERSON_M
+    since_s = times_s - times_s[:, None]
+    in_way |= on_foot[:, None] & (in_way @ ((since_s > 0) & (since_s <= _YIELD_S)))
+    foresight_s = np.where(on_foot, _PERSON_FORESIGHT_S, _FORESIGHT_S)
+    in_way &= ((entry_s <= foresight_s) & (entry_m > log.speed_mps[0] * entry_s))[:, None]
     found = []
     if in_way.any():
         rear_m = np.where(in_way, rear_m, 1e4)

@@ -68,7 +68,10 @@ def driving_scores(bundle: Path, aside: Path) -> dict[str, float]:
     drives = [path for path in find_drives(aside) if "future_curvature" in open_drive(path).arrays]
     settings = Settings(load_bundle(bundle), aside)
     rows = pooled([score_entry(settings, entry).tallies for entry in find_entries(drives, Hints())]).rows()
-    return {f"{row}.{name}": found[POLICY]["value"] for row in rows for name, found in rows[row].items() if found}
+    scores = {
+        f"{row}.{name}": found[POLICY] for row in rows for name, found in rows[row].items() if POLICY in (found or ())
+    }
+    return {key: one["passed"] / one["total"] if "total" in one else one["value"] for key, one in scores.items()}
 
 
 def _print_table(figures: str, rows: Iterable[tuple[str, dict[str, float]]]) -> None:

@@ -15,6 +15,7 @@ _SUITES = {
     "builtin": ("lane_center", "lane_change", "stress", "longitudinal", "leads"),
     "metadrive": ("lane_center", "lane_change"),
 }
+_NAMED_SUITES = ("junctions", "people")
 _WIRE_SUITES = ("lane_center", "lane_change")  # the stress suite has cameras that no comma device has
 _OPENPILOT_SUITES = (*_WIRE_SUITES, "longitudinal")
 _TRIALS = ("lane_departure", "faults")  # only openpilot can say how these went
@@ -28,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped one")
     add("--sim", choices=tuple(_SUITES), help="run the suites here (default: builtin, unless footage is given)")
     add("--set-up", action="store_true", help="with --sim metadrive: install it in an environment of its own, and stop")
-    add("--suite", choices=(*_SUITES["builtin"], _CALIBRATION, _DAMAGE, *_TRIALS),
-        help="run only this one; the last four run only if named, and the last two need --openpilot")  # fmt: skip
+    add("--suite", choices=(*_SUITES["builtin"], *_NAMED_SUITES, _CALIBRATION, _DAMAGE, *_TRIALS),
+        help="run only this one; the last six run only if named, and the last two need --openpilot")  # fmt: skip
     add("--wire", action="store_true", help="drive through a daemon process, over VisionIPC and msgq")
     add("--pilot", choices=("policy", "frozen", "straight", "true-state"), default="policy",
         help="who steers: the policy, or a control that tests the suites (default: %(default)s)")  # fmt: skip

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.eval.course import HALF_TRACK_M, BuiltInWorld, Car, Course
+from selfdrive_e2e.eval.generator import WIDER_GENERATOR_VERSION, suite_rng
 from selfdrive_e2e.eval.longitudinal import MOVE_OFF_S, MOVING_MPS
 from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, LongitudinalTrace, Scenario
 from selfdrive_e2e.eval.traffic_world import TrafficWorld
@@ -25,7 +26,6 @@ from selfdrive_e2e.roadgen.road import Floats
 from selfdrive_e2e.roadgen.scene import furnish
 from selfdrive_e2e.roadgen.traffic import STEP_S
 
-GENERATOR_VERSION = 2
 RED_S = 8.0
 UNMARKED_LEEWAY_M = 1.5  # from the driver's path, where no paint says exactly where that is
 HANDOVER_RAD = math.radians(20)
@@ -55,7 +55,7 @@ class JunctionScenario(Scenario):
         return round((RED_S + MOVE_OFF_S if self.kind == "first in line" else 12) / STEP_S)
 
     def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> World:
-        rng = SceneRng(f"evaluation {seed} {self.name}", GENERATOR_VERSION)
+        rng = suite_rng(f"{seed} {self.name}", WIDER_GENERATOR_VERSION)
         time_s = np.arange(WATCHING_STEPS + self.steps + 1) * STEP_S
         onward_m = self.speed_mps * float(time_s[-1])
         if self.kind == "ramp":

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from selfdrive_e2e.eval.course import BuiltInWorld, Car, Course
+from selfdrive_e2e.eval.generator import WIDER_GENERATOR_VERSION, suite_rng
 from selfdrive_e2e.eval.longitudinal import MOVING_MPS, Encounter
 from selfdrive_e2e.eval.scenarios import LANE_WIDTH_M, WATCHING_STEPS, LongitudinalTrace, Scenario
 from selfdrive_e2e.eval.traffic_world import TrafficWorld
@@ -21,7 +22,6 @@ from selfdrive_e2e.roadgen.road import Floats, Road, Setting, even_road
 from selfdrive_e2e.roadgen.scene import SIGHT_M, furnish
 from selfdrive_e2e.roadgen.traffic import STEP_S, Vehicle, bystander
 
-GENERATOR_VERSION = 2  # the first with people
 LEAST_GAP_M = 1.0
 HARD_BRAKING_MPS2 = 1.5
 _HARD_BRAKING_STEPS = round(0.5 / STEP_S)
@@ -47,7 +47,7 @@ class PeopleEncounter(Encounter):
         return _BRAKES_AT_S + self.speed_mps / self.braking_mps2 + 8 if self.braking_mps2 and not self.other_mps else 0
 
     def build(self, cameras: tuple[Camera, Camera], seed: int = 0) -> TrafficWorld:
-        rng, steps = SceneRng(f"evaluation {seed} {self.name}", GENERATOR_VERSION), WATCHING_STEPS + self.steps + 1
+        rng, steps = suite_rng(f"{seed} {self.name}", WIDER_GENERATOR_VERSION), WATCHING_STEPS + self.steps + 1
         end_s = _START_S + self.speed_mps * steps * STEP_S
         road = even_road(np.full(int(end_s + SIGHT_M), self.curvature), _LANES, LANE_WIDTH_M)
         road = replace(road, setting=Setting.URBAN if self.speed_mps <= 16 else Setting.RURAL)

@@ -8,13 +8,14 @@ from selfdrive_e2e.eval.closed_loop import Outcome, cameras_of, run_suite
 from selfdrive_e2e.eval.damage.cases import DAMAGE
 from selfdrive_e2e.eval.damage.rules import damage_scores
 from selfdrive_e2e.eval.damage.run import run_damage
-from selfdrive_e2e.eval.generator import GENERATOR_VERSION
-from selfdrive_e2e.eval.scores import longitudinal_scores, stress_scores, suite_scores
+from selfdrive_e2e.eval.generator import GENERATOR_VERSION, WIDER_GENERATOR_VERSION
+from selfdrive_e2e.eval.scores import junction_scores, longitudinal_scores, stress_scores, suite_scores
 from selfdrive_e2e.eval.suites import ALL_SUITES, spread
 from selfdrive_e2e.jobs.progress import Progress
 
 FORMAT_VERSION = 1
 SUITE_SIZES = {name: len(suite) for name, suite in ALL_SUITES.items()} | {"damage": len(DAMAGE)}  # for `score_bundle`
+_WIDER_WORLD = {"junctions": junction_scores, "people": longitudinal_scores}
 
 
 def header(bundle: Bundle) -> dict[str, Any]:
@@ -31,6 +32,8 @@ def further_scores(suite: str, outcomes: Sequence[Outcome], bundle: Bundle, seed
     """What this suite reports beyond `suite_scores`."""
     if suite == "stress":
         return stress_scores(outcomes, cameras_of(bundle), seed)
+    if suite in _WIDER_WORLD:
+        return _WIDER_WORLD[suite](outcomes) | {"generator_version": WIDER_GENERATOR_VERSION}
     return longitudinal_scores(outcomes) if suite in ("longitudinal", "leads") else {}
 
 

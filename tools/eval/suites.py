@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.eval import longitudinal, scenarios, stress
+from selfdrive_e2e.eval import junctions, longitudinal, people, scenarios, stress
 from selfdrive_e2e.eval.scenarios import Scenario
 
 ALL_SUITES = scenarios.SUITES | {
     "stress": stress.STRESS,
     "longitudinal": longitudinal.LONGITUDINAL,
     "leads": longitudinal.LEADS,
+    "junctions": junctions.JUNCTIONS,
+    "people": people.PEOPLE,
 }
 
 T = TypeVar("T")

@@ -12,8 +12,7 @@ from selfdrive_e2e import roadgen
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.generator import GENERATOR_VERSION
-from selfdrive_e2e.eval.results import score_bundle
-from selfdrive_e2e.eval.suites import ALL_SUITES
+from selfdrive_e2e.eval.results import SUITE_SIZES, score_bundle
 from selfdrive_e2e.export.bundling import DEFAULT_SMOOTHING_S, export_checkpoint
 from selfdrive_e2e.export.validation import add_scores, read_results, with_results
 from selfdrive_e2e.files import write_json
@@ -33,7 +32,8 @@ _MIN_CLIPS = 8
 _EXPORT_S, _BUNDLE_BYTES = 40.0, {"tiny": 1e6, "small": 1e7, "paper": 1e8}
 _SCENARIO_S, _SCENARIO_PIXEL_S = 0.5, 1.5e-5  # on two cores
 
-Suite = Literal["lane_center", "lane_change", "stress", "longitudinal", "leads"]
+UsualSuite = Literal["lane_center", "lane_change", "stress", "longitudinal", "leads"]
+Suite = Literal[UsualSuite, "junctions", "people", "damage"]
 
 
 class RecordedNode(Node):
@@ -158,7 +158,7 @@ class Scores(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     bundle: Path
-    suites: tuple[Suite, ...] = Field(default=get_args(Suite), min_length=1)
+    suites: tuple[Suite, ...] = Field(default=get_args(UsualSuite), min_length=1)
     seed: int = Field(default=0, ge=0)
     limit: int | None = Field(default=None, ge=1)
     at_least: dict[Suite, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)  # shares passed
@@ -177,14 +177,14 @@ class ScoresNode(RecordedNode):
             raise InputError(f"nodes.{name}.at_least names {min(unscored)}, which is not among its suites")
         self._limit, self.output = config.limit, context.out / f"{name}.json"
         if context.effort < 1:
-            self._limit = max(round((config.limit or max(map(len, ALL_SUITES.values()))) * context.effort), 1)
+            self._limit = max(round((config.limit or max(SUITE_SIZES.values())) * context.effort), 1)
         self.key = self._key_of(config.bundle, config.suites, config.seed, self._limit, GENERATOR_VERSION)
 
     def built_on(self) -> list[Node]:
         return self.needs()
 
     def estimate(self) -> Estimate:
-        count = sum(len(ALL_SUITES[suite][: self._limit]) for suite in self._config.suites)
+        count = sum(min(SUITE_SIZES[suite], self._limit or SUITE_SIZES[suite]) for suite in self._config.suites)
         pixels = self.context.preset.narrow.width * self.context.preset.narrow.height
         return Estimate(count * (_SCENARIO_S + pixels * _SCENARIO_PIXEL_S), 1e5)
 

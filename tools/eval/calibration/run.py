@@ -103,7 +103,9 @@ def run_cold_start(start: ColdStart, bundle: Bundle, step_policy: Step, seed: in
             live = calibrator.calibration
             windows = DeviceWindows(cameras_of(bundle), live)
         speed_mps, left_hand_traffic = drive.shown_speed_mps(step), drive.scene.road.left_hand_traffic
-        vehicle = VehicleState(speed_mps, live, left_hand_traffic=left_hand_traffic, lateral_active=False)
+        vehicle = VehicleState(
+            speed_mps, live, left_hand_traffic=left_hand_traffic, lateral_active=False, calibrating=True
+        )
         reply = step_policy(windows.whole(drive.render(windows.to_draw, step)), vehicle)
         outcome.record(reply, drive, step, live, bundle.manifest.frame_gap_s)
         calibrator.update(reply.odometry, speed_mps)

@@ -47,7 +47,7 @@ def _exposed(rng: SceneRng, appearance: Appearance, sensor: Sensor) -> Sensor:
         sensor = replace(sensor, saturation=0.5)
     return replace(
         sensor,
-        noise=rng.log_uniform(0.4, 5) if appearance.night else rng.log_uniform(0.15, 2),
+        noise=rng.log_uniform(0.2, 4) if appearance.night else rng.log_uniform(0.15, 2),
         quantiser=0.0,
         exposure_drift=rng.sometimes(0.5, 0, 0.1),
     )

@@ -146,7 +146,7 @@ def _night(rng: SceneRng, appearance: Appearance) -> Appearance:
     lamp = rng.near(rng.weighted({_SODIUM: 4, _OLIVE: 1.5, _GREEN: 1, _WARM: 1.5, _LED: 2}), 0, 0.05)
     beam = rng.near(rng.weighted({_OLIVE: 3.5, _GREEN: 3, _WARM: 1.5, _LED: 2}), 0, 0.05)
     albedo = max(appearance.road[1], 0.55 if appearance.snow >= Snow.TRACKS else 0.25)
-    level, lit = rng.log_uniform(0.11, 0.34) / albedo, rng.chance(0.6)
+    level, lit = rng.log_uniform(0.095, 0.29) / albedo, rng.chance(0.6)
     murk = rng.log_uniform(0.015, 0.06) if rng.chance(0.85) else rng.uniform(0.07, 0.2)
     sky = rng.weighted({(1.0, 1.0, 1.0): 3, (1.15, 0.8, 1.0): 2, (0.45, 0.9, 1.8): 1.5, lamp: 3 * lit})
     glow = scaled(rng.near(sky, 0, 0.08), murk)

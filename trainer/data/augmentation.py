@@ -7,7 +7,7 @@ from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Surface
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.geometry import Camera
 
-CROP_SHARE = 0.35
+CROP_SHARE = 0.2
 CROP_WIDTH_DEG = (36.0, 70.0)
 LONG_LENS_SHARE, LONG_LENS_DEG = 0.2, (15.0, 36.0)  # of the crops: these do not even fill the narrow view
 CROP_ABOVE_OR_BELOW_DEG = (7.0, 22.0)

@@ -76,7 +76,10 @@ class Feed:
             about = record["train"]["provenance"]
             stored = about.get("source", [None] if self._drives.train else [])
             about["source"] = [*(name for name in stored if name != "generated"), "generated"]
-            record["train"] |= {"generator": roadgen.VERSION, "streamed": [one.model_dump() for one in generated]}
+            streamed = [one.provenance() for one in generated]
+            if borrowed := [one["borrowed"] for one in streamed if "borrowed" in one]:
+                about["borrowed"] = [*about.get("borrowed", []), borrowed[0]]
+            record["train"] |= {"generator": roadgen.VERSION, "streamed": streamed}
         return record
 
     def loading(self, load: Callable[[Shard], Loaded], prepare: stream.Prepare | None = None) -> Loading[Loaded]:

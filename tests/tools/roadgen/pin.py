@@ -9,8 +9,7 @@ import numpy as np
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import find_drives, open_drive
-from selfdrive_e2e.roadgen import VERSION
-from selfdrive_e2e.roadgen.encounters import ALONE
+from selfdrive_e2e.roadgen import ENCOUNTERS, VERSION
 from tests.tools.roadgen.sketches import ROUNDING_LEVELS, moved, sketch, write_sketches
 
 PINNED = Path(__file__).with_name("pinned.json")
@@ -20,7 +19,7 @@ KINDS = [
     "--clips 6 --lane-changes",
     "--clips 6 --non-expert",
     "--clips 6 --non-expert --traffic",
-    *(f"--clips 3 --encounter {name}" for name in ALONE),
+    *(f"--clips 3 --encounter {name}" for name in ENCOUNTERS),
 ]
 # Labels are float32. Pictures, surfaces and depths are coarser, so rounding can tip a few of their pixels.
 _TOLERANCES = {"narrow": ROUNDING_LEVELS, "wide": ROUNDING_LEVELS, "surface": 0.05}
@@ -28,7 +27,9 @@ _TOLERANCES |= {"narrow_depth": 1e-3, "wide_depth": 1e-3}
 
 
 def sketches_of(kind, folder):
-    flags = f"--preset tiny --seed 0 --drives 1 --clip-frames 2 --workers 1 {kind}"
+    flags = (
+        f"--preset tiny --seed 0 --drives 1 --clip-frames 2 --workers 1 --no-codecs {kind}"  # FFmpeg's builds differ
+    )
     assert main(["data", "generate", "--out", str(folder), *flags.split()]) == 0
     (path,) = find_drives(folder)
     return {

@@ -92,7 +92,7 @@ def test_surface_is_unknown_just_where_the_picture_is_cropped(batch):
     road = batch["road_prob"] == 1
     unseen = np.stack([luma(batch[name][road])[:, 2::4, 2::4] == 0 for name in ("narrow", "wide")], 1)
     unknown = batch["surface"][road] == 255
-    assert 0.25 < unknown.any((1, 2, 3)).mean() <= 0.37
+    assert 0.14 < unknown.any((1, 2, 3)).mean() <= 0.22
     assert unseen[unknown].all()
     assert unseen[~unknown].mean() < 0.02  # a dark tone curve makes some true black
 

@@ -96,8 +96,10 @@ def random_damage(rng: np.random.Generator, cameras: Cameras, stills: list[Array
         camera, same_rng = cameras[index], np.random.default_rng(seed)
         if kind == "frozen" and stills:
             faults[index] = _Frozen(np.ones(_tangents(camera)[0].shape), stills[index])
+        elif kind == "blur":
+            faults[index] = _blur(same_rng, camera)
         else:
-            faults[index] = {"glare": _glare, "blur": _blur}.get(kind, _cover)(same_rng, camera)
+            faults[index] = (_glare if kind == "glare" else _cover)(same_rng, camera)
     visibility = [_visibility(fault, camera) for fault, camera in zip(faults, cameras, strict=True)]
     return Damage(tuple(faults), np.array(visibility, np.float32))
 

@@ -92,14 +92,14 @@ class ExtractorBatches:
         augmentations["mirror"] = mirrored[:, None, None]
         augmentations[still, :, 1] = augmentations[still, :, 0]
         changes = np.tile(np.eye(3), (count, 1, 1))
-        for sample in np.flatnonzero(twin >= 0):
+        for sample in np.flatnonzero(twin >= 0).tolist():
             changes[sample] = random_change(rng)
             pairs[sample], windows = moved_pair(pairs[sample], changes[sample], self._cameras)
             if mirrored[sample]:
                 windows[:, ::2] = camera.width - windows[:, 2::-2]
             augmentations["window"][sample], shown[sample] = windows[:, None], False
             move_labels(labels, sample, changes[sample])
-        for sample in np.flatnonzero(damaged & ~still):
+        for sample in np.flatnonzero(damaged & ~still).tolist():
             self._damage(pairs, labels, sample, rng)
         for sample in np.flatnonzero(blank):
             pairs[sample] = [frame for view in non_picture_clip(rng, 2, camera.width, camera.height) for frame in view]

@@ -77,7 +77,7 @@ class FeatureCache:
                 entries["blank"][first : starts[index] + lengths[index]] = True
                 camera = self._cameras[0]
                 stand_ins[index] = non_picture_clip(rng, _NON_PICTURE_MOMENTS, camera.width, camera.height)
-            for index in np.flatnonzero(rng.random(len(starts)) < DAMAGED_CLIP_SHARE):
+            for index in np.flatnonzero(rng.random(len(starts)) < DAMAGED_CLIP_SHARE).tolist():
                 clip_frames = slice(starts[index], starts[index] + lengths[index])
                 first = starts[index] + rng.integers(lengths[index]) * rng.integers(2)
                 moving = drive.arrays["speed_mps"][clip_frames].min() > MIN_SPEED_MPS

@@ -26,6 +26,6 @@ def newly_hidden(shown: Array, surface: Array, augmentations: Array) -> Array:
 def forget_hidden(labels: Mapping[str, Array], hidden: Array) -> None:
     """In place. Nor can the policy know how to brake for them."""
     unknown = {"leads": hidden[:, LEAD], "lead_probs": hidden[:, LEAD], "light": hidden[:, LAMP]}
-    unknown |= dict.fromkeys(("acceleration", "action_values"), hidden.any(1))
+    unknown |= dict.fromkeys(("acceleration", "action_values"), hidden[:, LEAD] | hidden[:, LAMP])
     for name in unknown.keys() & labels.keys():
         labels[name][unknown[name]] = np.nan

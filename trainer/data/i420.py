@@ -18,6 +18,6 @@ def joined(planes: list[Array]) -> Array:
 def seen_box(i420: Array) -> tuple[int, int, int, int]:
     """Left, top, right and bottom, the last two exclusive. Outside it, luma is zero. A black picture is all seen."""
     luma = planes_of(i420)[0]
-    columns, rows = luma.any(0), luma.any(1)
+    columns, rows = luma.max(0) > 0, luma.max(1) > 0
     right, bottom = (len(seen) - int(seen[::-1].argmax()) for seen in (columns, rows))
     return int(columns.argmax()), int(rows.argmax()), right, bottom

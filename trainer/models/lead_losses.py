@@ -56,8 +56,8 @@ def tracker_loss(outputs: Outputs, labels: Labels, weights: Mapping[str, float])
     loss = weights["lead_state"] * _huber(states[0], states[1], _STATE_WEIGHTS, _STATE_KNEES).mean()
     loss = loss + weights["lead_readings"] * reading_loss(outputs["lead_readings"], labels)
     if "stop_line_m" in outputs:
-        line = (outputs[f"stop_line_m{part}"] for part in ("", "_scale", "_unit"))
-        loss = loss + weights["stop_line_std"] * laplace_loss(*line, labels["stop_line_m"])
+        line_m, scale, unit = (outputs[f"stop_line_m{part}"] for part in ("", "_scale", "_unit"))
+        loss = loss + weights["stop_line_std"] * laplace_loss(line_m, scale, unit, labels["stop_line_m"])
     found, braking = found.detach(), true[:, 3] < BRAKING_MPS2
     return {
         "tracker": loss,

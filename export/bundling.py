@@ -17,6 +17,7 @@ from selfdrive_e2e.bundle import Bundle, write_bundle
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import CLIP_FRAMES, Clip, Stretch, generated, recorded
+from selfdrive_e2e.export.cost import graph_cost
 from selfdrive_e2e.export.differences import LIMIT_SHARES, Differences, drive
 from selfdrive_e2e.export.fp16 import as_on_a_gpu, to_fp16
 from selfdrive_e2e.export.graph import to_onnx
@@ -117,10 +118,11 @@ def export_policy(
         "frames": "drives" if drives else "filmed by the generator",
         "calibration_steps": len(calibration) * (CLIP_FRAMES - 1),
     }
+    cost = {**graph_cost(bundle.model)._asdict(), "fp32_nodes": graph_cost(traced.model).nodes}
     record = {
         "real_driving_s": real_driving_s,
         # A 0.1.0 runtime gives control on `trained_on_real` alone.
-        "provenance": {**manifest.provenance, **(provenance or {}), "trained_on_real": False},
+        "provenance": {**manifest.provenance, **(provenance or {}), "graph": cost, "trained_on_real": False},
         "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
     }
     reference = make_reference(config, run_policy(policy), differences)

@@ -20,6 +20,8 @@ class Rewrite:
         self.nodes = [copy.deepcopy(node) for node in graph.node]
         self._weights = {tensor.name: tensor for tensor in graph.initializer}
         self._types = {value.name: value.type.tensor_type for value in (*graph.input, *graph.value_info, *graph.output)}
+        self.inputs, self.outputs = ([value.name for value in values] for values in (graph.input, graph.output))
+        self.writers = {name: node for node in self.nodes for name in node.output}
         self.readers: dict[str, list[NodeProto]] = defaultdict(list)
         for node in self.nodes:
             for name in node.input:
@@ -58,6 +60,7 @@ class Rewrite:
 
     def constant(self, name: str, value: ArrayLike, dtype: DTypeLike = np.float32) -> str:
         self._model.graph.initializer.append(numpy_helper.from_array(np.asarray(value, dtype), name))
+        self._weights[name] = self._model.graph.initializer[-1]
         return name
 
     def add(self, operator: str, inputs: Iterable[str], output: str, **attributes: Any) -> str:

@@ -11,6 +11,8 @@ import torch
 
 from selfdrive_e2e.export.editing import Rewrite
 from selfdrive_e2e.export.interface import FRAMES, input_specs, output_spec, probe_inputs
+from selfdrive_e2e.export.simplify.picking import Picker
+from selfdrive_e2e.export.simplify.rewriting import simplify
 from selfdrive_e2e.manifest import TensorSpec
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.reparam import fuse
@@ -32,7 +34,7 @@ def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
     assert program is not None
     graph = program.model_proto
     _strip_debug_notes(graph)
-    return _gather_whole_plans(_cast_frames_first(graph.SerializeToString())), outputs
+    return simplify(_gather_whole_plans(_cast_frames_first(graph.SerializeToString()))), outputs
 
 
 def _cast_frames_first(model: bytes) -> bytes:
@@ -52,9 +54,10 @@ def _gather_whole_plans(model: bytes) -> bytes:
     """Pick the likeliest plan by one index, not one for each element: OpenVINO cannot compile the latter here."""
     graph = Rewrite(model)
     (likeliest,) = (node.output[0] for node in graph.nodes if node.op_type == "ArgMax")
+    picker = Picker(graph, likeliest)
     for node in graph.nodes:
         if node.op_type == "GatherElements" and likeliest in graph.upstream([node.input[1]]):
-            graph.add("Gather", [node.input[0], likeliest], node.output[0], axis=1)
+            graph.add("Identity", [picker.pick(node.input[0], axis=1)], node.output[0])
         else:
             graph.keep(node)
     return graph.finish()

@@ -15,15 +15,18 @@ from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export import bundling
-from selfdrive_e2e.export.bundling import export_policy
+from selfdrive_e2e.export.bundling import bundle_for_timing, export_policy
+from selfdrive_e2e.export.cost import graph_cost
+from selfdrive_e2e.export.editing import Rewrite
 from selfdrive_e2e.export.interface import probe_inputs
 from selfdrive_e2e.export.parity import require_parity
 from selfdrive_e2e.export.provenance import describe
 from selfdrive_e2e.trainer.checkpoint import load_policy
 from selfdrive_e2e.trainer.data.real_driving import Taught
+from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
-from selfdrive_e2e.trainer.presets import PRESETS, TINY
+from selfdrive_e2e.trainer.presets import PRESETS, SMALL, TINY
 from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
 from tests.tensorrt_rules import tensorrt_objections
 from tests.trainer.models.examples import disturbed
@@ -131,10 +134,17 @@ def test_the_float32_graph_suits_tensorrt_and_meets_its_own_reference(bundle):
 
 
 def test_the_reference_fails_a_back_end_that_steers_differently(bundle):
-    graph = onnx.load_from_string(bundle.model)
-    (bias,) = (tensor for tensor in graph.graph.initializer if tensor.name.endswith("action_head.out.bias"))
-    bias.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(bias) + np.float32(0.05), bias.name))
-    assert not bundle.reference.check(OnnxRuntimeBackend(replace(bundle, model=graph.SerializeToString()))).passed
+    graph = Rewrite(bundle.model)
+    for node in graph.nodes:
+        graph.keep(
+            node, *(["true" if name == "curvature" else name for name in names] for names in (node.input, node.output))
+        )
+    speed = graph.add("Max", ["speed_mps", graph.constant("crawl", MIN_STEERING_SPEED_MPS)], "speed")
+    error = graph.add(
+        "Div", [graph.constant("error_mps2", 0.0125), graph.add("Mul", [speed, speed], "square")], "error"
+    )
+    graph.add("Add", ["true", error], "curvature")
+    assert not bundle.reference.check(OnnxRuntimeBackend(replace(bundle, model=graph.finish()))).passed
 
 
 @pytest.mark.parametrize(("precision", "kind"), [("fp16", onnx.TensorProto.FLOAT16), ("int8", onnx.TensorProto.INT8)])
@@ -146,6 +156,9 @@ def test_a_lower_precision_is_calibrated_on_drives_and_reports_its_steering(
     assert "lateral_accel_mps2" in capsys.readouterr().out
     low = load_bundle(path)
     assert low.manifest.precision == precision
+    cost = low.manifest.provenance["graph"]
+    assert cost["nodes"] == len(Rewrite(low.model).nodes) > cost["fp32_nodes"] == len(Rewrite(bundle.model).nodes)
+    assert cost["macs"] == graph_cost(bundle.model).macs
     assert kind in {tensor.data_type for tensor in onnx.load_from_string(low.model).graph.initializer}
     assert tensorrt_objections(low.model) == []
     assert low.reference.check(OnnxRuntimeBackend(low)).passed
@@ -228,6 +241,17 @@ def test_every_preset_runs_a_step_with_positive_deviations(config):
         outputs = Policy(config).eval()(**{name: torch.from_numpy(x) for name, x in probe_inputs(config, 5).items()})
     assert all((value > 0).all() for name, value in outputs.items() if name.endswith("_std"))
     assert outputs["plan_position"][0, -1, 0].abs() < 20  # this probe stands still
+
+
+def test_the_small_preset_is_within_a_devices_budget():
+    torch.manual_seed(0)
+    # With the head that training adds to brake, and no weights of zero, which would fold away.
+    policy = disturbed(Policy(replace(SMALL, pacing_width=SMALL.head_width // 2)))
+    small = bundle_for_timing(policy)
+    nodes, macs = graph_cost(small.model)
+    assert nodes <= 400 and macs <= 0.1e9
+    assert require_parity(policy, small) < 1e-4
+    assert tensorrt_objections(small.model) == []
 
 
 def test_a_symmetric_export_keeps_both_views_features_and_quantises(checkpoint, drives, tmp_path, capsys):

@@ -94,7 +94,7 @@ def write(graph: Rewrite, values: Iterable[Value], outputs: Mapping[str, Value])
             written.update(part for _, part in parts if part)
         elif operator == "Slice" and attributes:
             inputs, attributes = [*inputs, *(np.array(attributes[key]) for key in ("starts", "stops", "axes"))], {}
-        graph.keep(helper.make_node(operator, list(map(named, inputs)), results, f"{results[0]}.node", **attributes))
+        graph.keep(helper.make_node(operator, list(map(named, inputs)), results, results[0], **attributes))
     for name, value in outputs.items():
         if names[value] != name:
             graph.add("Identity", [names[value]], name)

@@ -1,3 +1,4 @@
+import functools
 import hashlib
 import sys
 from dataclasses import replace
@@ -14,7 +15,7 @@ from selfdrive_e2e.benchmarks.plain_step import load_same_weights
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.export import bundling
+from selfdrive_e2e.export import bundling, samples
 from selfdrive_e2e.export.bundling import bundle_for_timing, export_policy
 from selfdrive_e2e.export.cost import graph_cost
 from selfdrive_e2e.export.editing import Rewrite
@@ -36,18 +37,31 @@ def trained_on(*sources):
     return {"runs": [{"data": {"train": {"provenance": {"source": list(sources)}}}}]}
 
 
-def info(provenance, stage="temporal"):
-    return CheckpointInfo(stage=stage, preset="tiny", config=TINY, step=7, provenance=provenance, metrics={"a": 0.5})
+def info(provenance, stage="temporal", config=TINY):
+    return CheckpointInfo(stage=stage, preset="tiny", config=config, step=7, provenance=provenance, metrics={"a": 0.5})
+
+
+def random_checkpoint(folder, config):
+    torch.manual_seed(0)
+    weights = disturbed(Policy(config)).state_dict()
+    weights["temporal.scene_heads.classes.bias"][:8] = -16  # as sure as a trained model that noise shows no road
+    write_checkpoint(folder / "policy.safetensors", info(trained_on("generated"), config=config), weights)
+    return folder / "policy.safetensors"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def clips_rendered_once():
+    """Every export here would render the same ones."""
+    with pytest.MonkeyPatch.context() as patch:
+        cached = functools.cache(bundling.generated)
+        for module in (bundling, samples):
+            patch.setattr(module, "generated", cached)
+        yield
 
 
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
-    torch.manual_seed(0)
-    path = tmp_path_factory.mktemp("export") / "policy.safetensors"
-    weights = disturbed(Policy(TINY)).state_dict()
-    weights["temporal.scene_heads.classes.bias"][:8] = -16  # as sure as a trained model that noise shows no road
-    write_checkpoint(path, info(trained_on("generated")), weights)
-    return path
+    return random_checkpoint(tmp_path_factory.mktemp("export"), TINY)
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +85,12 @@ def traced_already(bundle, monkeypatch):
     monkeypatch.setattr(bundling, "to_onnx", lambda _: (bundle.model, bundle.manifest.outputs))
 
 
+@pytest.fixture
+def compared_briefly(traced_already, monkeypatch):
+    """For tests of the manifest, not of the graph."""
+    monkeypatch.setattr(bundling, "PARITY_CLIPS", 1)
+
+
 def test_the_bundle_computes_what_the_training_passes_do(checkpoint, bundle):
     policy, backend, arrays = load_policy(checkpoint), OnnxRuntimeBackend(bundle), probe_inputs(TINY, 13)
     for name, array in arrays.items():
@@ -84,6 +104,7 @@ def test_the_bundle_computes_what_the_training_passes_do(checkpoint, bundle):
             features, speed.repeat(1, 10), side.repeat(1, 10), delay.repeat(1, 10, 1), impulses.repeat(1, 10, 1, 1)
         )
     plan = steps["plan"][0, -1, steps["plan_logits"][0, -1].argmax()]
+    plan = policy.plan_pacing(plan[None], steps["acceleration"][:, -1:], speed)[0]
     expected = {
         "features": seen["features"][0],
         "translation_mps": seen["speed"][0] * torch.tensor([1, *seen["direction"][0]]),
@@ -184,7 +205,7 @@ def test_a_folder_without_drives_is_named(checkpoint, tmp_path, capsys):
     assert "holds no drives" in capsys.readouterr().err
 
 
-def test_hours_of_real_driving_are_recorded_but_give_no_control(checkpoint, traced_already, tmp_path, capsys):
+def test_hours_of_real_driving_are_recorded_but_give_no_control(checkpoint, compared_briefly, tmp_path, capsys):
     hours = tuple(Taught(ids=(str(minute),), steps="f" * 75) for minute in [*range(120), 0])
     real = {"runs": [{"data": {"train": {"provenance": {"source": ["fleet"], "real": [True]}}}}]}
     path = tmp_path / "policy.safetensors"
@@ -196,7 +217,7 @@ def test_hours_of_real_driving_are_recorded_but_give_no_control(checkpoint, trac
     assert manifest.provenance["trained_on_real"] is False  # all that a 0.1.0 runtime asks
 
 
-def test_a_callers_claim_of_real_training_does_not_reach_the_bundle(checkpoint, traced_already, tmp_path):
+def test_a_callers_claim_of_real_training_does_not_reach_the_bundle(checkpoint, compared_briefly, tmp_path):
     manifest = export_policy(load_policy(checkpoint), tmp_path / "a.bundle", {"trained_on_real": True}).manifest
     assert (manifest.real_driving_s, manifest.simulation_only) == (0, True)
     assert manifest.provenance["trained_on_real"] is False
@@ -254,7 +275,8 @@ def test_the_small_preset_is_within_a_devices_budget():
     assert tensorrt_objections(small.model) == []
 
 
-def test_a_symmetric_export_keeps_both_views_features_and_quantises(checkpoint, drives, tmp_path, capsys):
+def test_a_symmetric_export_keeps_both_views_features_and_quantises(drives, tmp_path, capsys):
+    checkpoint = random_checkpoint(tmp_path, replace(TINY, focus_channels=0))  # a network of release 0.1.0's kind
     path, flags = tmp_path / "both.bundle", ["--symmetric", "--precision", "int8", "--drives", str(drives)]
     assert main(["export", str(checkpoint), "--out", str(path), *flags]) == 0, capsys.readouterr().err
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[:3]] == [

@@ -125,7 +125,7 @@ def export_policy(
         "provenance": {**manifest.provenance, **(provenance or {}), "graph": cost, "trained_on_real": False},
         "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
     }
-    reference = make_reference(config, run_policy(policy), differences)
+    reference = make_reference(config, run_policy(policy), run_bundle(bundle), differences)
     return write_bundle(path, manifest.model_copy(update=record), bundle.model, reference)
 
 

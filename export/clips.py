@@ -1,7 +1,7 @@
 """Stretches of driving to calibrate a graph on and to compare it on, as the graph's inputs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -71,6 +71,8 @@ def recorded(folders: Sequence[Path], count: int) -> list[Stretch]:
 def generated(config: PolicyConfig, numbers: range, frames: int = CLIP_FRAMES) -> list[Stretch]:
     """Film one stretch for each number, in memory. A number always gives the same one."""
     spec = DriveSpec((config.narrow, config.wide), _GENERATOR_SEED, clips=1, clip_frames=frames, depth=False)
+    if not config.focus_channels:  # a network of release 0.1.0, which never saw the later, harsher scenes
+        spec = replace(spec, version=1)
     stretches = []
     for number in numbers:
         arrays = stacked(list(render_clip(spec, number, 0)))

@@ -36,6 +36,7 @@ class Builder:
 
     def build(self, form: Form, shape: Shape, exact: bool = True) -> Value:
         shape = shape if exact else padded(shape, 2)
+        options: Iterable[Value]
         if isinstance(form, Selection):
             pools = self._pools(form.ids.ravel())
             options = (value for pool, index in pools for value in self._selections(pool, index, shape))
@@ -80,7 +81,7 @@ class Builder:
             yield self._homes[homes[0]], positions
             return
         unique, firsts = np.unique(homes, return_index=True)
-        fresh = unique[np.argsort(firsts)]
+        fresh = unique[np.argsort(firsts)].astype(np.int64)
         size = sum(math.prod(self._homes[home].shape) for home in fresh)
         rows = [self._row(self._homes[home]) for home in fresh]
         joined = self.values.shared(Value("Concat", rows, (1, size), {"axis": 1}))
@@ -137,7 +138,10 @@ class Builder:
         if (rest := ~np.any(parts, axis=0)).any():
             terms.append(self._reshaped(self._product(form.ids[rest], matrix[rest], offset), shape, exact=False))
         full = max((term.shape for term in terms), key=len)
-        inputs = [*terms, *([_compact(offset, full)] if offset.any() and not rest.any() else [])]
+        inputs: list[Value | np.ndarray] = [
+            *terms,
+            *([_compact(offset, full)] if offset.any() and not rest.any() else []),
+        ]
         yield terms[0] if len(inputs) == 1 else Value("Add" if len(inputs) == 2 else "Sum", inputs, full)
 
     def _product(self, ids: Indices, matrix: Floats, offset: Floats) -> Value:

@@ -57,7 +57,10 @@ class _Runner:
         shape, first = step.results[0].shape, step.operands[0]
         if step.operator == "Linear" and not isinstance(first, str):
             rows = math.prod(first.shape[:-1])
-            inputs = [self._builder.build(first, (rows, first.shape[-1])), *map(str, step.operands[1:])]
+            inputs: list[Value | str] = [
+                self._builder.build(first, (rows, first.shape[-1])),
+                *map(str, step.operands[1:]),
+            ]
             value = Value("Gemm", inputs, (rows, shape[-1]), step.attributes, name=step.name)
         elif (
             step.operator == "Concat"

@@ -136,7 +136,7 @@ def _splits(values: Iterable[Value]) -> dict[Value, tuple[int, list[tuple[int, V
         if value.operator == "Slice" and len(value.attributes.get("axes", ())) == 1:
             assert isinstance(value.inputs[0], Value)
             siblings[value.inputs[0], value.attributes["axes"][0]].append(value)
-    splits = {}
+    splits: dict[Value, tuple[int, list[tuple[int, Value | None]]]] = {}
     for (source, axis), slices in siblings.items():
         parts: list[tuple[int, Value | None]] = []
         end = 0

@@ -30,7 +30,7 @@ EXTRACTORS: dict[str, tuple[Table, bool, Table]] = {
     "version-1": ({"version": 1}, False, {}),
     "generated": ({}, False, {}),
     "borrowed": ({"borrow": "@real-train"}, False, {}),
-    "real": ({}, True, {}),
+    "labelled": ({}, True, {}),
     "consistency": ({}, True, {"consistency": True}),
     "dinov2": ({}, True, {"loss_weights": {"dinov2": 4.0}}),
 }

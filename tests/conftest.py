@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -7,13 +8,14 @@ from hypothesis import settings
 
 from selfdrive_e2e.cli import main
 from tests.bundles import build_bundle
+from tests.made_once import made_once
 
 # Property tests are seeded, so a failure repeats, and have no deadline, so a busy machine cannot fail them.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
-# Started last, one of these would keep a worker busy long after the other had finished.
-SLOWEST_FILES = ("test_tiny.py", "test_on_policy.py", "test_native.py")
+# Started last, one of these would keep a worker busy long after the other had finished. They end the alphabet.
+SLOWEST_FILES = ("test_released_model.py", "test_on_second_device.py", "world_model/test_commands.py")
 
 
 def pytest_configure():
@@ -29,8 +31,25 @@ def pytest_xdist_auto_num_workers(config):
     return 0 if len(paths) == 1 and paths.pop().is_file() else 2
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Importing makes many objects and little garbage."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.enable()
+
+
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
+    items.sort(key=lambda item: not item.path.as_posix().endswith(SLOWEST_FILES))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_garbage_collections():
+    """Every training ends with a full collection, which would walk all that has been imported, for 0.3 s or more."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -99,26 +118,27 @@ def dinov2(dinov2_stand_in, monkeypatch):
     return DINOV2
 
 
+def _written_by(tmp_path_factory, name, *command):
+    def fill(out):
+        assert main([*map(str, command), "--preset", "tiny", "--out", str(out)]) == 0
+
+    return made_once(tmp_path_factory, name, fill)
+
+
 @pytest.fixture(scope="session")
 def long_drives(tmp_path_factory):
     """Tiny generated drives, with depth, whose clips are long enough to roll out in."""
-    out = tmp_path_factory.mktemp("long")
-    flags = ["--preset", "tiny", "--drives", "3", "--clips", "16", "--clip-frames", "40", "--workers", "1"]
-    assert main(["data", "generate", "--out", str(out), *flags]) == 0
-    return out
+    flags = ["--drives", 3, "--clips", 16, "--clip-frames", 40, "--workers", 1]
+    return _written_by(tmp_path_factory, "long", "data", "generate", *flags)
 
 
 @pytest.fixture(scope="session")
 def planner(long_drives, tmp_path_factory):
-    out = tmp_path_factory.mktemp("planner")
-    flags = ["--preset", "tiny", "--steps", "300", "--batch-size", "96", "--threads", "1"]
-    assert main(["train", "planner", "--data", str(long_drives), "--out", str(out), *flags]) == 0
-    return out / "planner.safetensors"
+    flags = ["--data", long_drives, "--steps", 300, "--batch-size", 96, "--threads", 1]
+    return _written_by(tmp_path_factory, "planner", "train", "planner", *flags) / "planner.safetensors"
 
 
 @pytest.fixture(scope="session")
 def traffic_drives(tmp_path_factory):
-    out = tmp_path_factory.mktemp("traffic")
-    flags = ["--preset", "tiny", "--drives", "2", "--clips", "10", "--clip-frames", "16", "--workers", "1", "--traffic"]
-    assert main(["data", "generate", "--out", str(out), *flags]) == 0
-    return out
+    flags = ["--drives", 2, "--clips", 10, "--clip-frames", 16, "--workers", 1, "--traffic"]
+    return _written_by(tmp_path_factory, "traffic", "data", "generate", *flags)

@@ -4,6 +4,7 @@ The work is done in one other process, which alone has that device.
 """
 
 import copy
+import gc
 import math
 import multiprocessing
 import shutil
@@ -68,6 +69,7 @@ class LocalActors:
 
 def train_there(folder, *arguments, plan=plan_model.PlanModel.plan, lose_cache=False, **settings):
     """Returns what the checkpoint says, and how many operations ran on the device."""
+    gc.freeze()  # as conftest.py does in the workers
     before, learner = second_device.operations(), loop.Learner
 
     def after_building(stage, run):

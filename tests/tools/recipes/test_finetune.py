@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import pytest
 
@@ -8,6 +6,7 @@ from selfdrive_e2e.benchmarks.filmed_route import write_route
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from tests.processes import output_of
 from tests.tools.drives.importing.conftest import imported
 
 
@@ -29,7 +28,7 @@ def test_routes_become_a_bundle_that_scores_better_on_a_route_it_never_saw(polic
 
     write_route(tmp_path / "more", 1, frames=120, width=192)
     imported(tmp_path / "more", tmp_path / "drives", "--simulated")
-    subprocess.run([sys.executable, "-m", "selfdrive_e2e", *command], check=True, timeout=600)
+    output_of("-m", "selfdrive_e2e", *command)
     scores = json.loads((tmp_path / "run/finetune.json").read_text())["off_policy"]["yours"]
     assert scores["after"]["total"] < scores["before"]["total"]
     manifest = load_bundle(tmp_path / "run/policy.bundle").manifest

@@ -2,14 +2,13 @@
 
 import json
 import re
-import subprocess
-import sys
 import time
 
 import psutil
 
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.recipes.file import find_recipe, read_recipe
+from tests.processes import started
 
 # A line by which the node is well under way. The others are killed a moment after they begin.
 UNDER_WAY = re.compile(r"step 1/|scenario 1/")
@@ -17,15 +16,16 @@ QUICK = ("held-out", "bundle")
 
 
 def test_tiny_goes_from_nothing_to_a_scored_bundle_though_it_is_killed_in_every_node(tmp_path):
-    command = [sys.executable, "-m", "selfdrive_e2e", "train", "all", "--recipe", "tiny", "--effort", "0.03"]
+    command = ["-m", "selfdrive_e2e", "train", "all", "--recipe", "tiny", "--effort", "0.03"]
+    command += ["--set", "temporal.generators=1", "--set", "policy.generators=1"]  # each of theirs imports PyTorch
     killed, orphans, node = [], [], None
     while True:
-        with psutil.Popen([*command, "--out", tmp_path], stdout=subprocess.PIPE, text=True) as runner:
+        with started(*command, "--out", tmp_path) as runner:
             for line in runner.stdout:
                 node = begun[1] if (begun := re.match(r"\[\d+/\d+\] ([\w-]+):", line)) else node
                 if node and node not in killed and (node in QUICK or UNDER_WAY.search(line)):
                     time.sleep(0.05)
-                    orphans += runner.children(recursive=True)
+                    orphans += runner.family()[1:]
                     runner.kill()
                     killed.append(node)
                     break

@@ -2,9 +2,9 @@
 
 import os
 import socket
-import subprocess
 import sys
 from functools import partial
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -15,17 +15,27 @@ from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.data.shards import Rotation, Shards, drives_of, rebalanced
 from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
 from tests.memory import peak_bytes
+from tests.processes import output_of
 from tests.trainer.drives import CAMERAS, make_drive
 
+# The command, with 8 held-out windows in place of 32: they would take far longer than a few steps of training.
+BRIEF_VALIDATION = """
+import sys
+from selfdrive_e2e.cli import main
+from selfdrive_e2e.trainer.stages import world_model
+world_model.HELD_OUT_BATCHES = 2
+sys.exit(main())
+"""
 
-def launch(ranks, *flags):
+
+def launch(ranks, *flags, program=("-m", "selfdrive_e2e")):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, *(torchrun if ranks else []), "-m", "selfdrive_e2e", "train", *map(str, flags)]
-    environment = os.environ | {"PYTHONFAULTHANDLER": "1"}  # a rank that aborts says where
-    return subprocess.run(command, env=environment, check=True, timeout=600, stdout=subprocess.PIPE, text=True).stdout
+    torchrun += ["--no-python", sys.executable]
+    with patch.dict(os.environ, PYTHONFAULTHANDLER="1"):  # a rank that aborts says where
+        return output_of(*(torchrun if ranks else []), *program, "train", *flags)
 
 
 def weights(folder, name):
@@ -45,9 +55,10 @@ def test_a_world_model_shared_out_by_fsdp_resumes_and_matches_a_whole_one(long_d
     common = ["--data", long_drives, "--preset", "tiny", "--batch-size", 2]
     assert main(["train", "tokenizer", *map(str, common), "--steps", "2", "--out", str(tmp_path)]) == 0
     flags = ["world-model", *common, "--tokenizer", tmp_path / "tokenizer.safetensors", "--cache", tmp_path / "latents"]
+    briefly = partial(launch, program=("-c", BRIEF_VALIDATION))
     for steps in (2, 5):
-        launch(True, *flags, "--steps", steps, "--out", tmp_path / "two", "--fsdp")
-        launch(False, *flags, "--steps", steps, "--out", tmp_path / "one", "--processes", 2)
+        briefly(True, *flags, "--steps", steps, "--out", tmp_path / "two", "--fsdp")
+        briefly(False, *flags, "--steps", steps, "--out", tmp_path / "one", "--processes", 2)
     two, one = (weights(tmp_path / run, "world-model") for run in ("two", "one"))
     assert max(float((two[name] - one[name]).abs().mean()) for name in one) < 1e-3
     losses = [read_info(tmp_path / run / "world-model.safetensors").metrics["flow"] for run in ("two", "one")]

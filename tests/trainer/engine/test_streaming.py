@@ -16,6 +16,7 @@ from selfdrive_e2e.export.provenance import describe
 from selfdrive_e2e.trainer.stages.extractor import ExtractorStage
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
+from tests.processes import output_of
 from tests.trainer.drives import make_drive
 from tests.trainer.stages.test_training import before_each_loss
 
@@ -66,7 +67,7 @@ def test_stopping_a_damaged_drive_and_more_workers_change_no_bit(extractor, held
         pictures.write_bytes(pictures.read_bytes()[:200].ljust(pictures.stat().st_size, b"\0"))
     # In a process of its own: loaders are forked, and leave a handler of SIGCHLD behind for good.
     again = words("extractor", held_out, tmp_path, *SOURCES, "--generators", 2, "--loaders", 2)
-    subprocess.run([sys.executable, "-m", "selfdrive_e2e", *again], check=True, timeout=300)
+    output_of("-m", "selfdrive_e2e", *again)
     resumed, whole = (read_checkpoint(path)[1] for path in (tmp_path / extractor.name, extractor))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
 

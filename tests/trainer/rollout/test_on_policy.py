@@ -13,8 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
+from tests.processes import output_of, started
 
-COMMAND = [sys.executable, "-m", "selfdrive_e2e", "train"]
+COMMAND = ["-m", "selfdrive_e2e", "train"]
 CLUSTER = """
 from selfdrive_e2e.jobs.ray_connection import ray_connection
 with ray_connection(None, 1):
@@ -41,10 +42,16 @@ def wait_for(find):
     return found
 
 
-def logged(out, name):
-    events = EventAccumulator(str(out / "tensorboard")).Reload() if (out / "tensorboard").exists() else None
-    tag = f"train/rollouts/{name}"
-    return [event.value for event in events.Scalars(tag)] if events and tag in events.Tags()["scalars"] else []
+def log_reader(folder):
+    """`logged(name)` reads only what is new: TensorBoard's checksums are slow, and it is asked again and again."""
+    events = EventAccumulator(str(folder))
+
+    def logged(name):
+        tag = f"train/rollouts/{name}"
+        there = folder.exists() and tag in events.Reload().Tags()["scalars"]
+        return [event.value for event in events.Scalars(tag)] if there else []
+
+    return logged
 
 
 def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resumes_on_a_cluster(
@@ -55,30 +62,27 @@ def test_ray_stays_on_loopback_a_killed_actor_is_replaced_and_a_killed_run_resum
     # The same command, but saving every second, so that the test need not wait minutes for a save.
     eager = "import sys; from selfdrive_e2e import cli; from selfdrive_e2e.trainer.engine import loop; "
     eager += "loop.SAVE_EVERY_S = 1; sys.exit(cli.main())"
-    learner = psutil.Popen([sys.executable, "-c", eager, *command[3:], "--steps", "1000000"], stdout=subprocess.PIPE)
-    try:
-        wait_for(lambda: logged(tmp_path, "frames"))
-        family = learner.children(recursive=True)
-        addresses = [c.laddr.ip for p in [learner, *family] for c in p.net_connections() if c.status == "LISTEN"]
+    logged = log_reader(tmp_path / "tensorboard")
+    with started("-c", eager, *command[2:], "--steps", "1000000") as learner:
+        wait_for(lambda: logged("frames"))
+        family = learner.family()
+        addresses = [c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"]
         assert addresses and all(ipaddress.ip_address(a.removeprefix("::ffff:")).is_loopback for a in addresses)
         assert not any("dashboard.py" in " ".join(process.cmdline()) for process in family)
 
         (actor,) = [process for process in family if re.match(r"ray::Actor\b", " ".join(process.cmdline()))]
         actor.kill()
-        wait_for(lambda: max(logged(tmp_path, "actors_replaced")) == 1)
-        frames = logged(tmp_path, "frames")[-1]
-        wait_for(lambda: logged(tmp_path, "frames")[-1] > frames + 1000)
+        wait_for(lambda: max(logged("actors_replaced")) == 1)
+        frames = logged("frames")[-1]
+        wait_for(lambda: logged("frames")[-1] > frames + 1000)
         # The new actor started with the first weights, so this shows that it fetched the learner's.
-        assert 0 <= logged(tmp_path, "newest_policy_lag_steps")[-1] < read_info(tmp_path / "policy.safetensors").step
-        family = learner.children(recursive=True)
-    finally:
-        learner.kill()
-        learner.wait()
+        assert 0 <= logged("newest_policy_lag_steps")[-1] < read_info(tmp_path / "policy.safetensors").step
+        family = learner.family()
 
     step = read_info(tmp_path / "resume.safetensors").step
     with subprocess.Popen([sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
         address = cluster.stdout.readline().decode().strip()
-        subprocess.run([*command, "--steps", str(step + 5), "--ray-address", address], check=True, timeout=300)
+        output_of(*command, "--steps", step + 5, "--ray-address", address)
     info = read_info(tmp_path / "policy.safetensors")
     runs = info.provenance["runs"]
     assert info.config.bottleneck_bits == 40

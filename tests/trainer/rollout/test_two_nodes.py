@@ -11,6 +11,7 @@ import pytest
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import find_drives, open_drive
 from selfdrive_e2e.trainer.data.selection import fingerprint
+from tests.processes import output_of
 from tests.tools.replay.scenes import numbered, write_video
 
 # As in `connection.py`, the API server is left out: it would ask the cloud providers' metadata addresses where it is.
@@ -87,8 +88,7 @@ def test_generation_import_caching_and_evaluation_give_on_ray_what_they_give_her
             if where == "here" or "extractor" in command:
                 assert main(command) == 0
             else:
-                on_ray = [sys.executable, "-m", "selfdrive_e2e", *command, "--ray-address", cluster[0]]
-                subprocess.run(on_ray, check=True, timeout=300)
+                output_of("-m", "selfdrive_e2e", *command, "--ray-address", cluster[0])
         features = [np.load(path)["features"].tolist() for path in sorted(out.glob("b/features/*/*.npy"))]
         drives = [fingerprint(open_drive(path)) for path in find_drives(out / "drives")]
         results.append((drives, features, json.loads((out / "scores.json").read_text())))

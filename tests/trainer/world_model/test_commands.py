@@ -5,6 +5,7 @@ import torch
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.drives.drive import find_drives
+from selfdrive_e2e.trainer.stages import world_model
 from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer, load_world_model
 
@@ -37,6 +38,12 @@ def world(long_drives, tokenizer, tmp_path_factory):
     return out / "world-model.safetensors"
 
 
+@pytest.fixture
+def brief_validation(monkeypatch):
+    """For runs whose metrics are not read. Fixtures of the whole module are made before it."""
+    monkeypatch.setattr(world_model, "HELD_OUT_BATCHES", 1)
+
+
 def test_training_gives_a_tokenizer_and_a_model_that_beats_its_own_guesses(tokenizer, world):
     assert read_info(tokenizer).metrics["psnr_db"] > 24
     metrics = read_info(world).metrics
@@ -45,6 +52,7 @@ def test_training_gives_a_tokenizer_and_a_model_that_beats_its_own_guesses(token
     assert all(torch.equal(own[name], given[name]) for name in given)
 
 
+@pytest.mark.usefixtures("brief_validation")
 def test_the_perceptual_loss_moves_both_models_and_a_resumed_run_keeps_it(
     long_drives, tokenizer, world, dinov2, tmp_path
 ):
@@ -61,6 +69,7 @@ def test_the_perceptual_loss_moves_both_models_and_a_resumed_run_keeps_it(
     assert train("tokenizer", long_drives, tmp_path / "bad", "--perceptual", -1) == 1
 
 
+@pytest.mark.usefixtures("brief_validation")
 def test_lora_resumes_with_its_recipe_and_moves_only_the_transformer_and_the_poses(long_drives, world, tmp_path):
     first = ["--init", world, "--lora-rank", 2, "--steps", 3, "--pose-dropout", 0.5]
     unposed = ["--unposed", find_drives(long_drives)[0]]
@@ -73,6 +82,7 @@ def test_lora_resumes_with_its_recipe_and_moves_only_the_transformer_and_the_pos
     assert moved == {"transformer", "pose_encoder"}
 
 
+@pytest.mark.usefixtures("brief_validation")
 def test_stable_diffusions_vae_is_loaded_as_diffusers_would_and_kept_in_the_checkpoint(long_drives, tmp_path):
     from diffusers import AutoencoderKL
 

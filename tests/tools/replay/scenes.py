@@ -19,6 +19,12 @@ def texture(seed, side=512):
     return (sum(layers) / 1.7).astype(np.float32)
 
 
+def tiled(pattern, a, b):
+    """`pattern` repeated without end, at column `a` and row `b`. NumPy's `%` would take most of a picture's time."""
+    period = len(pattern) - 1
+    return cv2.remap(pattern, *(np.float32(c - period * np.floor(c / period)) for c in (a, b)), cv2.INTER_LINEAR)
+
+
 def street(
     pitch_deg=0.0, yaw_deg=0.0, *, count=31, speed_mps=12.0, turn_dps=0.0, lines=True, bonnet=False, lorry=None, seed=0
 ):
@@ -34,8 +40,7 @@ def street(
     device_from_car = rotation_from_euler(np.radians([0, pitch_deg, yaw_deg]))
 
     def shade(a, b, per_m, distance_m):
-        a, b = (np.float32(c * per_m % 511) for c in (a, b))
-        return cv2.remap(pattern, a, b, cv2.INTER_LINEAR) / (1 + (distance_m / 40) ** 2)
+        return tiled(pattern, a * per_m, b * per_m) / (1 + (distance_m / 40) ** 2)
 
     position = np.zeros(2)
     for index in range(count):
@@ -43,14 +48,16 @@ def street(
         heading = np.radians(turn_dps) * (time_s - count / 20)
         rocking = np.radians(rng.normal(0, [0.1, 0.15, 0.03])) * (speed_mps > 0)
         world_from_car = rotation_from_euler(rocking + np.array([0, 0, heading]))
-        dx, dy, dz = np.moveaxis(device_rays @ np.float32(device_from_car @ world_from_car.T), 2, 0)
+        dx, dy, dz = np.moveaxis(device_rays @ np.float32(device_from_car @ world_from_car.T), 2, 0).copy()
         x0, y0 = map(float, position)
         to_ground = HEIGHT_M / np.maximum(dz, 1e-4)
         to_wall = np.where(dy > 0, 9 - y0, 12 + y0) / np.maximum(np.abs(dy), 1e-4)
         x, y = x0 + to_ground * dx, y0 + to_ground * dy
         image = 90 + 10 * shade(x, y, 12, to_ground)
         if lines:
-            image[(np.abs(y - 1.6) < 0.08) | (np.abs(y + 5.6) < 0.08) | ((np.abs(y + 2) < 0.08) & (x % 9 < 4))] = 220
+            dashes = np.abs(y + 2) < 0.08
+            dashes[dashes] = x[dashes] % 9 < 4
+            image[(np.abs(y - 1.6) < 0.08) | (np.abs(y + 5.6) < 0.08) | dashes] = 220
         wall = 95 + 35 * shade(x0 + to_wall * dx, to_wall * dz + 20 * (dy > 0), 8, to_wall)
         image = np.where((to_wall < to_ground) | (dz <= 0), np.where(to_wall * dz < -7, 200, wall), image)
         if lorry is not None:

@@ -5,7 +5,7 @@ import numpy as np
 
 from selfdrive_e2e.geometry import VIEW_FROM_DEVICE, Camera, rotation_from_euler
 from selfdrive_e2e.recordings.picture import Picture
-from tests.tools.replay.scenes import texture
+from tests.tools.replay.scenes import texture, tiled
 
 CAMERA = Camera.centred(400, 240, 300.0)
 HEIGHT_M, AHEAD_OF_AXLE_M, STEP_S = 1.4, 1.2, 0.1
@@ -22,11 +22,11 @@ def yard(speeds_mps, yaw_rates_rps, *, camera=CAMERA, straightness=1.0, rpy_deg=
     rays = np.float32(rays / np.linalg.norm(rays, axis=2, keepdims=True))
 
     def shade(a, b, per_m):
-        return cv2.remap(pattern, a * per_m % 511, b * per_m % 511, cv2.INTER_LINEAR)
+        return tiled(pattern, a * per_m, b * per_m)
 
     axle, heading = complex(-20, -10), 0.0
     for speed_mps, yaw_rate_rps in zip(speeds_mps, yaw_rates_rps, strict=True):
-        dx, dy, dz = np.moveaxis(rays @ np.float32(rotation_from_euler([0, 0, heading]).T), 2, 0)
+        dx, dy, dz = np.moveaxis(rays @ np.float32(rotation_from_euler([0, 0, heading]).T), 2, 0).copy()
         at = complex(axle + AHEAD_OF_AXLE_M * np.exp(1j * heading))
         to_ground = HEIGHT_M / np.maximum(dz, 1e-4)
         to_x, to_y = ((np.copysign(_HALF_SIDE_M, d) - p) / (d + 1e-9) for d, p in ((dx, at.real), (dy, at.imag)))

@@ -17,6 +17,7 @@ SANITIZE = [
     "-D_GLIBCXX_SANITIZE_VECTOR",  # work buffers are reused, and their spare capacity would hide an overflow
     "-fno-sanitize-address-use-after-scope",  # with every vector operation inlined, it takes minutes to compile
     "-DFOR_EACH_CPU=",  # only the baseline version of each function; the installed one has AVX2 too
+    "-Dalways_inline=",  # which only those versions need, and which repeats every check wherever a function is used
 ]
 # The leak checker needs ptrace, which containers often deny.
 SANITIZER_ENVIRONMENT = {"ASAN_OPTIONS": "detect_leaks=0", "UBSAN_OPTIONS": "print_stacktrace=1"}

@@ -39,7 +39,9 @@ class Stretch:
         """As recorded; or with `rng`, through one of the random cameras that training sees through."""
         cameras, arrays = (config.narrow, config.wide), self.drive.arrays
         pictures, present = Pictures(self.drive, cameras), list(self.frames[1:])
-        augmentations = no_augmentations(1, cameras) if rng is None else random_augmentations(rng, 1, cameras)
+        augmentations = no_augmentations(1, cameras)
+        if rng is not None:  # release 0.1.0's network never saw a long lens, which would stretch its ranges tenfold
+            augmentations = random_augmentations(rng, 1, cameras, long_lenses=bool(config.focus_channels))
         pairs = [pictures.pair(now, past) for now, past in zip(present, self.frames, strict=False)]
         side, age_s = (
             arrays[name][present] if name in arrays else np.full(len(present), np.nan)

@@ -17,6 +17,8 @@ def describe(info: CheckpointInfo, checkpoint_sha256: str) -> dict[str, JsonValu
     """The checkpoint's own record, and a one-line answer to "what has this model seen?"."""
     names = (name for drives in _drive_sets(info.provenance) for name in _values(drives, "source"))
     sources = sorted({name if isinstance(name, str) else "unknown" for name in names})
+    if any(any(_values(drives, "borrowed")) for drives in _drive_sets(info.provenance)):
+        sources.append("textures from real drives")
     return {
         "trained_on": "simulation only" if sources == ["generated"] else ", ".join(sources),
         "checkpoint_sha256": checkpoint_sha256,

@@ -132,6 +132,10 @@ def test_the_manifest_says_where_the_weights_came_from(checkpoint, bundle):
     [
         (trained_on("generated") | {"init": {"provenance": trained_on("generated")}}, "simulation only"),
         (trained_on("generated") | {"init": {"provenance": trained_on("fleet")}}, "fleet, generated"),
+        (
+            {"runs": [{"data": {"train": {"provenance": {"source": ["generated"], "borrowed": [{"drives": 2}]}}}}]},
+            "generated, textures from real drives",
+        ),
         (trained_on("generated", None), "generated, unknown"),
         ({"runs": [3]}, "unknown"),
         ({}, "unknown"),

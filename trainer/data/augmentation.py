@@ -25,12 +25,14 @@ def no_augmentations(count: int, cameras: Cameras) -> Array:
 
 
 def random_augmentations(
-    rng: np.random.Generator, count: int, cameras: Cameras, strength: Array | float = 1.0
+    rng: np.random.Generator, count: int, cameras: Cameras, strength: Array | float = 1.0, *, long_lenses: bool = True
 ) -> Array:
     """Like `no_augmentations`, but random and never mirrored. A sample of strength 0 keeps nothing but its crop."""
     augmentations = no_augmentations(count, cameras)
     cropped = rng.random(count) < CROP_SHARE
-    augmentations["window"][cropped] = _random_windows(rng, count, cameras)[cropped, :, None]
+    augmentations["window"][cropped] = _random_windows(rng, count, cameras, LONG_LENS_SHARE * long_lenses)[
+        cropped, :, None
+    ]
     # A crop stands for one camera that feeds both views, so there the views cannot differ.
     draw = _Draws(rng, np.broadcast_to(strength, count), cameras_differ=~cropped & (rng.random(count) < 0.4))
     augmentations["tone"] = _tone_curves(draw)
@@ -105,9 +107,9 @@ def _smudges(draw: _Draws, camera: Camera) -> Array:
     return smudges
 
 
-def _random_windows(rng: np.random.Generator, count: int, cameras: Cameras) -> Array:
+def _random_windows(rng: np.random.Generator, count: int, cameras: Cameras, long_lens_share: float) -> Array:
     """One rectangle of directions a sample, as (count, camera, [left, top, right, bottom]) in pixels."""
-    long_lens = rng.random(count) < LONG_LENS_SHARE
+    long_lens = rng.random(count) < long_lens_share
     half_width = np.where(long_lens, rng.uniform(*LONG_LENS_DEG, count), rng.uniform(*CROP_WIDTH_DEG, count)) / 2
     centre = rng.uniform(-CROP_OFF_CENTRE_DEG, CROP_OFF_CENTRE_DEG, count)
     above, below = np.minimum(rng.uniform(*CROP_ABOVE_OR_BELOW_DEG, (2, count)), half_width * 1.2)

@@ -8,6 +8,7 @@ from selfdrive_e2e.csrc.augment import pack_frames
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array, Drive
 from selfdrive_e2e.drives.frames import GAP_S, earlier_rows
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.trainer.data.i420 import seen_box
 
 _CAR_STATE = ("speed_mps", "left_hand_traffic")
 
@@ -53,5 +54,20 @@ def pack_pairs(pairs: Sequence[Sequence[Array]], augmentations: Array) -> dict[s
     rows, width = pairs[0][0].shape
     packed = np.empty((4, len(pairs), 6, rows // 3, width // 2), np.uint8)
     frames = [pair[slot] for slot in range(4) for pair in pairs]
-    pack_frames(frames, augmentations.reshape(-1, 4).T.reshape(-1), packed.reshape(-1, *packed.shape[2:]))
+    looks = _keeping_unseen_black(pairs, augmentations)
+    pack_frames(frames, looks.reshape(-1, 4).T.reshape(-1), packed.reshape(-1, *packed.shape[2:]))
     return dict(zip(("narrow", "narrow_past", "wide", "wide_past"), packed, strict=True))
+
+
+def _keeping_unseen_black(pairs: Sequence[Sequence[Array]], augmentations: Array) -> Array:
+    """No tone, tint or noise reaches what lies beyond a sensor: the model knows that by its being black."""
+    looks = augmentations.copy()
+    changed = np.flatnonzero((looks["tone"] != np.arange(256)).any((1, 2, 3)))
+    if len(changed):
+        boxes = np.array([[seen_box(frame) for frame in pairs[sample]] for sample in changed]).reshape(-1, 2, 2, 4)
+        mirrored = looks["mirror"][changed] > 0
+        boxes[mirrored, ::2] = pairs[0][0].shape[1] - boxes[mirrored, 2::-2]
+        windows = looks["window"][changed]
+        corners = np.maximum(windows, boxes)[..., :2], np.minimum(windows, boxes)[..., 2:]
+        looks["window"][changed] = np.concatenate(corners, axis=-1)
+    return looks

@@ -4,47 +4,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from selfdrive_e2e.trainer.models.backbone import Backbone
 from selfdrive_e2e.trainer.models.bottleneck import GaussianChannel, normalise_power
 from selfdrive_e2e.trainer.models.config import PolicyConfig
+from selfdrive_e2e.trainer.models.exposure import bounded_exposure, normalise_exposure
 from selfdrive_e2e.trainer.models.focus import Focus, Pointer
 from selfdrive_e2e.trainer.models.heads import ActionHead, MotionHead, Outputs, SceneHeads, SurfaceHead, Widen, readout
 from selfdrive_e2e.trainer.models.lead_tracker import LeadReader
 from selfdrive_e2e.trainer.models.reparam import RepConv
 
 IMAGES = ("narrow", "narrow_past", "wide", "wide_past")  # the extractor's inputs, in order
-
-
-def normalise_exposure(now: Tensor, past: Tensor, channels_last: bool = False) -> Tensor:
-    """Stack two packed uint8 frames (B, 12, h, w), with the road's brightness, tint and contrast taken out.
-
-    The statistics come from the lower middle of the present frame, which is road, and which even a single narrow
-    camera fills. Both moments get the same correction, so what did not move stays equal.
-    """
-    height, width = now.shape[-2:]
-    road = now[:, :, height // 2 : height * 7 // 8, width // 4 : width * 3 // 4].float()
-    mean = road.mean((2, 3), keepdim=True)  # (B, 6, 1, 1)
-    contrast = (road[:, :1] - mean[:, :1]).abs().mean((2, 3), keepdim=True)
-    gain = 1 / (contrast + 0.25 * mean[:, :1] + 4)  # the last two terms keep flat or dark pictures from becoming noise
-    frames, mean = torch.cat([now, past], dim=1), torch.cat([mean, mean], dim=1)
-    return _normalise_channels_last(frames, mean, gain) if channels_last else (frames.float() - mean) * gain
-
-
-def _normalise_channels_last(frames: Tensor, mean: Tensor, gain: Tensor) -> Tensor:
-    """`(frames - mean) * gain`, in the layout and type that convolutions train fastest on.
-
-    Written plainly, this is a fifth of a training step on a CPU. A channel shuffle of one long pixel is a
-    transposition, and several times faster than torch's copy between layouts.
-    """
-    batch, planes, height, width = frames.shape
-    device = frames.device.type
-    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else torch.float32
-    pixel = frames.reshape(batch, 1, 1, -1).permute(0, 3, 1, 2)
-    rows = F.channel_shuffle(pixel, planes).reshape(batch, height, width * planes).to(dtype)
-    rows.sub_(mean.view(batch, 1, planes).repeat(1, 1, width).to(dtype)).mul_(gain.view(batch, 1, 1).to(dtype))
-    return rows.view(batch, height, width, planes).permute(0, 3, 1, 2)
 
 
 class Maps(NamedTuple):
@@ -117,9 +87,12 @@ class Extractor(nn.Module):
         return self._summarise(self.maps(narrow, narrow_past, wide, wide_past))
 
     def maps(self, narrow: Tensor, narrow_past: Tensor, wide: Tensor, wide_past: Tensor) -> Maps:
-        narrow = normalise_exposure(narrow, narrow_past, self.training)
-        stages = self.backbone(narrow, normalise_exposure(wide, wide_past, self.training))
-        return Maps(stages, self.details.focus(narrow) if self.details else None)
+        if not self.details:
+            narrow = normalise_exposure(narrow, narrow_past, self.training)
+            return Maps(self.backbone(narrow, normalise_exposure(wide, wide_past, self.training)), None)
+        narrow = bounded_exposure(narrow, narrow_past, self.config.narrow, self.training)
+        wide = bounded_exposure(wide, wide_past, self.config.wide, self.training)
+        return Maps(self.backbone(narrow, wide), self.details.focus(narrow))
 
     def _summarise(self, maps: Maps) -> Outputs:
         cells = self.reduce(maps.stages[-1]).flatten(1).float()

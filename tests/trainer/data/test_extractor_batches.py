@@ -97,6 +97,17 @@ def test_surface_is_unknown_just_where_the_picture_is_cropped(batch):
     assert unseen[~unknown].mean() < 0.02  # a dark tone curve makes some true black
 
 
+def test_what_lies_beyond_the_sensor_stays_black_however_it_is_augmented(tmp_path):
+    pictures = np.zeros((48, 48, 64), np.uint8)
+    pictures[:, 32:], pictures[:, 2:20, 10:40] = 128, 150
+    batches = ExtractorBatches([make_drive(tmp_path / "0", narrow=pictures)], CAMERAS)
+    batch = batches.augmented(np.arange(200) % 44, np.random.default_rng(0))
+    y, road, mirrored = luma(batch["narrow"]), batch["road_prob"] == 1, batch["left_hand_traffic"] > 0
+    y[mirrored] = y[mirrored, :, ::-1]
+    assert not y[road][:, pictures[0, :32] == 0].any() and (batch["narrow"][road, 4:, 10:] == 128).all()
+    assert (y[road, 5, 10] > 0).mean() > 0.7 and (y[road, 5, 39] > 0).mean() > 0.9
+
+
 def test_a_crop_is_the_same_directions_in_both_views():
     cameras = (Camera(256, 128, 455.0, 127.5, 23.5), Camera(256, 128, 227.5, 127.5, 75.5))
     bottom = random_augmentations(np.random.default_rng(0), 500, cameras)["window"][:, :, 0, 3]

@@ -3,7 +3,8 @@ import torch
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.models import bases
-from selfdrive_e2e.trainer.models.extractor import Extractor, normalise_exposure
+from selfdrive_e2e.trainer.models.exposure import bounded_exposure, normalise_exposure
+from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.presets import PRESETS, TINY, preset
 from tests.trainer.models.examples import frames
 
@@ -61,6 +62,19 @@ def test_the_line_basis_can_draw_a_circular_road(radius_m):
 def test_training_and_the_car_normalise_pictures_alike(batch):
     now, past, _, _ = frames(batch)
     torch.testing.assert_close(normalise_exposure(now, past, channels_last=True), normalise_exposure(now, past))
+    torch.testing.assert_close(*(bounded_exposure(now, past, TINY.wide, training) for training in (True, False)))
+
+
+def test_a_long_lens_is_exposed_as_a_full_picture_is_and_a_lamp_at_night_is_bounded():
+    full = (100 + 10 * torch.randn(1, *TINY.frame_shape)).to(torch.uint8)
+    seen, cropped = (..., slice(0, 7), slice(11, 21)), torch.zeros_like(full)
+    cropped[:, 4:] = 128
+    cropped[seen] = full[seen]
+    whole, part = (bounded_exposure(one, one, TINY.narrow)[seen] for one in (full, cropped))
+    torch.testing.assert_close(part, whole, atol=0.06, rtol=0)
+    night = full // 16
+    night[..., 0, 0] = 255
+    assert normalise_exposure(night, night).max() > 30 and 0.8 < bounded_exposure(night, night, TINY.narrow).max() < 1
 
 
 def test_halving_the_exposure_barely_changes_the_input():

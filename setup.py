@@ -10,6 +10,7 @@ from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 from setuptools.command.sdist import sdist
 
@@ -68,6 +69,20 @@ def stamp_commit(root: Path) -> None:
         stamp.write_text(f"{commit}\n", "ascii")
 
 
+class LightBindings(build_ext):
+    """Cython's output only checks arguments, and at -O3 takes as long to compile as the kernels."""
+
+    def build_extensions(self) -> None:
+        compile_all = self.compiler.compile
+
+        def compile_each(sources: list[str], *, extra_postargs: list[str], **options: object) -> list[str]:
+            flags = {one: [*extra_postargs, *["-O1"] * one.startswith("build")] for one in sources}
+            return [compile_all([one], extra_postargs=flags[one], **options)[0] for one in sources]
+
+        self.compiler.compile = compile_each
+        super().build_extensions()
+
+
 class StampedBuild(build_py):
     def run(self) -> None:
         super().run()
@@ -82,7 +97,7 @@ class StampedSource(sdist):
 
 
 setup(
-    cmdclass={"build_py": StampedBuild, "sdist": StampedSource},
+    cmdclass={"build_ext": LightBindings, "build_py": StampedBuild, "sdist": StampedSource},
     packages=packages(),
     package_dir=FOLDERS,
     package_data={

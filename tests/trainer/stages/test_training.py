@@ -15,6 +15,7 @@ from selfdrive_e2e.trainer.engine.run import claim_folder
 from selfdrive_e2e.trainer.stages.extractor import ExtractorStage
 from selfdrive_e2e.trainer.stages.temporal import TemporalStage
 from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, read_checkpoint, read_info
+from tests.processes import output_of
 from tests.trainer.drives import make_drive
 
 STRAIGHT_AHEAD_ERROR_PER_KM = 3.8  # what ignoring the pictures of these drives costs
@@ -177,18 +178,8 @@ def test_a_changed_extractor_never_meets_old_features(data, extractor, tmp_path,
 
 def test_two_processes_learn_from_two_batches_repeatably(data, tmp_path):
     def weights(name, *flags):
-        command = [
-            sys.executable,
-            "-m",
-            "selfdrive_e2e",
-            "train",
-            "extractor",
-            "--data",
-            data,
-            "--out",
-            tmp_path / name,
-        ]
-        subprocess.run([*command, "--preset", "tiny", "--batch-size", "4", "--steps", "6", *flags], check=True)
+        command = "-m", "selfdrive_e2e", "train", "extractor", "--data", data, "--out", tmp_path / name
+        output_of(*command, "--preset", "tiny", "--batch-size", "4", "--steps", "6", *flags)
         return load_extractor(tmp_path / name / "extractor.safetensors").project.weight
 
     alone, together = weights("one", "--threads", "1"), weights("two", "--processes", "2")

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Surface
+from selfdrive_e2e.drives.i420 import planes_of
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.roadgen.scene import Shot
@@ -24,11 +25,6 @@ _ENCODERS = {
 _LEAST_CODED_PX = 32  # x265 refuses a picture smaller than its blocks
 _WIDE_QP_DROP = 5  # the wide view averages more of the sensor's pixels, and so of their errors
 _LEAST_WIDE_QP = 18  # under it, the wide view would change by no more than its noise, and is not coded
-
-
-def _planes(i420: Array) -> list[Array]:
-    height, width = len(i420) * 2 // 3, i420.shape[1]
-    return [i420[:height], *i420[height:].reshape(2, height // 2, width // 2)]
 
 
 class _RoundTrip:
@@ -97,7 +93,7 @@ _LAYER_STEPS = 1, 2, 2, 1, SURFACE_STRIDE_PX
 
 
 def _layers(shot: Shot) -> list[Array]:
-    return [*_planes(shot.i420), shot.depth_m, shot.surface]
+    return [*planes_of(shot.i420), shot.depth_m, shot.surface]
 
 
 def _extent(size_px: int, centre_px: float, focal_px: float, before_tan: float, after_tan: float) -> tuple[int, int]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Surface
 from selfdrive_e2e.drives.frames import Cameras
+from selfdrive_e2e.drives.i420 import joined, planes_of, seen_box
 from selfdrive_e2e.geometry import Camera
-from selfdrive_e2e.trainer.data.i420 import joined, planes_of, seen_box
 
 BLIND, USABLE = 0.15, 0.5  # a visibility under the first shows no road, and one over the second is enough to drive by
 _HIDING = 0.75  # the opacity from which nothing can be made out

@@ -7,8 +7,8 @@ import numpy as np
 from selfdrive_e2e.csrc.augment import pack_frames
 from selfdrive_e2e.drives.drive import LABEL_SHAPES, Array, Drive
 from selfdrive_e2e.drives.frames import GAP_S, earlier_rows
+from selfdrive_e2e.drives.i420 import seen_box
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.i420 import seen_box
 
 _CAR_STATE = ("speed_mps", "left_hand_traffic")
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from selfdrive_e2e.drives.drive import Array, Surface
 from selfdrive_e2e.drives.frames import Cameras, warped_i420
+from selfdrive_e2e.drives.i420 import seen_box
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, VIEW_FROM_DEVICE, rotation_from_euler
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.preprocess import Warper
-from selfdrive_e2e.trainer.data.i420 import seen_box
 
 TURN_STD_RAD = np.radians([1.0, 0.5, 0.9])
 STEP_STD_M = 0.35

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from selfdrive_e2e.drives.drive import Light, Surface
+from selfdrive_e2e.drives.i420 import planes_of, seen_box
 from selfdrive_e2e.trainer.data.damage import BLIND, random_damage
 from selfdrive_e2e.trainer.data.extractor_batches import ExtractorBatches
 from selfdrive_e2e.trainer.data.feature_cache import FeatureCache
-from selfdrive_e2e.trainer.data.i420 import planes_of, seen_box
 from selfdrive_e2e.trainer.presets import SMALL
 from tests.trainer.drives import CAMERAS, luma, make_drive
 

@@ -101,7 +101,7 @@ class ExtractorBatches:
             move_labels(labels, sample, changes[sample])
         for sample in np.flatnonzero(damaged & ~still).tolist():
             self._damage(pairs, labels, sample, rng)
-        for sample in np.flatnonzero(blank):
+        for sample in np.flatnonzero(blank).tolist():
             pairs[sample] = [frame for view in non_picture_clip(rng, 2, camera.width, camera.height) for frame in view]
 
         mirror_labels(labels, mirrored)

@@ -71,7 +71,7 @@ class FeatureCache:
         stand_ins = {}
         damages: dict[int, tuple[int, Damage]] = {}  # by clip, each with its first frame
         if rng is not None:
-            for index in np.flatnonzero(rng.random(len(starts)) < BLANK_CLIP_SHARE + GOES_BLANK_SHARE):
+            for index in np.flatnonzero(rng.random(len(starts)) < BLANK_CLIP_SHARE + GOES_BLANK_SHARE).tolist():
                 whole = rng.random() < BLANK_CLIP_SHARE / (BLANK_CLIP_SHARE + GOES_BLANK_SHARE)
                 first = starts[index] + (0 if whole else rng.integers(lengths[index]))
                 entries["blank"][first : starts[index] + lengths[index]] = True

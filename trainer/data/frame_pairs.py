@@ -64,7 +64,9 @@ def _keeping_unseen_black(pairs: Sequence[Sequence[Array]], augmentations: Array
     looks = augmentations.copy()
     changed = np.flatnonzero((looks["tone"] != np.arange(256)).any((1, 2, 3)))
     if len(changed):
-        boxes = np.array([[seen_box(frame) for frame in pairs[sample]] for sample in changed]).reshape(-1, 2, 2, 4)
+        boxes = np.array([[seen_box(frame) for frame in pairs[sample]] for sample in changed.tolist()]).reshape(
+            -1, 2, 2, 4
+        )
         mirrored = looks["mirror"][changed] > 0
         boxes[mirrored, ::2] = pairs[0][0].shape[1] - boxes[mirrored, 2::-2]
         windows = looks["window"][changed]

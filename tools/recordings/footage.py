@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.recordings.lens import bent_radius
+from selfdrive_e2e.recordings.logged import Logged as Logged
 from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS
 from selfdrive_e2e.vehicle import VehicleState
 
@@ -82,17 +83,6 @@ class Assumption:
     note: str
 
 
-@dataclass(frozen=True)
-class Logged:
-    """What was recorded beside a picture, to compare with. The policy sees none of it. Right is positive."""
-
-    yaw_rate_rps: float | None = None
-    model_curvature: float | None = None
-    model_event: bytes | None = None  # the modelV2 of this very frame
-    wheel_angle_rad: float | None = None  # of the steering wheel
-    lead_distance_m: float | None = None  # from the camera, by radar or the logged model; inf if there is no lead
-
-
 @dataclass(frozen=True, eq=False)
 class Step:
     """One step's inputs, and where in the source they came from."""
@@ -102,7 +92,7 @@ class Step:
     time_s: float
     source_frame: int
     segment: int | None = None
-    logged: Logged = Logged()
+    logged: Logged = field(default_factory=Logged)
 
 
 class Footage(ABC):

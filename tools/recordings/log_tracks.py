@@ -8,6 +8,7 @@ import numpy as np
 
 from selfdrive_e2e.firmware_shims.schema import EventReader
 from selfdrive_e2e.prediction import LaneChangeState
+from selfdrive_e2e.recordings.logged import Logged
 from selfdrive_e2e.recordings.series import LeadDistances, Series
 
 MAX_YAW_RATE_RPS = 2.0
@@ -35,6 +36,16 @@ class LogTracks:
     lead_distance_m: LeadDistances  # as the logged model saw it
     yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
+
+    def logged_at(self, taken_s: float, answered_s: float, frame_id: int) -> Logged:
+        """The car as the frame was taken, and the model as it answered."""
+        return Logged(
+            self.yaw_rate_rps.value_at(taken_s),
+            self.curvature.value_at(answered_s),
+            self.models.get(frame_id),
+            self.wheel_angle_rad.value_at(taken_s),
+            self.lead_distance_m.value_at(answered_s),
+        )
 
     def then(self, later: "LogTracks") -> "LogTracks":
         """Continued by the next segment's."""

@@ -12,7 +12,7 @@ from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
 from selfdrive_e2e.recordings import assumptions
-from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
+from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Step
 from selfdrive_e2e.recordings.segment_log import FrameIndex, SegmentLog, Stamp, read_best_log
 from selfdrive_e2e.recordings.segments import Segment, place_of
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS
@@ -84,13 +84,7 @@ class Route(Footage):
                     vehicle, speed_mps=speed_mps, calibration=assumptions.calibration_with(fixed, calibration)
                 )
                 first_ns, last_ns = time_ns if first_ns is None else first_ns, time_ns
-                logged = Logged(
-                    log.tracks.yaw_rate_rps.value_at(time_ns / 1e9),
-                    log.tracks.curvature.value_at((time_ns + LATENCY_NS) / 1e9),
-                    log.tracks.models.get(frames.narrow.frame_id),
-                    log.tracks.wheel_angle_rad.value_at(time_ns / 1e9),
-                    log.tracks.lead_distance_m.value_at((time_ns + LATENCY_NS) / 1e9),
-                )
+                logged = log.tracks.logged_at(time_ns / 1e9, (time_ns + LATENCY_NS) / 1e9, frames.narrow.frame_id)
                 yield Step(frames, vehicle, (time_ns - first_ns) / 1e9, place, segment.number, logged)
 
     def _length_s(self, segment: Segment, kind: str, video: VideoFile) -> float:

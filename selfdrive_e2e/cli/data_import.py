@@ -60,7 +60,8 @@ def run_import(args: argparse.Namespace) -> int:
     model = args.depth_model and args.depth_model.absolute()
     if model:
         load_depth_model(model)
-    sources = find_sources([path.absolute() for path in args.paths])
+    paths = [path.absolute() for path in args.paths]
+    sources = find_sources(paths, lambda text: print(printable(f"warning: {text}"), file=sys.stderr), hints.stream)
     if hints.motion and [source.kind for source in sources] not in (["video"], ["udacity"]):
         raise InputError("--motion goes with one video. For several, put NAME.csv beside each NAME.mp4")
     hints = replace(hints, motion=hints.motion and hints.motion.absolute())

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fps", type=float, help="pictures a second (default: the video's timestamps, else 20)")
     add("--motion", type=Path, metavar="CSV", help="a table of times with speeds, yaw rates or positions")
     add("--motion-offset-s", type=float, default=0.0, metavar="S", help="added to its times (default: 0)")
+    add("--stream", metavar="N|front|rear|cabin", help="the camera, where a file or card has several (default: front)")
     add("--centre-px", type=float, nargs=2, metavar=("X", "Y"), help="the principal point (default: the middle)")
     add("--distortion", type=float, nargs="+", default=[], metavar="K", help="OpenCV's k1 k2 p1 p2 k3; the rest are 0")
     add("--fisheye", action="store_true", help="the lens is equidistant, and --distortion is its k1 to k4")
@@ -35,4 +36,5 @@ def hints(args: argparse.Namespace) -> "Hints":
         motion=args.motion,
         motion_offset_s=args.motion_offset_s,
         fov_deg=args.fov_deg,
+        stream=int(args.stream) if args.stream and args.stream.isdecimal() else args.stream,
     )

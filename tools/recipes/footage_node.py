@@ -84,7 +84,7 @@ class FootageNode(RecordedNode):
     def _jobs_of(self, table: dict[str, Any]) -> list[Job]:
         config, cameras = self._config, (self.context.preset.narrow, self.context.preset.wide)
         paths, hints, curation = read_table(table, config.root, Curation)
-        sources = find_sources(paths)
+        sources = find_sources(paths, stream=hints.stream)
         if hints.motion and (len(sources) != 1 or not hints.motion.is_file()):
             raise InputError(f"motion takes a file, for one video: {hints.motion}")
         options = Options(self.output, cameras, hints, config.depth, None, config.left_hand_traffic)

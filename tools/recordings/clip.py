@@ -10,6 +10,7 @@ from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
 from selfdrive_e2e.recordings.images import STILL_S, ImageSequence
+from selfdrive_e2e.recordings.joined import JoinedVideo
 from selfdrive_e2e.recordings.lens_choice import choose_lens
 from selfdrive_e2e.recordings.motion_table import Motion, read_motion
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS, Shot, resample
@@ -29,14 +30,14 @@ class Clip(Footage):
 
     def __init__(
         self,
-        source: VideoFile | ImageSequence,
+        source: VideoFile | JoinedVideo | ImageSequence,
         files: list[Path],
         hints: Hints,
         warn: Warn,
         motion: Motion | None = None,
     ) -> None:
         self._source, self.files = source, files
-        self.kind = "video" if isinstance(source, VideoFile) else "images"
+        self.kind = "images" if isinstance(source, ImageSequence) else "video"
         self.size, self.duration_s = source.size, source.duration_s
         if hints.motion:
             self.files, motion = [*files, hints.motion], read_motion(hints.motion, source.fps, hints.motion_offset_s)

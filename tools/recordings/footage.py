@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame, FramePair
+from selfdrive_e2e.recordings.containers import StreamChoice, View
 from selfdrive_e2e.recordings.lens import bent_radius
 from selfdrive_e2e.recordings.logged import Logged as Logged
 from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS
@@ -47,12 +48,15 @@ class Hints:
     motion: Path | None = None  # a table of speeds or poses
     motion_offset_s: float = 0.0
     fov_deg: float | None = None  # along the long side, in place of `focal_px`
+    stream: StreamChoice = None  # of a file or card with several cameras; a number counts a file's videos from 0
 
     def __post_init__(self) -> None:
         for name, (low, high) in _HINT_RANGES.items():
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"--{name.replace('_', '-')} must be between {low:g} and {high:g}, not {value:g}")
+        if not (self.stream in (None, *get_args(View)) or (isinstance(self.stream, int) and self.stream >= 0)):
+            raise InputError(f"--stream takes {', '.join(get_args(View))} or a number from 0, not {self.stream}")
         most = 4 if self.fisheye else 8
         if len(self.distortion) > most or not all(abs(k) <= _MAX_COEFFICIENT for k in self.distortion):
             raise InputError(f"--distortion takes up to {most} numbers, each within {_MAX_COEFFICIENT:g}")

@@ -2,14 +2,17 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.recordings.cards import forward_drives, holds_film, stamp_in_name
 from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.data_sets.layouts import data_set_around, find_data_set
 from selfdrive_e2e.recordings.folders import children, named
 from selfdrive_e2e.recordings.footage import Footage, Hints
-from selfdrive_e2e.recordings.images import MIN_FILM_IMAGES, ImageSequence, is_image, list_images
+from selfdrive_e2e.recordings.images import ImageSequence, is_image, list_images
+from selfdrive_e2e.recordings.joined import JoinedVideo
 from selfdrive_e2e.recordings.motion_table import NotMotion, read_motion
 from selfdrive_e2e.recordings.route import Route
 from selfdrive_e2e.recordings.segments import find_segments
@@ -43,13 +46,27 @@ def open_clip(path: Path, hints: Hints, warn: Warn) -> Clip:
     elif not (hints.focal_px or hints.fov_deg) and (whole := data_set_around(path)):
         warn(f"these are read as plain images; for their calibration, times and motion, name {whole}")
     files, motion = list_images(path) if path.is_dir() else [path], None
-    source = ImageSequence(files, warn, hints.fps) if is_image(files[0]) else VideoFile(path, warn, hints.fps)
+    source = ImageSequence(files, warn, hints.fps) if is_image(files[0]) else _video(path, hints, warn)
     if table := _table_beside(path, hints):
         try:
             files, motion = [*files, table], read_motion(table, source.fps, hints.motion_offset_s)
         except NotMotion as error:
             warn(f"{error}, so it is not used")
     return Clip(source, files, hints, warn, motion)
+
+
+def open_videos(videos: Sequence[Path], hints: Hints, warn: Warn) -> Clip:
+    """One drive of `cards.forward_drives`."""
+    if len(videos) == 1:
+        return open_clip(videos[0], hints, warn)
+    parts = [_video(path, hints, warn) for path in videos]
+    return Clip(JoinedVideo(parts, list(map(stamp_in_name, videos))), list(videos), hints, warn)
+
+
+def _video(path: Path, hints: Hints, warn: Warn) -> VideoFile:
+    video = VideoFile(path, warn, hints.fps, stream=hints.stream)
+    video.count_duration()
+    return video
 
 
 def clip_files(path: Path, hints: Hints) -> list[Path]:
@@ -82,21 +99,23 @@ def _check_file(path: Path) -> None:
 
 def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
     videos, images = _videos(folder), list_images(folder)
-    if images and (len(images) >= MIN_FILM_IMAGES or not _own_videos(folder)):
+    if images and (holds_film(folder) or not _own_videos(folder)):
         if videos:
             warn(f"the images in {folder} are replayed; to replay {videos[0].name}, name it")
         return open_clip(folder, hints, warn)
     if images:
         warn(f"the few images in {folder} are taken for stills of its video; to replay one, name it")
+    drives = forward_drives(folder, warn, hints.stream)
+    drives = [drive for drive in drives if set(drive) & set(videos)] or drives  # its own come before those below it
     folders = [child for child in children(folder) if child.is_dir() and os.access(child, os.R_OK | os.X_OK)]
-    choices = videos + [child for child in folders if find_data_set(child) or list_images(child)]
-    choices = choices or _data_sets_under(folder, _DATA_SET_DEPTH)
+    others = [child for child in folders if find_data_set(child) or (holds_film if drives else list_images)(child)]
+    choices = [drive[0] for drive in drives] + others or _data_sets_under(folder, _DATA_SET_DEPTH)
     if not choices:
-        raise InputError(f"{folder} holds no openpilot segments, known data set, videos or images")
+        raise InputError(f"{folder} holds no openpilot segments, known data set, videos or images of the road ahead")
     if len(choices) > 1:
         names = ", ".join(str(choice.relative_to(folder)) for choice in choices[:5]) + ", ..." * (len(choices) > 5)
         raise InputError(f"{folder} holds several recordings ({names}): name one")
-    return open_footage(choices[0], hints, warn)
+    return open_videos(drives[0], hints, warn) if drives else open_footage(choices[0], hints, warn)
 
 
 def _videos(folder: Path) -> list[Path]:

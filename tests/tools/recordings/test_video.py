@@ -60,7 +60,65 @@ def test_tags_that_are_not_utf_8_are_no_obstacle(tmp_path, name):
 def test_files_joined_end_to_end_keep_playing(tmp_path):
     part = write_video(tmp_path / "part.ts", numbered(30)).read_bytes()
     (tmp_path / "joined.ts").write_bytes(part * 2)
-    assert [number_of(frames.narrow) for frames, _ in open_footage(tmp_path / "joined.ts", LEVEL)] == [*range(30)] * 2
+    footage = open_footage(tmp_path / "joined.ts", Hints(90, 0, 0), pytest.fail)
+    assert [number_of(frames.narrow) for frames, _ in footage] == [*range(30)] * 2
+    assert footage.duration_s == pytest.approx(3)
+
+
+def with_streams(path, *streams):
+    """Each is a name, a width and whether it is the default. Its pictures' number is its place."""
+    with av.open(str(path), "w") as container:
+        added = [container.add_stream("mpeg4", rate=20, width=width, height=width * 3 // 4) for _, width, _ in streams]
+        for stream, (name, _, default) in zip(added, streams, strict=True):
+            stream.metadata["handler_name"], stream.disposition = name, av.stream.Disposition(default).value
+        for place, stream in enumerate(added):
+            (image,) = numbered(1, (stream.width, stream.height), place)
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, "bgr24")) + stream.encode(None))
+    return path
+
+
+@pytest.mark.parametrize(
+    "streams",
+    [
+        [("Rear", 400, 1), ("Front", 400, 0)],
+        [("Cabin camera", 400, 1), ("Video", 400, 0)],
+        [("Video", 400, 0), ("Video", 400, 1)],
+        [("Video", 64, 1), ("Video", 400, 1)],
+    ],
+)
+def test_the_front_stream_is_chosen_aloud_and_stream_overrides_it(tmp_path, streams):
+    path, warnings = with_streams(tmp_path / "a.mp4", *streams), []
+    for choice, number in ((None, 1), (0, 0)):
+        frames, _ = next(iter(open_footage(path, Hints(90, 0, 0, stream=choice), warnings.append)))
+        assert number_of(frames.narrow) == number
+    assert len(warnings) == 1 and "--stream" in warnings[0]
+    with pytest.raises(InputError, match=r"no video stream 2.*1: 400x300"):
+        open_footage(path, Hints(stream=2))
+
+
+@pytest.mark.parametrize("name", ["list.mp4", "list.m3u8", "qcamera.ts"])
+@pytest.mark.parametrize(
+    "script",
+    ["ffconcat version 1.0\nfile other.ts\n", "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nother.ts\n"],
+    ids=["concat", "live playlist"],
+)
+def test_a_list_of_other_files_is_refused_whatever_its_name(tmp_path, name, script):
+    write_video(tmp_path / "other.ts", numbered(20))
+    (tmp_path / name).write_text(script)
+    warnings = []
+    with pytest.raises(InputError) as refusal:
+        open_footage(tmp_path / name, LEVEL, warnings.append)
+    assert "is a playlist or concat script" in " ".join([*warnings, str(refusal.value)])
+
+
+@pytest.mark.parametrize("kept", [-4, 40, None], ids=["no index", "half an index", "zeros in its place"])
+def test_a_lost_index_is_named(tmp_path, kept):
+    path = write_video(tmp_path / "a.mp4", numbered(3))
+    data = path.read_bytes()
+    index = data.rindex(b"moov")
+    path.write_bytes(data[: index + kept] if kept else data[: index - 4] + bytes(4096))
+    with pytest.raises(InputError, match="lost its index"):
+        open_footage(path)
 
 
 @pytest.mark.parametrize(

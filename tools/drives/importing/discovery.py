@@ -1,6 +1,7 @@
 """Find every recording at or under some paths."""
 
 import hashlib
+import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -9,33 +10,46 @@ from pathlib import Path
 from selfdrive_e2e.drives.drive import MANIFEST_NAME
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.recordings.cards import MAX_DEPTH, Videos, forward_drives, group_videos, holds_film
+from selfdrive_e2e.recordings.containers import StreamChoice
 from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS, Layout, find_data_set
 from selfdrive_e2e.recordings.footage import Hints
-from selfdrive_e2e.recordings.images import MIN_FILM_IMAGES, list_images
+from selfdrive_e2e.recordings.images import list_images
 from selfdrive_e2e.recordings.reader import clip_files
 from selfdrive_e2e.recordings.segments import Segment, find_segments, group_segments, is_segment_file
-from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES
+from selfdrive_e2e.recordings.video import Warn
 
 REPLAY_SUMMARY = "summary.json"  # marks a folder that `replay` wrote
-MAX_DEPTH = 8
+_log = logging.getLogger(__name__)
 
 
-def find_sources(paths: Sequence[Path]) -> list[Source]:
+def find_sources(paths: Sequence[Path], warn: Warn = _log.warning, stream: StreamChoice = None) -> list[Source]:
+    """Videos that are named together are sorted out as those of a folder are. One named alone is always taken."""
     segment_files: list[Path] = []
     sources: dict[Path, Source] = {}
+    named: list[Path] = []
     for path in paths:
         count = len(segment_files)
-        found = list(_search(path, segment_files, set(), 0)) if path.is_dir() else []
+        found = []
+        if path.is_dir():
+            found = [*map(_video_source, forward_drives(path, warn, stream)), *_search(path, segment_files, set(), 0)]
+            found.sort(key=lambda source: source.path)
         if path.is_file() and (data_set := find_data_set(path)):
             found = [_data_set_source(*data_set)]
         elif not path.is_dir():
             segment_files += [file for segment in find_segments(path) for file in segment.files.values()]
             if len(segment_files) == count and path.is_file():
-                found = [Source("video", path.stem, 0, path)]
+                named.append(path)
+                continue
         if not found and len(segment_files) == count:
-            holds = "holds no openpilot segments, known data set, videos or films of images"
+            holds = "holds no openpilot segments, known data set, videos or films of images of the road ahead"
             raise InputError(f"{path} {holds if path.exists() else 'does not exist'}")
         sources |= {source.path.resolve(): source for source in found}
+    taken = {video.resolve() for source in sources.values() for video in source.videos}
+    named = list({path.resolve(): path for path in named if path.resolve() not in taken}.values())
+    drives = group_videos(named, warn, stream) if len(named) > 1 else []
+    for videos in sorted(drives or [(path,) for path in named], key=lambda videos: named.index(videos[0])):
+        sources[videos[0].resolve()] = _video_source(videos)
     for route, segments in group_segments(segment_files).items():
         for number, segment in sorted(segments.items()):
             following = (segments[number + 1],) if number + 1 in segments else ()
@@ -50,7 +64,10 @@ def source_files(source: Source, hints: Hints) -> list[Path]:
     if source.kind == "openpilot":
         own, *following = (segment.files for segment in source.segments)
         return [*own.values(), *(files[kind] for files in following for kind in ("rlog", "qlog") if kind in files)]
-    files = clip_files(source.path, hints) if source.kind == "video" else LAYOUTS[source.kind].files(source.path)
+    if source.kind == "video":
+        files = [file for path in source.videos or [source.path] for file in clip_files(path, hints)]
+    else:
+        files = LAYOUTS[source.kind].files(source.path)
     return [file for file in (*files, hints.motion) if file and file.is_file()]
 
 
@@ -77,19 +94,21 @@ def _search(folder: Path, segment_files: list[Path], seen: set[Path], depth: int
         yield _data_set_source(*data_set)
         return
     children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
-    replayed = (folder / REPLAY_SUMMARY).is_file()  # its log and overlay are the policy's own
+    replayed = (folder / REPLAY_SUMMARY).is_file()  # its log is the policy's own
     for child in children:
         if child.is_dir():
             if depth < MAX_DEPTH and os.access(child, os.R_OK | os.X_OK):
                 yield from _search(child, segment_files, seen, depth + 1)
-        elif not child.is_file() or (replayed and child.name in ("rlog.zst", "overlay.mp4")):
+        elif not child.is_file() or (replayed and child.name == "rlog.zst"):
             continue
         elif is_segment_file(child):
             segment_files.append(child)
-        elif child.suffix.lower() in VIDEO_SUFFIXES and not child.name.lower().endswith("dcamera.hevc"):
-            yield Source("video", child.stem, 0, child)
-    if len(list_images(folder)) >= MIN_FILM_IMAGES:
+    if holds_film(folder):
         yield Source("video", folder.absolute().name, 0, folder)
+
+
+def _video_source(videos: Videos) -> Source:
+    return Source("video", videos[0].stem, 0, videos[0], videos=videos if len(videos) > 1 else ())
 
 
 def _data_set_source(layout: Layout, folder: Path) -> Source:

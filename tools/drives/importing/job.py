@@ -35,7 +35,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS
 from selfdrive_e2e.recordings.footage import Hints
-from selfdrive_e2e.recordings.reader import open_clip
+from selfdrive_e2e.recordings.reader import open_videos
 from selfdrive_e2e.recordings.video import Warn
 
 MAX_WARNINGS = 10  # of one source
@@ -102,6 +102,9 @@ def import_source(options: Options, source: Source, already_read: Recording | No
         _write(folder, source, recording, options, record, warnings.setdefault)
         for other in earlier_namesakes(folder, record):  # a dashcam's card reuses names, so they are not ours to delete
             warnings.setdefault(f"{other} holds other footage that had this path: delete it if this replaces it")
+        for video in source.videos[1:]:
+            if (other := options.out / folder_name(Source("video", video.stem, 0, video))).exists():
+                warnings.setdefault(f"{other} holds {video.name} alone, which is now part of this drive: delete it")
     except CannotWrite:
         raise
     except (InputError, OSError) as error:
@@ -123,7 +126,9 @@ def read_recording(source: Source, hints: Hints, warn: Warn, curation: Curation 
         hints = mounting
     if source.kind == "openpilot":
         return read_segment(source.segments, hints, warn)
-    footage = (open_clip if source.kind == "video" else LAYOUTS[source.kind].open)(source.path, hints, warn)
+    if source.kind == "video":
+        return clip_recording(open_videos(source.videos or [source.path], hints, warn), warn, curation)
+    footage = LAYOUTS[source.kind].open(source.path, hints, warn)
     return clip_recording(footage, warn, curation) if isinstance(footage, Clip) else posed_recording(footage)
 
 

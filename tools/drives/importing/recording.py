@@ -24,6 +24,7 @@ class Source:
     number: int
     path: Path
     segments: tuple[Segment, ...] = ()  # openpilot: this one, and the next if it follows at once
+    videos: tuple[Path, ...] = ()  # a dashcam's short files, if `path` is the first of several
 
     def __str__(self) -> str:
         return f"{self.route}, segment {self.number}" if self.kind in ("openpilot", "comma2k19") else self.route

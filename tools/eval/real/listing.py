@@ -90,7 +90,7 @@ def _entries(path: Path, named_from: Path, hints: Hints, rules: Rules) -> list[E
     if has_labelled_stills(path):
         return [*drives, entry(path, "stills")]
     try:
-        sources = find_sources([path])
+        sources = find_sources([path], stream=hints.stream)
     except InputError:
         if not drives:
             raise

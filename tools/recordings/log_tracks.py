@@ -8,11 +8,11 @@ import numpy as np
 
 from selfdrive_e2e.firmware_shims.schema import EventReader
 from selfdrive_e2e.prediction import LaneChangeState
-from selfdrive_e2e.recordings.logged import Logged
+from selfdrive_e2e.recordings.logged import Logged, acceleration_of
 from selfdrive_e2e.recordings.series import LeadDistances, Series
 
 MAX_YAW_RATE_RPS = 2.0
-MIN_LEAD_PROB = 0.5
+MIN_LEAD_PROB = MIN_LINE_PROB = 0.5
 MAX_LATERAL_ACCEL_MPS2 = 12.0  # past any tyre: such a yaw rate is in degrees, as some car ports log it
 TRACKED = {
     *("carState", "carParams", "livePose", "liveLocationKalmanDEPRECATED"),
@@ -34,17 +34,27 @@ class LogTracks:
     lane_change: Series  # the side of one that the logged model is driving: 0 none, 1 left, 2 right
     wheel_angle_rad: Series
     lead_distance_m: LeadDistances  # as the logged model saw it
+    accel_mps2: Series  # the car's
+    model_accel_mps2: Series
+    should_stop: Series  # 1 while the logged model says so
+    left_line_y_m: Series  # of our lane, while the logged model sees it
+    right_line_y_m: Series
     yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
 
     def logged_at(self, taken_s: float, answered_s: float, frame_id: int) -> Logged:
         """The car as the frame was taken, and the model as it answered."""
+        should_stop = self.should_stop.value_at(answered_s)
         return Logged(
             self.yaw_rate_rps.value_at(taken_s),
             self.curvature.value_at(answered_s),
             self.models.get(frame_id),
             self.wheel_angle_rad.value_at(taken_s),
             self.lead_distance_m.value_at(answered_s),
+            self.accel_mps2.value_at(taken_s),
+            self.model_accel_mps2.value_at(answered_s),
+            None if should_stop is None else should_stop > 0.5,
+            (self.left_line_y_m.value_at(answered_s), self.right_line_y_m.value_at(answered_s)),
         )
 
     def then(self, later: "LogTracks") -> "LogTracks":
@@ -70,6 +80,7 @@ class TrackReader:
             case "carState":
                 signalling = message.leftBlinker != message.rightBlinker
                 self._rows["car"].append((time_s, message.vEgo, message.yawRate, message.steeringAngleDeg, signalling))
+                self._rows["accel"].append((time_s, message.aEgo))
             case "carParams":
                 self._wheel_rad_per_curvature = message.wheelbase * message.steerRatio
             case "livePose" | "liveLocationKalmanDEPRECATED":
@@ -86,10 +97,22 @@ class TrackReader:
                     self._models[message.frameId] = data
                     if len(message.leadsV3) and len((lead := message.leadsV3[0]).x):
                         self._rows["lead"].append((time_s, lead.x[0] if lead.prob > MIN_LEAD_PROB else np.inf))
+                    if len(planned := message.acceleration.x):
+                        self._rows["planned_accel"].append((time_s, planned[0]))
+                else:
+                    self._add_lane(message.laneLineMeta, time_s)
+
+    def _add_lane(self, lane: Any, time_s: float) -> None:
+        if lane.leftProb > MIN_LINE_PROB:
+            self._rows["left_line"].append((time_s, lane.leftY))
+        if lane.rightProb > MIN_LINE_PROB:
+            self._rows["right_line"].append((time_s, lane.rightY))
 
     def _add_model(self, message: Any, time_s: float) -> None:
         if message._has("action"):  # older models left steering to a planner
-            self._rows["curvature"].append((time_s, message.action.desiredCurvature))
+            action = message.action
+            self._rows["curvature"].append((time_s, action.desiredCurvature))
+            self._rows["action"].append((time_s, action.desiredAcceleration, action.shouldStop))
         starting = message.meta.laneChangeState.raw == LaneChangeState.STARTING
         side = message.meta.laneChangeDirection.raw
         self._rows["lane_change"].append((time_s, side if starting and side in (1, 2) else 0))
@@ -99,9 +122,23 @@ class TrackReader:
         yaw_rate, source = self._yaw_rate(localiser, car)
         speed, blinker = (Series(car.times_s, car.values[:, [column]]) for column in (0, 3))
         wheel, leads = Series(car.times_s, -np.radians(car.values[:, [2]])), LeadDistances.of(self._rows["lead"])
+        accel = Series.of(self._rows["accel"])
         return LogTracks(
-            localiser, speed, yaw_rate, blinker, curvature, lane_change, wheel, leads, source, self._models
+            *(localiser, speed, yaw_rate, blinker, curvature, lane_change, wheel, leads),
+            accel if accel.values.any() else acceleration_of(speed),
+            *self._longitudinal_command(),
+            Series.of(self._rows["left_line"]),
+            Series.of(self._rows["right_line"]),
+            source,
+            self._models,
         )
+
+    def _longitudinal_command(self) -> tuple[Series, Series]:
+        """Releases that left speed to a planner log only zeros here. Their plan's acceleration stands in."""
+        action = Series.of(self._rows["action"], 2)
+        if not action.values.any():
+            return Series.of(self._rows["planned_accel"]), Series()
+        return Series(action.times_s, action.values[:, :1]), Series(action.times_s, action.values[:, 1:])
 
     def _yaw_rate(self, localiser: Series, car: Series) -> tuple[Series, str]:
         if len(localiser):

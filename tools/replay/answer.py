@@ -2,11 +2,28 @@
 
 from dataclasses import dataclass
 
-from selfdrive_e2e.prediction import Prediction
+from selfdrive_e2e.prediction import Outputs, Prediction
 from selfdrive_e2e.recordings.footage import Step
 from selfdrive_e2e.transport import Report
 
 MIN_TURNING_SPEED_MPS = 2.0  # below it, yaw rate over speed is mostly noise
+
+
+def light_of(outputs: Outputs) -> str | None:
+    """The likeliest state of the light ahead, or None if the bundle does not say. Amber and red count together."""
+    if "light_probs" not in outputs:
+        return None
+    none, green, amber, red = outputs["light_probs"].tolist()
+    if amber + red > max(none, green):
+        return "amber" if amber > red else "red"
+    return "green" if green > none else "none"
+
+
+def driven_curvature(step: Step) -> float | None:
+    yaw_rate_rps, speed_mps = step.logged.yaw_rate_rps, step.vehicle.speed_mps
+    if yaw_rate_rps is None or speed_mps is None or speed_mps < MIN_TURNING_SPEED_MPS:
+        return None
+    return yaw_rate_rps / speed_mps
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +39,7 @@ class Answer:
     @property
     def seen_speed_mps(self) -> float | None:
         outputs = self.prediction.outputs
-        return float(outputs["translation_mps"][0]) if self.prediction.valid else None
+        return outputs["translation_mps"].item(0) if self.prediction.valid else None
 
     @property
     def speed_mps(self) -> float:
@@ -36,7 +53,4 @@ class Answer:
 
     @property
     def driven_curvature(self) -> float | None:
-        yaw_rate_rps, speed_mps = self.step.logged.yaw_rate_rps, self.step.vehicle.speed_mps
-        if yaw_rate_rps is None or speed_mps is None or speed_mps < MIN_TURNING_SPEED_MPS:
-            return None
-        return yaw_rate_rps / speed_mps
+        return driven_curvature(self.step)

@@ -4,11 +4,10 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
 from selfdrive_e2e.prediction import Confidence, Prediction
 from selfdrive_e2e.recordings.footage import Step
 from selfdrive_e2e.recordings.timing import RATE_HZ
+from selfdrive_e2e.replay.answer import driven_curvature, light_of
 
 Row = dict[str, float | int | str | None]
 
@@ -18,11 +17,34 @@ COLUMNS = (
     *("lead_prob", "lead_distance_m", "speed_mps", "yaw_rate"),
     *("should_stop", "confidence", "road_prob", "camera_height_m", "lane_change_state", "vehicle_speed_mps"),
     *("segment", "source_frame", "reason"),
+    *("driver_curvature", "driver_accel", "logged_curvature", "logged_accel", "logged_should_stop"),
+    *("logged_lead_distance_m", "lead_speed_mps", "light", "green_light_prob", "amber_light_prob", "red_light_prob"),
+    *("stop_line_m", "narrow_visibility", "wide_visibility"),
 )
+_FROM_OUTPUTS = {  # each column's output, and its place there
+    "left_lane_y": ("lane_lines", (1, 0, 0)),
+    "right_lane_y": ("lane_lines", (2, 0, 0)),
+    "left_lane_prob": ("lane_line_probs", (1,)),
+    "right_lane_prob": ("lane_line_probs", (2,)),
+    "lead_prob": ("lead_probs", (0,)),
+    "lead_distance_m": ("leads", (0, 0, 0)),
+    "lead_speed_mps": ("leads", (0, 0, 2)),
+    "speed_mps": ("translation_mps", (0,)),
+    "yaw_rate": ("rotation_rps", (2,)),
+    "road_prob": ("road_prob", (0,)),
+    "camera_height_m": ("camera_height_m", (0,)),
+    "green_light_prob": ("light_probs", (1,)),
+    "amber_light_prob": ("light_probs", (2,)),
+    "red_light_prob": ("light_probs", (3,)),
+    "stop_line_m": ("stop_line_m", (0,)),
+    "narrow_visibility": ("visibility", (0,)),
+    "wide_visibility": ("visibility", (1,)),
+}
 
 
 def make_row(step: Step, prediction: Prediction) -> Row:
     """One step's row. What the model did not produce is None, which is an empty cell and never a zero."""
+    logged, outputs = step.logged, prediction.outputs
     row: Row = dict.fromkeys(COLUMNS)
     row |= {
         "time_s": round(step.time_s, 4),
@@ -34,25 +56,24 @@ def make_row(step: Step, prediction: Prediction) -> Row:
         "segment": step.segment,
         "source_frame": step.source_frame,
         "reason": prediction.reason,
+        "logged_should_stop": None if logged.model_should_stop is None else int(logged.model_should_stop),
+        "light": light_of(outputs),
     }
     numbers = {
         "desired_curvature": prediction.desired_curvature,
         "desired_accel": prediction.desired_accel,
         "vehicle_speed_mps": step.vehicle.speed_mps,
+        "driver_curvature": driven_curvature(step),
+        "driver_accel": logged.accel_mps2,
+        "logged_curvature": logged.model_curvature,
+        "logged_accel": logged.model_accel_mps2,
+        "logged_lead_distance_m": None if logged.lead_distance_m == math.inf else logged.lead_distance_m,
     }
-    if outputs := prediction.outputs:
-        numbers |= {
-            "left_lane_y": outputs["lane_lines"][1, 0, 0],
-            "right_lane_y": outputs["lane_lines"][2, 0, 0],
-            "left_lane_prob": outputs["lane_line_probs"][1],
-            "right_lane_prob": outputs["lane_line_probs"][2],
-            "lead_prob": outputs["lead_probs"][0],
-            "lead_distance_m": outputs["leads"][0, 0, 0],
-            "speed_mps": outputs["translation_mps"][0],
-            "yaw_rate": outputs["rotation_rps"][2],
-            "road_prob": outputs["road_prob"][0],
-            "camera_height_m": outputs["camera_height_m"][0],
-        }
+    for column, (name, place) in _FROM_OUTPUTS.items():
+        if name in outputs:
+            numbers[column] = outputs[name].item(place)
+    if row["light"] == "none":
+        numbers["stop_line_m"] = None
     return row | {name: float(f"{value:.6g}") for name, value in numbers.items() if value is not None}
 
 
@@ -94,8 +115,8 @@ class Totals:
         outputs, spreads = prediction.outputs, self._spreads
         self.valid_steps += 1
         self._confidence[prediction.confidence.value] += 1
-        self.lead_steps += bool(outputs["lead_probs"][0] > 0.5)
-        if np.all(outputs["lane_line_probs"][1:3] > 0.5):
+        self.lead_steps += outputs["lead_probs"].item(0) > 0.5
+        if min(outputs["lane_line_probs"].tolist()[1:3]) > 0.5:
             self.lane_steps += 1
             spreads["lane_width_m"].add(float(outputs["lane_lines"][2, 0, 0] - outputs["lane_lines"][1, 0, 0]))
         seen_mps = float(outputs["translation_mps"][0])

@@ -4,11 +4,17 @@ import argparse
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from selfdrive_e2e.cli import footage_options
 from selfdrive_e2e.errors import InputError
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.drives.importing.job import Outcome
+    from selfdrive_e2e.drives.importing.teacher import Teacher
 
 SOME_SKIPPED = 3  # the exit status with --strict
 
@@ -22,6 +28,7 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     depth("--no-depth", action="store_true", help="leave out depth, which only reprojection needs")
     depth("--depth-model", type=Path, metavar="ONNX", help="estimate depth with this (default: multi-view stereo)")
     add("--detector", metavar="detr|none|ONNX", help="finds vehicles, for leads (default: detr, if it can be had)")
+    add("--teacher", type=Path, metavar="BUNDLE", help="label lanes, edges and leads with it; PATH may be drives")
     add("--left-hand-traffic", action="store_true", help="the cars keep left (default: as logged, else right)")
     add("--simulated", action="store_true", help="the footage was not filmed on a real road")
     add("--strict", action="store_true", help=f"exit with {SOME_SKIPPED} if anything was skipped")
@@ -43,6 +50,21 @@ def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_import(args: argparse.Namespace) -> int:
+    from selfdrive_e2e.drives.importing.relabel import find_copies, relabel
+    from selfdrive_e2e.drives.importing.teacher import Teacher
+    from selfdrive_e2e.jobs.workers import in_workers
+
+    if args.out.exists() and not args.out.is_dir():
+        raise InputError(f"--out {args.out} is a file, not a folder")
+    teacher = Teacher.open(args.teacher) if args.teacher else None
+    if teacher and (copies := find_copies([path.absolute() for path in args.paths], args.out.absolute())):
+        print(f"Labelling copies of {len(copies)} drives", flush=True)
+        outcomes = in_workers(partial(relabel, teacher), copies, args.workers, args.ray_address)
+        return _report(outcomes, len(copies), args.strict)
+    return _import_recordings(args, teacher)
+
+
+def _import_recordings(args: argparse.Namespace, teacher: "Teacher | None") -> int:
     from dataclasses import replace
 
     from selfdrive_e2e.drives.importing.curation import Curation
@@ -55,8 +77,6 @@ def run_import(args: argparse.Namespace) -> int:
 
     config, hints = preset(args.preset), footage_options.hints(args)
     curation = Curation(args.start_s, args.end_s, args.rate_hz, not args.no_steering, credit=args.credit)
-    if args.out.exists() and not args.out.is_dir():
-        raise InputError(f"--out {args.out} is a file, not a folder")
     model = args.depth_model and args.depth_model.absolute()
     if model:
         load_depth_model(model)
@@ -70,15 +90,21 @@ def run_import(args: argparse.Namespace) -> int:
     detector, kept_in = None, out / ".detectors" if args.ray_address else None
     if any(source.kind != "openpilot" for source in sources):
         detector = detector_path(args.detector, lambda text: print(printable(text), file=sys.stderr), kept_in)
-    options = Options(
-        out, cameras, hints, not args.no_depth, model, args.left_hand_traffic, not args.simulated, detector, curation
-    )
-    states, start_s = Counter[str](), time.monotonic()
+    depth, real = not args.no_depth, not args.simulated
+    options = Options(out, cameras, hints, depth, model, args.left_hand_traffic, real, detector, curation, teacher)
     print(f"Importing {len(sources)} recordings of {len({source.route for source in sources})} routes", flush=True)
-    for outcome in in_workers(partial(import_source, options), sources, args.workers, args.ray_address):
+    outcomes = in_workers(partial(import_source, options), sources, args.workers, args.ray_address)
+    return _report(outcomes, len(sources), args.strict)
+
+
+def _report(outcomes: Iterable["Outcome"], count: int, strict: bool) -> int:
+    from selfdrive_e2e.replay.terminal import printable
+
+    states, start_s = Counter[str](), time.monotonic()
+    for outcome in outcomes:
         states[outcome.state] += 1
-        left_s = (time.monotonic() - start_s) / max(states["imported"], 1) * (len(sources) - states.total())
-        line = printable(f"{states.total()}/{len(sources)} {outcome.state} {outcome.source}: {outcome.detail}")
+        left_s = (time.monotonic() - start_s) / max(states["imported"], 1) * (count - states.total())
+        line = printable(f"{states.total()}/{count} {outcome.state} {outcome.source}: {outcome.detail}")
         if outcome.state == "skipped":
             print(line, file=sys.stderr)
         else:
@@ -86,9 +112,9 @@ def run_import(args: argparse.Namespace) -> int:
         for warning in outcome.warnings:
             print(printable(f"warning: {outcome.source}: {warning}"), file=sys.stderr)
     print(f"{states['imported']} imported, {states['kept']} kept from before, {states['skipped']} skipped")
-    if states["skipped"] == len(sources):
+    if states["skipped"] == count:
         raise InputError("nothing could be imported")
-    return SOME_SKIPPED if args.strict and states["skipped"] else 0
+    return SOME_SKIPPED if strict and states["skipped"] else 0
 
 
 def run_inspect(args: argparse.Namespace) -> int:

@@ -8,8 +8,8 @@ from unittest.mock import patch
 
 from selfdrive_e2e.cli import COMMANDS, _parser
 
-BENCHMARKS = """bellman cameras driver_monitoring faults filmed_route imported_depth labels localiser real_frames
-replay_speed reprojection results shortcut soak streaming"""
+BENCHMARKS = """bellman cameras distil driver_monitoring faults filmed_route imported_depth labels localiser
+real_frames replay_speed reprojection results shortcut soak streaming"""
 _EXAMPLES = ("word", "1.5", "1")
 
 

@@ -16,7 +16,7 @@ def dry_run(recipe, tmp_path, *flags):
 @pytest.mark.parametrize("name", built_in_names())
 def test_every_recipe_that_ships_is_whole(name, traffic_drives, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(Path(__file__).parents[3])
-    assert dry_run(name, tmp_path, *["--input", f"drives={traffic_drives}"] * (name == "finetune")) == 0
+    assert dry_run(name, tmp_path, *["--input", f"drives={traffic_drives}"] * (name in ("finetune", "distil"))) == 0
     tables = read_recipe(find_recipe(name)).nodes.values()
     assert capsys.readouterr().out.count("to do") == sum(table.get("kind") != "footage" for table in tables)
 

@@ -11,6 +11,7 @@ from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.depth import estimate_depth
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.recording import Recording
+from selfdrive_e2e.drives.importing.teacher import Viewing, taught
 from selfdrive_e2e.drives.labelling.between import filled_in
 from selfdrive_e2e.drives.labelling.detector import load_detector
 from selfdrive_e2e.drives.labelling.labeller import Labelled, label_frames
@@ -31,6 +32,7 @@ class Estimator:
     depth_model: DepthModel | None
     warn: Warn
     curation: Curation
+    viewing: Viewing | None = None  # a teacher's
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -49,6 +51,8 @@ class Estimator:
         if views:
             labelled = self._labelled(known, views, height_m)
             arrays, boards = arrays | labelled.arrays, labelled.boards
+        if self.viewing:
+            arrays = taught(arrays, self.viewing.labels(known))
         if self._depth:
             arrays |= estimate_depth(arrays, self.cameras, height_m, self.depth_model, boards=boards)
         arrays = self.curation.labels(arrays)

@@ -30,6 +30,7 @@ from selfdrive_e2e.drives.importing.source_record import (
     has_changed,
     is_of_other_footage,
 )
+from selfdrive_e2e.drives.importing.teacher import Teacher, Viewing, moments_of
 from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.clip import Clip
@@ -57,11 +58,13 @@ class Options:
     real: bool = True
     detector: Path | None = None  # an ONNX file that answers as DETR does. Without one, leads stay unknown
     curation: Curation = field(default_factory=Curation)
+    teacher: Teacher | None = None  # its lanes, edges and leads replace all others
 
     def digest(self) -> str:
         """Of all that decides a drive, apart from its source and the detector, which may not always be at hand."""
         settings = _counted(replace(self, detector=None), type(self)(self.out, self.cameras), _OPTIONS_OF_0_1_0)
         settings |= {"out": None, "hints": _counted(self.hints, type(self.hints)(), _HINTS_OF_0_1_0)}
+        settings |= self.teacher.provenance if self.teacher else {}  # by its content, wherever it lies
         text = json.dumps(settings, sort_keys=True, default=lambda path: path.name)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
@@ -73,7 +76,7 @@ def _counted(settings: Options | Hints, usual: Options | Hints, always: tuple[st
 
 @dataclass(frozen=True)
 class Outcome:
-    source: Source
+    source: Source | Path  # a path is a stored drive's
     state: Literal["imported", "kept", "skipped"]
     detail: str
     warnings: tuple[str, ...] = ()
@@ -139,7 +142,8 @@ def _write(
     recording = replace(recording, left_hand_traffic=recording.left_hand_traffic or options.left_hand_traffic)
     model = load_depth_model(options.depth_model) if options.depth_model else None
     curation, rate_hz = options.curation, options.curation.rate_hz
-    estimator = Estimator(recording, options.cameras, options.detector, options.depth, model, warn, curation)
+    viewing = Viewing(options.teacher.driver(), moments_of(recording)) if options.teacher else None
+    estimator = Estimator(recording, options.cameras, options.detector, options.depth, model, warn, curation, viewing)
     provenance: dict[str, Any] = {
         "source": source.kind,
         "real": options.real,
@@ -150,6 +154,7 @@ def _write(
         "settings": options.digest(),
         **recording.provenance,
         **curation.provenance,
+        **(options.teacher.provenance if options.teacher else {}),
     }
     attempt = digest_of([options.digest(), estimator.provenance, *record.contents])
     staging = folder.with_name(f".{folder.name}.{attempt}.partial")
@@ -227,6 +232,6 @@ def _describe(folder: Path, options: Options) -> str:
     labels = "no labels" if not drives[0].arrays.keys() & LABEL_SHAPES.keys() else "plans"
     labels = "no steering" if about.get("non_expert") else labels
     labels += ", model-labelled lanes and leads" * ("lanes_and_leads" in about)
-    if "detector" in about:
+    if "detector" in about and "teacher" not in about:
         labels += ", model-labelled lanes" + (" and leads" if about["detector"] else ", leads unknown")
     return f"{length_s:.0f} s, poses from the {about['poses']}, {labels}, {about['depth'] or 'no'} depth"

@@ -36,7 +36,7 @@ _FRAMES, _FOLDS = 3, 5
 def reprojected_features(extractor: Extractor, scenes: int) -> tuple[Array, Array, Array]:
     """For each scene: the features, the offset, and, as a control, the camera's true place in its lane."""
     cameras, encode = (extractor.config.narrow, extractor.config.wide), frozen_encoder(extractor, torch.device("cpu"))
-    spec, rng = DriveSpec(cameras, 0, 1, _FRAMES, depth=True), np.random.default_rng(0)
+    spec, rng = DriveSpec(cameras, 0, 1, _FRAMES, depth=True, version=1), np.random.default_rng(0)
     features, offsets_m, places_m = [], [], []
     for number in range(scenes):
         episode = random_episode(SceneRng(f"shortcut {number}"), 4 * _FRAMES)

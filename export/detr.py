@@ -55,6 +55,6 @@ def observed_ranges(weights: Mapping[str, Array], pictures: Iterable[Array]) -> 
 
 def _calibration_pictures() -> Iterator[Array]:
     """Generated, so that the file does not depend on whose footage came first."""
-    spec = DriveSpec((_CALIBRATION_CAMERA, _CALIBRATION_CAMERA), 0, 1, 1, depth=False, traffic=True)
+    spec = DriveSpec((_CALIBRATION_CAMERA, _CALIBRATION_CAMERA), 0, 1, 1, depth=False, traffic=True, version=2)
     for scene in range(_CALIBRATION_SCENES):
         yield rgb_from_i420(next(render_clip(spec, 0, scene))["narrow"])

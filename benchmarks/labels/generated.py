@@ -53,7 +53,7 @@ def episode_of(seed: int, number: int, frames: int) -> Episode:
 
 def filmed(episode: Episode, camera: Camera = DASHCAM) -> tuple[dict[str, Array], dict[str, Array], Views]:
     """The true drive; the drive as import would have it before labelling; and the views."""
-    truth = stacked(list(render_episode(episode, DriveSpec(CAMERAS, 0, 1, 1, depth=True), 0)))
+    truth = stacked(list(render_episode(episode, DriveSpec(CAMERAS, 0, 1, 1, depth=True, version=1), 0)))
     frames = [Frame.from_i420(i420, camera) for i420 in _through_h264(_pictures(episode, camera), camera)]
     view = view_camera(camera, np.eye(3))
     narrow, wide, pictures = (

@@ -9,8 +9,11 @@ import safetensors.torch
 import torch
 
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.trainer.methods.video2reward import choice as choice_module
+from selfdrive_e2e.trainer.world_model.evaluation import score as score_module
 from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Lpips
 from selfdrive_e2e.trainer.world_model.storage import load_tokenizer, load_world_model
+from tests.bundles import NARROW, WIDE
 
 RELEASED = Path(__file__).parents[3] / "checkpoints" / "small"
 
@@ -19,7 +22,7 @@ RELEASED = Path(__file__).parents[3] / "checkpoints" / "small"
 def held_out(tmp_path_factory):
     out = tmp_path_factory.mktemp("held-out")
     flags = ["--seed", "1001", "--drives", "1", "--clips", "8", "--clip-frames", "45", "--workers", "1", "--no-depth"]
-    assert main(["data", "generate", "--out", str(out), *flags]) == 0
+    assert main(["data", "generate", "--out", str(out), "--generator-version", "1", *flags]) == 0  # all it has seen
     return out
 
 
@@ -115,3 +118,11 @@ def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dino
     assert choice["at_random"] == pytest.approx((choice["1 policy"] + choice["video prediction"]) / 2)
     assert 0.7 < choice["1 policy"] <= choice["best_possible"] >= choice["by_reward"]
     assert scores["trajectory_error_m"]["recorded_video"]["aside"] < 0.6
+
+
+@pytest.mark.parametrize(("module", "name"), [(score_module, "test"), (choice_module, "choice")])
+def test_the_scored_scenes_do_not_change_with_the_generator(module, name, tmp_path, monkeypatch):
+    versions = set()
+    monkeypatch.setattr(module, "generate_drives", lambda _, spec, *rest: versions.add(spec.version) or [])
+    getattr(module, f"generated_{name}_drives")(tmp_path, (NARROW, WIDE), 1, 1)
+    assert versions == {1}

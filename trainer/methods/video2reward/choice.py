@@ -23,6 +23,7 @@ from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.teachers.rails.log import OFFSET, WorldLogs
 from selfdrive_e2e.trainer.world_model.dream import Sampling
 from selfdrive_e2e.trainer.world_model.evaluation.clips import Studio, Take
+from selfdrive_e2e.trainer.world_model.evaluation.score import TEST_VERSION
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 
 TEST_SEED = 2002  # never train on it
@@ -40,7 +41,9 @@ class Judges:
 
 
 def generated_choice_drives(folder: Path, cameras: Cameras, scenes: int, workers: int) -> list[Drive]:
-    spec = DriveSpec(cameras, TEST_SEED, _CLIPS, CLIP_FRAMES, depth=False, non_expert=True, traffic=True)
+    spec = DriveSpec(
+        cameras, TEST_SEED, _CLIPS, CLIP_FRAMES, False, non_expert=True, traffic=True, version=TEST_VERSION
+    )
     return [open_drive(path) for path in generate_drives(folder, spec, -(-3 * scenes // (2 * _CLIPS)), workers)]
 
 

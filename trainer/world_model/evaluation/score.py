@@ -19,6 +19,7 @@ from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.simulator import PICTURE_ANCHOR_STEPS, ROLLOUT_SAMPLING
 
 TEST_SEEDS = (2000, 2001)  # of plain drives and of lane changes: never train on them
+TEST_VERSION = 1  # of the generator: scores compare only on the same scenes
 _CLIPS, _CLIP_FRAMES = 24, 45
 _SPEED_ROLLOUTS = 8
 
@@ -27,7 +28,8 @@ def generated_test_drives(folder: Path, cameras: Cameras, rollouts: int, workers
     """About a third of random clips keep their lane between two painted lines."""
     count, paths = -(-4 * rollouts // _CLIPS), list[Path]()
     for seed, drives in zip(TEST_SEEDS, (count, -(-count // 2)), strict=True):
-        spec = DriveSpec(cameras, seed, _CLIPS, _CLIP_FRAMES, depth=False, lane_changes=seed == TEST_SEEDS[1])
+        changing = seed == TEST_SEEDS[1]
+        spec = DriveSpec(cameras, seed, _CLIPS, _CLIP_FRAMES, depth=False, lane_changes=changing, version=TEST_VERSION)
         paths += generate_drives(folder, spec, drives, workers)
     return [open_drive(path) for path in sorted(paths)]
 

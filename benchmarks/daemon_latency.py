@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from selfdrive_e2e import self_check
 from selfdrive_e2e.backends.factory import create_backend
 from selfdrive_e2e.benchmarks.frame_pool import CALIBRATION, PAIR_SHAPE, FramePool
 from selfdrive_e2e.bundle import load_bundle
@@ -110,6 +111,8 @@ def _run_child(model: Path, folder: Path, steps: int, backend: str) -> None:
     # The pool is resident before the model loads, so it is part of every peak and can be subtracted.
     pool = FramePool(np.fromfile(folder / _PAIR_FILE, np.uint8).reshape(PAIR_SHAPE), bundle.manifest)
     pool.flicker()
+    # A policy may rightly call this still picture frozen, but a blind step would build smaller messages.
+    self_check.MIN_VISIBILITY = 0.0
     start_s = time.perf_counter()
     driver = Driver(bundle, backend=create_backend(backend, bundle), clock=time.perf_counter_ns)
     start_s = time.perf_counter() - start_s

@@ -13,6 +13,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.eval.real_footage import is_symmetric
 from selfdrive_e2e.manifest import HELD_OUT_REAL_DRIVES, Manifest, Tally, Validation
 
+BUNDLE_SUFFIXES = (".bundle", ".onnx")
 MAX_RESULTS_BYTES = 16 << 20
 RESULTS_VERSION = 1
 REAL_FOOTAGE = "real footage"
@@ -58,17 +59,18 @@ class _RealBenchmark(BaseModel):
 
 
 def check_destination(path: Path) -> None:
-    if path.suffix.lower() != ".bundle":  # which also keeps a slip from overwriting a checkpoint
-        raise InputError(f"{path}: a bundle's name must end in .bundle")
+    if path.suffix.lower() not in BUNDLE_SUFFIXES:  # which also keeps a slip from overwriting a checkpoint
+        raise InputError(f"{path}: a bundle's name must end in .bundle, or in .onnx for plain ONNX")
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the bundle file to write")
 
 
 def add_scores(source: Path, path: Path, score_files: Sequence[Path]) -> Bundle:
-    """Copy a bundle to `path`, which may be itself, with these results added. The graph is untouched."""
+    """Copy a bundle to `path`, which may be itself or of the other form, with any results added. The graph stays."""
     check_destination(path)
     bundle = load_bundle(source)
-    manifest = with_results(bundle.manifest, [read_results(file) for file in score_files])
+    results = [read_results(file) for file in score_files]
+    manifest = with_results(bundle.manifest, results) if results else bundle.manifest
     return write_bundle(path, manifest, bundle.model, bundle.reference)
 
 

@@ -27,7 +27,7 @@ COMMANDS = {
     "data": "generate, import or inspect drives to train on",
     "train": "train one stage of the policy, or fine-tune it",
     "dream": "film or score the world model",
-    "export": "turn a checkpoint into a bundle",
+    "export": "turn a checkpoint into a bundle or a plain ONNX file",
     "eval": "score a bundle",
     "bench": "measure speed and memory against plain baselines",
     "doctor": "check that this machine can run the policy",

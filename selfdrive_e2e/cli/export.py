@@ -1,4 +1,4 @@
-"""`selfdrive-e2e export`: a policy's checkpoint in, a bundle out."""
+"""`selfdrive-e2e export`: a policy's checkpoint or bundle in, a bundle or a plain ONNX file out."""
 
 import argparse
 from pathlib import Path
@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", type=Path, metavar="CHECKPOINT", help="a policy's .safetensors file; with --scores, or a .bundle")
-    add("--out", type=Path, required=True, metavar="BUNDLE", help="the .bundle file to write")
+    add("checkpoint", type=Path, nargs="?", metavar="CHECKPOINT",
+        help="a policy's .safetensors file, or a .bundle or .onnx to copy (default: the shipped policy)")  # fmt: skip
+    add("--out", type=Path, required=True, metavar="BUNDLE", help="the .bundle or plain .onnx file to write")
     add("--precision", choices=("fp32", "fp16", "int8"), type=str.lower, help="default: fp32")
     add("--drives", type=Path, nargs="+", action="extend", default=[], metavar="DIR",
         help="calibrate, and compare with PyTorch, on these (default: film clips with the generator)")  # fmt: skip
@@ -27,40 +28,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    scoring = args.scores and args.checkpoint.suffix.lower() == ".bundle"
-    bundle = _add_scores(args) if scoring else _export(args)
+    from selfdrive_e2e.bundle import SHIPPED_BUNDLE
+    from selfdrive_e2e.export.validation import BUNDLE_SUFFIXES, add_scores, check_destination
+
+    check_destination(args.out)
+    new_graph = args.precision or args.drives or args.symmetric or args.smoothing_s is not None
+    copying = args.checkpoint.suffix.lower() in BUNDLE_SUFFIXES if args.checkpoint else not new_graph
+    if copying and new_graph:
+        raise InputError(
+            "--precision, --drives, --symmetric and --smoothing-s need a checkpoint; a bundle only takes --scores"
+        )
+    bundle = add_scores(args.checkpoint or SHIPPED_BUNDLE, args.out, args.scores) if copying else _export(args)
     manifest = bundle.manifest
     print(f"wrote {bundle.path}: {bundle.path.stat().st_size / 1e6:.1f} MB, {manifest.precision}")
     print(f"trained on: {manifest.trained_on}")
     print(f"validated on: {manifest.validated_on}")
     print(f"status: {manifest.control_status}")
-    if not scoring:
+    if not copying:
         _print_parity(manifest.precision, manifest.scores)
     return 0
 
 
-def _add_scores(args: argparse.Namespace) -> "Bundle":
-    from selfdrive_e2e.export.validation import add_scores
-
-    if args.precision or args.drives or args.symmetric or args.smoothing_s is not None:
-        raise InputError(
-            "--precision, --drives, --symmetric and --smoothing-s need a checkpoint; a bundle only takes --scores"
-        )
-    return add_scores(args.checkpoint, args.out, args.scores)
-
-
 def _export(args: argparse.Namespace) -> "Bundle":
+    from selfdrive_e2e.bundle import load_bundle
+    from selfdrive_e2e.trainer.storage.released import RELEASED, released_checkpoint
+
+    checkpoint, symmetric = args.checkpoint, args.symmetric
+    if checkpoint is None:  # the same policy as the shipped bundle, whatever else changes
+        symmetric = symmetric or load_bundle().manifest.provenance.get("symmetric") is True
+    if checkpoint is None or (checkpoint.parts[:-1] == RELEASED.parts and not checkpoint.exists()):
+        checkpoint = released_checkpoint(checkpoint.stem if checkpoint else "policy", "CHECKPOINT")
     require("onnxscript")  # torch imports it only once tracing is done
     from selfdrive_e2e.export.bundling import DEFAULT_SMOOTHING_S, export_checkpoint
 
     return export_checkpoint(
-        args.checkpoint,
+        checkpoint,
         args.out,
         DEFAULT_SMOOTHING_S if args.smoothing_s is None else args.smoothing_s,
         precision=args.precision or "fp32",
         drives=args.drives,
         score_files=args.scores,
-        symmetric=args.symmetric,
+        symmetric=symmetric,
         announce=lambda stage: print(stage, flush=True),
     )
 

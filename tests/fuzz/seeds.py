@@ -15,6 +15,7 @@ from selfdrive_e2e.firmware_shims.raw_frames import RawFrame, encode_raw_frame
 from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.plain_onnx import pack as pack_onnx
 from selfdrive_e2e.reference import Reference, Sample
 from tests.bundles import build_graph
 from tests.tools.replay.routes import PACKERS, log_events
@@ -63,6 +64,13 @@ def log():
 
 def bundle():
     return [zipped({}, zipfile.ZIP_DEFLATED), zipped({REFERENCE_NAME: reference()[0]}, zipfile.ZIP_DEFLATED)]
+
+
+def plain_onnx():
+    tensors = [helper.make_tensor_value_info(name, 1, [1, 1]) for name in ("speed_mps", "curvature")]
+    graph = helper.make_graph([], "g", tensors[:1], tensors[1:])
+    model = ModelProto(ir_version=10, graph=graph).SerializeToString()
+    return [pack_onnx(_small_manifest().model_copy(update={"sha256": hashlib.sha256(model).hexdigest()}), model, None)]
 
 
 def manifest():

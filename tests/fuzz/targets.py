@@ -86,6 +86,10 @@ def bundle(data):
     assert described.simulation_only in (True, False)
 
 
+def plain_onnx(data):
+    bundle(data)
+
+
 def manifest(data):
     """A member's checksum stops nearly every change to a whole bundle, so this and the next are zipped afresh."""
     bundle(seeds.zipped({MANIFEST_NAME: data}))
@@ -157,5 +161,5 @@ def _check_stamp(frame_id, time_ns):
 
 TARGETS = {
     parse.__name__: Target(parse, getattr(seeds, parse.__name__))
-    for parse in (event, tracker, raw_frame, hevc, log, bundle, manifest, reference, onnx_scan)
+    for parse in (event, tracker, raw_frame, hevc, log, bundle, plain_onnx, manifest, reference, onnx_scan)
 }

@@ -122,7 +122,7 @@ class Export(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     checkpoint: Path
-    file: str | None = Field(default=None, pattern=r"^[\w-][\w.-]{0,100}\.bundle$")  # by default, the node's name
+    file: str | None = Field(default=None, pattern=r"^[\w-][\w.-]{0,100}\.(bundle|onnx)$")  # or else NODE.bundle
     precision: Literal["fp32", "fp16", "int8"] = "fp32"
     symmetric: bool = False
     smoothing_s: float = Field(default=DEFAULT_SMOOTHING_S, ge=0, le=MAX_SMOOTHING_S)

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from selfdrive_e2e.agreement import TOLERANCE_MPS2, lateral_accel_per_curvature
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.replay.answer import Answer
 from selfdrive_e2e.replay.report.causes import braking_cause
@@ -17,13 +18,12 @@ from selfdrive_e2e.replay.report.moments import (
     STEERING_APART_MPS2,
 )
 
-DEFAULT_TOLERANCE_MPS2 = 0.1
-MIN_SPEED_MPS = 5.0  # curvatures are compared as at this speed or more, so that a slow car hides no difference
+DEFAULT_TOLERANCE_MPS2 = TOLERANCE_MPS2
 
 
 def lateral_difference_mps2(first: Answer, second: Answer) -> float:
     apart = first.prediction.desired_curvature - second.prediction.desired_curvature
-    return abs(apart) * max(first.speed_mps, MIN_SPEED_MPS) ** 2
+    return abs(apart) * float(lateral_accel_per_curvature(first.speed_mps))
 
 
 class Comparison:

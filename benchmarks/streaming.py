@@ -10,14 +10,14 @@ from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from selfdrive_e2e.jobs.workers import in_workers
+from selfdrive_e2e.jobs.workers import cores, in_workers
 from selfdrive_e2e.recipes.file import find_recipe, read_recipe
 from selfdrive_e2e.recipes.graph import Options, build_nodes
 from selfdrive_e2e.recipes.stage_node import StageNode
 from selfdrive_e2e.roadgen.generate import write_generated_drive
 from selfdrive_e2e.trainer import registry
 from selfdrive_e2e.trainer.data.mixture import Mixture, Order
-from selfdrive_e2e.trainer.engine.config import StageConfig, cores
+from selfdrive_e2e.trainer.engine.config import StageConfig
 from selfdrive_e2e.trainer.engine.feed import generated_sources
 
 TARGET = 0.85

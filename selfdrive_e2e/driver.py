@@ -1,8 +1,11 @@
 """The one step that the daemon, replay and evaluation share: frames and car state in, a prediction out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
 
 from selfdrive_e2e.action import STANDSTILL_MPS, Action, grade_confidence, limit_action, limit_curvature
 from selfdrive_e2e.backends import Backend
@@ -150,6 +153,16 @@ class Driver:
             confidence = Confidence.YELLOW
         return self._prediction(frames, "", outputs, gap_s, confidence)
 
+    def expect_inputs(self, time_ns: int, vehicle: VehicleState, inputs: Mapping[str, NDArray[Any]]) -> bool:
+        """Fill all `inputs` but the present frames, as a step at `time_ns` would if nothing changed before it.
+
+        Returns whether they can be foreseen, which they cannot while the speed is the policy's own estimate.
+        """
+        if vehicle.speed_mps is None or vehicle.fault():
+            return False
+        self._write_state(time_ns, 0.0 if vehicle.reversing else max(float(vehicle.speed_mps), 0.0), vehicle, inputs)
+        return self._history.recall(time_ns, inputs) is not None
+
     def _correct_motion(self, time_ns: int, gap_s: float, vehicle: VehicleState, outputs: Outputs) -> None:
         rescale_motion(outputs, self.manifest.frame_gap_s / gap_s)
         self.seen_motion = SeenMotion.of(outputs)
@@ -207,14 +220,18 @@ class Driver:
         self._wide_warper.warp(frames.wide or frames.narrow, self._device_from_calib, inputs["wide"])
         self.timing.preprocess_ns = self._clock() - start_ns
 
-    def _infer(self, time_ns: int, vehicle: VehicleState) -> str | None:
-        """Run the model. Returns what went wrong, if anything did."""
-        inputs = self._backend.inputs
-        inputs["speed_mps"][0] = self._speed_mps or 0.0
+    def _write_state(
+        self, time_ns: int, speed_mps: float, vehicle: VehicleState, inputs: Mapping[str, NDArray[Any]]
+    ) -> None:
+        inputs["speed_mps"][0] = speed_mps or 0.0
         inputs["left_hand_traffic"][0] = vehicle.left_hand_traffic
         inputs["action_delay_s"][0] = vehicle.lateral_delay_s + PIPELINE_DELAY_S + self.manifest.steering_smoothing_s
         inputs["action_delay_s"][1] = vehicle.longitudinal_delay_s + PIPELINE_DELAY_S
         self._lane_change.write_impulses(time_ns, self._impulse_spacing_ns, inputs["lane_change_impulses"])
+
+    def _infer(self, time_ns: int, vehicle: VehicleState) -> str | None:
+        """Run the model. Returns what went wrong, if anything did."""
+        self._write_state(time_ns, self._speed_mps or 0.0, vehicle, self._backend.inputs)
         start_ns = self._clock()
         try:
             self._backend.run()

@@ -59,15 +59,15 @@ class History:
         period_ns = nanoseconds(1 / manifest.rate_hz)
         self._gap_ns = nanoseconds(manifest.frame_gap_s)
         self._spacing_ns = nanoseconds(manifest.history_spacing_s)
+        self._inputs = inputs
         self._cameras = [
-            (inputs[name], inputs[f"{name}_past"], TimeRing(inputs[name].shape, np.uint8, self._gap_ns, period_ns))
+            (name, f"{name}_past", TimeRing(inputs[name].shape, np.uint8, self._gap_ns, period_ns))
             for name in ("narrow", "wide")
         ]
-        self._feature_input = inputs["feature_history"]
-        rows, width = self._feature_input.shape
+        rows, width = inputs["feature_history"].shape
         self._features = TimeRing((width,), np.float32, rows * self._spacing_ns, period_ns)
         self._states = [
-            (inputs[name], source, TimeRing(inputs[name].shape, np.float32, self._spacing_ns, period_ns))
+            (name, source, TimeRing(inputs[name].shape, np.float32, self._spacing_ns, period_ns))
             for name, source in manifest.recurrent_state.items()
         ]
 
@@ -81,23 +81,30 @@ class History:
 
         Returns how many seconds older the past frames are, or None if there are none: the present then stands in.
         """
+        gap_s = self.recall(time_ns, self._inputs)
+        for present, _, ring in self._cameras:
+            ring.push(time_ns, self._inputs[present])
+        return gap_s
+
+    def recall(self, time_ns: int, inputs: Mapping[str, NDArray[Any]]) -> float | None:
+        """As `advance`, but into any `inputs`, and remembering nothing."""
         gap_s = None
         for present, past, ring in self._cameras:
             if found := ring.nearest(time_ns - self._gap_ns):
-                gap_s, past[...] = (time_ns - found[0]) / 1e9, found[1]
+                gap_s, inputs[past][...] = (time_ns - found[0]) / 1e9, found[1]
             else:
-                past[...] = present
-            ring.push(time_ns, present)
+                inputs[past][...] = inputs[present]
 
         # The model knows histories that start late, not ones with holes, so nothing older than a hole is shown.
-        self._feature_input.fill(0.0)
-        for age in range(1, len(self._feature_input) + 1):
+        features = inputs["feature_history"]
+        features.fill(0.0)
+        for age in range(1, len(features) + 1):
             if not (found := self._features.nearest(time_ns - age * self._spacing_ns)):
                 break
-            self._feature_input[-age] = found[1]
+            features[-age] = found[1]
         for state, _, ring in self._states:
             found = ring.nearest(time_ns - self._spacing_ns)
-            state[...] = found[1] if found else 0.0
+            inputs[state][...] = found[1] if found else 0.0
         return gap_s
 
     def remember_state(self, time_ns: int, outputs: Mapping[str, NDArray[np.float32]]) -> None:

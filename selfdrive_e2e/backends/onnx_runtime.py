@@ -1,7 +1,8 @@
 """ONNX Runtime on one CPU thread, and the session that its GPU providers share."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import onnxruntime
@@ -19,17 +20,25 @@ class OnnxRuntimeBackend:
     """Inputs and outputs are bound once, so a run converts and copies nothing."""
 
     def __init__(self, bundle: Bundle) -> None:
-        self._session = BoundSession(bundle, CPU_PROVIDER, {})
-        self.inputs = {name: np.zeros(spec.shape[1:], spec.dtype) for name, spec in bundle.manifest.inputs.items()}
-        self.outputs = OutputBlock(bundle.manifest.outputs)
-        self._session.bind(
-            "cpu", {name: array.ctypes.data for name, array in (self.inputs | self.outputs.arrays).items()}
-        )
+        self._manifest = bundle.manifest
+        self._bind(BoundSession(bundle, CPU_PROVIDER, {}))
         for _ in range(WARM_UP_RUNS):
             self.run()
 
     def run(self) -> None:
         self._session.run()
+
+    def sibling(self) -> Self:
+        """One that shares the weights and has buffers of its own, so that another thread may run it meanwhile."""
+        other = copy.copy(self)
+        other._bind(copy.copy(self._session))
+        return other
+
+    def _bind(self, session: "BoundSession") -> None:
+        self._session = session
+        self.inputs = {name: np.zeros(spec.shape[1:], spec.dtype) for name, spec in self._manifest.inputs.items()}
+        self.outputs = OutputBlock(self._manifest.outputs)
+        session.bind("cpu", {name: array.ctypes.data for name, array in (self.inputs | self.outputs.arrays).items()})
 
 
 class BoundSession:
@@ -39,10 +48,10 @@ class BoundSession:
         self._path, self._manifest = bundle.path, bundle.manifest
         self._session = _open_session(bundle, provider, provider_options)
         require_interface(bundle, _signature(self._session.get_inputs()), _signature(self._session.get_outputs()))
-        self._binding = self._session.io_binding()
 
     def bind(self, device: str, addresses: Mapping[str, int]) -> None:
         """The caller keeps that memory alive."""
+        self._binding = self._session.io_binding()
         for name, spec in self._manifest.inputs.items():
             self._binding.bind_input(name, device, 0, np.dtype(spec.dtype), spec.shape, addresses[name])
         for name, spec in self._manifest.outputs.items():

@@ -10,6 +10,7 @@ _EXTRAS_BY_MODULE = {
     "ray": ("train",),
     "transformers": ("pretrained",),
     "diffusers": ("pretrained",),
+    "mcap": ("mcap",),
     "onnx": ("export",),
     "onnxscript": ("export",),
 }

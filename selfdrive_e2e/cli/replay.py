@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from selfdrive_e2e.cli import footage_options
+from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.errors import InputError
 
 if TYPE_CHECKING:
     from selfdrive_e2e.trainer.methods.video2reward.track import RewardTrack
 
 DIFFERENT = 3  # the exit status past --tolerance: 1 is an error, and 2 a bad flag
+MAX_WORKERS = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
           help="play it in real time to a running daemon instead (default: over zmq)")  # fmt: skip
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped policy")
     add("--no-video", action="store_true", help="skip overlay.mp4")
+    add("--mcap", action="store_true", help="also write replay.mcap, for Foxglove and PlotJuggler")
+    add("--start-s", type=float, default=0.0, metavar="S", help="begin this long after the first picture")
+    add("--duration-s", type=float, metavar="S", help="replay only this long")
+    add("--workers", type=int, metavar="N", help="how many cores to keep busy (default: all)")
     add("--compare", type=Path, metavar="BUNDLE", help=f"run this too, and exit with {DIFFERENT} if it differs")
     add("--tolerance", type=float, metavar="MPS2", help="by more than this in either acceleration (default: 0.1)")
     add(
@@ -51,6 +57,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--tolerance needs --compare")
     if (args.reward and args.publish) or (args.dinov2 and not args.reward):
         raise InputError("--reward goes with --out, and --dinov2 with --reward")
+    if args.publish and (args.mcap or args.workers is not None):
+        raise InputError("--mcap and --workers go with --out")
+    if args.workers is not None and not 1 <= args.workers <= MAX_WORKERS:
+        raise InputError(f"--workers must be between 1 and {MAX_WORKERS}, not {args.workers}")
+    if args.mcap:
+        require("mcap")
     # Leave through the clean-up code when stopped, as on Ctrl-C.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
@@ -65,15 +77,16 @@ def _write(args: argparse.Namespace) -> int:
     from selfdrive_e2e.replay import write_replay
     from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2
     from selfdrive_e2e.replay.out_folder import check_out_folder
+    from selfdrive_e2e.replay.part import Part
     from selfdrive_e2e.replay.terminal import Terminal
 
-    hints = footage_options.hints(args)
+    hints, part = footage_options.hints(args), Part(args.start_s, args.duration_s)
     check_out_folder(args.out)
     bundle, other = load_bundle(args.model), args.compare and load_bundle(args.compare)
     judge = _reward_track(args) if args.reward else lambda _: None
     with Terminal() as terminal:
         footage = open_footage(args.path, hints, terminal.warn)
-        terminal.introduce(footage)
+        terminal.introduce(footage, part)
         summary = write_replay(
             footage,
             bundle,
@@ -84,6 +97,9 @@ def _write(args: argparse.Namespace) -> int:
             compare=other,
             tolerance_mps2=DEFAULT_TOLERANCE_MPS2 if args.tolerance is None else args.tolerance,
             judge=judge,
+            part=part,
+            threads=args.workers,
+            mcap=args.mcap,
         )
     terminal.conclude(summary, args.out)
     return DIFFERENT if other and summary["comparison"]["failures"] else 0
@@ -103,15 +119,17 @@ def _publish(args: argparse.Namespace) -> int:
     from selfdrive_e2e.firmware_shims.playback import check_transport
     from selfdrive_e2e.firmware_shims.zmq_transport import LOOPBACK, Endpoints
     from selfdrive_e2e.recordings.reader import open_footage
+    from selfdrive_e2e.replay.part import Part
     from selfdrive_e2e.replay.publish import publish
     from selfdrive_e2e.replay.terminal import Terminal
 
+    part = Part(args.start_s, args.duration_s)
     check_transport(args.publish)
     endpoints = Endpoints(args.bind or LOOPBACK, args.peer or LOOPBACK, args.ipc_dir)
     with Terminal() as terminal:
         footage = open_footage(args.path, footage_options.hints(args), terminal.warn)
-        terminal.introduce(footage)
-        delivery = publish(footage, args.publish, endpoints, terminal.advance)
+        terminal.introduce(footage, part)
+        delivery = publish(footage, args.publish, endpoints, terminal.advance, part)
     print(
         f"Sent {delivery.sent} frames, {delivery.late} of them late. "
         f"The daemon answered {delivery.answered}, and {delivery.valid} were valid"

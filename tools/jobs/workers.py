@@ -20,6 +20,11 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_workers(
     work: Callable[[Job], Result], jobs: Sequence[Job], workers: int, ray_address: str | None = None
 ) -> Iterator[Result]:

@@ -16,12 +16,11 @@ from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.drives.importing.source_record import SourceRecord
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.detector_file import detector_path
-from selfdrive_e2e.jobs.workers import in_workers
+from selfdrive_e2e.jobs.workers import cores, in_workers
 from selfdrive_e2e.recipes.node import Context, Estimate
 from selfdrive_e2e.recipes.product_nodes import MAX_WORKERS, RecordedNode
 from selfdrive_e2e.recordings.video import VideoFile
 from selfdrive_e2e.replay.terminal import printable
-from selfdrive_e2e.trainer.engine.config import cores
 
 MAX_RECORDINGS = 1000
 _USUAL_LENGTH_S = 60.0  # of a recording that is not a video

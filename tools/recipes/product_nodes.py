@@ -17,12 +17,12 @@ from selfdrive_e2e.export.bundling import DEFAULT_SMOOTHING_S, export_checkpoint
 from selfdrive_e2e.export.validation import add_scores, read_results, with_results
 from selfdrive_e2e.files import write_json
 from selfdrive_e2e.jobs.progress import Progress
+from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S
 from selfdrive_e2e.recipes.node import Context, Estimate, Node, State, generating_s, paths_in
 from selfdrive_e2e.roadgen.generate import generate_drives
 from selfdrive_e2e.trainer.data.sources import Scenes
 from selfdrive_e2e.trainer.engine import ranks
-from selfdrive_e2e.trainer.engine.config import cores
 from selfdrive_e2e.trainer.storage.checkpoint import checkpoint_hash
 
 RECORD_VERSION = 1

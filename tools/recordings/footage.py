@@ -115,6 +115,10 @@ class Footage(ABC):
     @abstractmethod
     def steps(self) -> Iterator[Step]: ...
 
+    def steps_from(self, start_s: float) -> Iterator[Step]:
+        """As `steps`, but any before `start_s` may be left out."""
+        return self.steps()
+
     def __iter__(self) -> Iterator[tuple[FramePair, VehicleState]]:
         return ((step.frames, step.vehicle) for step in self.steps())
 

@@ -71,14 +71,15 @@ class Picture:
 
 def bgr_from_frame(frame: Frame, size: tuple[int, int]) -> Bgr:
     """A new BGR image of the frame, `size` = (width, height)."""
-    planes = cv2.merge([_resized(plane, size) for plane in (frame.y, frame.v, frame.u)])
-    if not frame.full_range:
+    planes = [_resized(plane, size) for plane in (frame.y, frame.v, frame.u)]
+    if not frame.full_range:  # plane by plane, which is several times faster than `cv2.transform`
         luma, chroma = 255 / 219, 255 / 224
-        offset = 128 * (1 - chroma)
-        planes = cv2.transform(
-            planes, np.array([[luma, 0, 0, -16 * luma], [0, chroma, 0, offset], [0, 0, chroma, offset]])
-        )
-    return np.asarray(cv2.cvtColor(planes, cv2.COLOR_YCrCb2BGR), np.uint8)
+        levels = [(luma, -16 * luma), *[(chroma, 128 * (1 - chroma))] * 2]
+        planes = [
+            np.asarray(cv2.addWeighted(plane, gain, plane, 0, offset), np.uint8)
+            for plane, (gain, offset) in zip(planes, levels, strict=True)
+        ]
+    return np.asarray(cv2.cvtColor(cv2.merge(planes), cv2.COLOR_YCrCb2BGR), np.uint8)
 
 
 def check_size(name: object, width: int, height: int) -> None:

@@ -1,6 +1,7 @@
 """An openpilot route as footage. It is at 20 Hz already, so every logged frame is one step."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice, pairwise
@@ -14,7 +15,7 @@ from selfdrive_e2e.geometry import Calibration, Camera
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Step
 from selfdrive_e2e.recordings.segment_log import FrameIndex, SegmentLog, Stamp, read_best_log
-from selfdrive_e2e.recordings.segments import Segment, place_of
+from selfdrive_e2e.recordings.segments import Segment, misnamed_logs, place_of
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.recordings.video import VideoFile, Warn
 from selfdrive_e2e.vehicle import VehicleState
@@ -60,13 +61,33 @@ class Route(Footage):
         return self._device.state(0)
 
     def steps(self) -> Iterator[Step]:
+        return self._steps(0, None)
+
+    def steps_from(self, start_s: float) -> Iterator[Step]:
+        """From the start of the segment that holds `start_s`. Of those before it, only the last one's log is read."""
+        if start_s <= 0 or (first := next(self.steps(), None)) is None:
+            return self.steps()
+        first_ns, skipped = first.frames.narrow.time_ns, 0
+        last_number = self._segments[0].number + start_s * RATE_HZ / SEGMENT_FRAMES
+        for index, segment in reversed(list(enumerate(self._segments))):
+            if segment.number <= last_number:
+                start = self.log(segment).start() or _minutes_on(*self._anchor, segment.number)
+                if start.time_ns <= first_ns + start_s * 1e9:
+                    skipped = index
+                    break
+        return self._steps(skipped, first_ns)
+
+    def _steps(self, skipped: int, first_ns: int | None) -> Iterator[Step]:
         tracker, calibration = VehicleTracker(), self._first_calibration
         fixed = {name: replace(a, value=getattr(self._hints, name)) for name, a in self.assumptions.items()}
-        anchor, first_ns, last_ns = self._anchor, None, -1
-        for segment in self._segments:
+        anchor, last_ns = self._anchor, -1
+        for index, segment in list(enumerate(self._segments))[max(skipped - 1, 0) :]:
             log = self.log(segment)
             if start := log.start():
                 anchor = (segment.number, start)
+            if index < skipped:
+                deque(log.play(tracker), maxlen=0)
+                continue
             event_times_ns = log.play(tracker)
             next_event_ns = next(event_times_ns, math.inf)
             for place, frames in self._pairs(segment, log, _minutes_on(*anchor, segment.number)):
@@ -166,6 +187,8 @@ class Route(Footage):
         if log.index(kind) is None:
             lacks = "encode index, so its frames' times are" if log.events else "log, so its times and speed are"
             self._warn(f"segment {segment.number} has no {lacks} estimated")
+            for path in [] if log.events else misnamed_logs(segment):
+                self._warn(f"{path} is not read: if it is this segment's log, name it rlog or qlog, with its suffix")
         wide_video = self._video(segment, "ecamera")
         wides = self._frames(wide_video, log.index("ecamera"), start, wide=True) if wide_video else iter(())
         wide = next(wides, None)

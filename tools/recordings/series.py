@@ -1,5 +1,6 @@
 """Values sampled at uneven times, with holes."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -46,9 +47,19 @@ class Series:
         return np.where((np.minimum(since_s, until_s) <= self.max_gap_s / 2)[..., None], values, np.nan)
 
     def value_at(self, time_s: float) -> float | None:
-        """The first column, or None in a hole."""
-        value = float(self.at(time_s)[0])
-        return None if np.isnan(value) else value
+        """The first column of `at`, or None in a hole. Every step asks several times, so it makes no array."""
+        times_s = self.times_s
+        if not len(times_s):
+            return None
+        index = int(times_s.searchsorted(time_s))
+        before, after = max(index - 1, 0), min(index, len(times_s) - 1)
+        since_s, until_s = abs(time_s - times_s.item(before)), abs(times_s.item(after) - time_s)
+        if not min(since_s, until_s) <= self.max_gap_s / 2:
+            return None
+        bridged = since_s + until_s <= self.max_gap_s
+        share = since_s / max(since_s + until_s, 1e-12) if bridged else float(since_s > until_s)
+        value = float(self.values.item(before, 0) * (1 - share) + self.values.item(after, 0) * share)
+        return None if math.isnan(value) else value
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,15 +5,17 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from selfdrive_e2e.drives.importing.discovery import REPLAY_SUMMARY
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import scratch_folder
 from selfdrive_e2e.recordings.segments import is_segment_file
 
-NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "report.html", REPLAY_SUMMARY)
-PREDICTIONS, COMPARED, LOG, OVERLAY, REPORT, SUMMARY = NAMES
+NAMES = ("predictions.csv", "compared.csv", "rlog.zst", "overlay.mp4", "replay.mcap", "report.html", REPLAY_SUMMARY)
+PREDICTIONS, COMPARED, LOG, OVERLAY, MCAP, REPORT, SUMMARY = NAMES
 SUMMARY_FORMAT = "selfdrive-e2e replay"
+MAX_JSON_BYTES = 256 * 2**20
 
 
 def check_out_folder(out: Path, inputs: Iterable[Path] = ()) -> None:
@@ -62,9 +64,24 @@ def _remove_empty(folders: Iterable[Path]) -> None:
 
 def _earlier_outputs(out: Path) -> set[str]:
     """The names in `out` that its summary vouches for, and that still have the size it gives."""
-    try:
-        summary = json.loads((out / SUMMARY).read_bytes())
-        sizes = summary["outputs"] if summary["format"] == SUMMARY_FORMAT else {}
-        return {name for name in NAMES if (out / name).exists() and (out / name).stat().st_size == sizes.get(name)}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    sizes = (read_own_json(out / SUMMARY, SUMMARY_FORMAT) or {}).get("outputs")
+    if not isinstance(sizes, dict):
         return set()
+    return {name for name in NAMES if (out / name).is_file() and (out / name).stat().st_size == sizes.get(name)}
+
+
+def whole_replay(out: Path) -> dict[str, Any] | None:
+    """The summary of the replay in `out`, if all of its files are still there."""
+    summary, intact = read_own_json(out / SUMMARY, SUMMARY_FORMAT), _earlier_outputs(out)
+    return summary if summary and intact and intact == set(summary["outputs"]) else None
+
+
+def read_own_json(path: Path, format_name: str) -> dict[str, Any] | None:
+    """None unless it is a file of that format: anything at all may have its name."""
+    try:
+        if not path.is_file() or path.stat().st_size > MAX_JSON_BYTES:
+            return None
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    return content if isinstance(content, dict) and content.get("format") == format_name else None

@@ -28,14 +28,22 @@ _BAND_PX = 48
 
 
 def draw_overlay(
-    frame: Frame, prediction: Prediction, vehicle: VehicleState, *, caption: str = "", height_m: float | None = None
+    frame: Frame,
+    prediction: Prediction,
+    vehicle: VehicleState,
+    *,
+    caption: str = "",
+    height_m: float | None = None,
+    compact: bool = False,
 ) -> Bgr:
     """Return the frame as a new BGR image with the path, lane lines, road edges, lead and a status panel.
 
     The path lies `height_m` below the camera. By default that is the policy's own estimate, as for its lines.
+    A narrow frame is enlarged by a whole factor or, if `compact`, only as far as the panel needs.
     """
     camera = frame.camera
-    scale = min(-(-MIN_WIDTH_PX // camera.width), MAX_SIDE_PX / max(camera.width, camera.height))
+    enlargement = max(MIN_WIDTH_PX / camera.width, 1) if compact else -(-MIN_WIDTH_PX // camera.width)
+    scale = min(enlargement, MAX_SIDE_PX / max(camera.width, camera.height))
     image = bgr_from_frame(frame, (round(camera.width * scale), round(camera.height * scale)))
     outputs = prediction.outputs
     if outputs:

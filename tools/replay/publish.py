@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.cameras import camera_for_size
@@ -14,6 +15,7 @@ from selfdrive_e2e.frames import Frame, FramePair
 from selfdrive_e2e.recordings.footage import Footage
 from selfdrive_e2e.recordings.read_ahead import read_ahead
 from selfdrive_e2e.recordings.timing import RATE_HZ
+from selfdrive_e2e.replay.part import WHOLE, Part
 
 MAX_PAUSE_S = 1.0  # a missing segment becomes a pause this long, after which the daemon starts afresh
 _LATE_S = 0.025
@@ -28,12 +30,16 @@ class Delivery:
     valid: int = 0
 
 
-def publish(footage: Footage, transport: Transport, endpoints: Endpoints, on_step: Callable[[], None]) -> Delivery:
+def publish(
+    footage: Footage, transport: Transport, endpoints: Endpoints, on_step: Callable[[], None], part: Part = WHOLE
+) -> Delivery:
     """Frames keep their ids and spacing, and are stamped on this machine's clock."""
     if footage.assumptions["speed_mps"].source == "model":
         raise InputError("a daemon is not valid without the car's speed: give --speed-mps, or --motion")
     delivery, waiting = Delivery(), deque[int](maxlen=RATE_HZ)
-    with playback(transport, endpoints) as car, closing(read_ahead(footage.steps(), RATE_HZ // 2)) as steps:
+    chosen = part.steps(footage, run_up_s=0.0)
+    chosen = chain([next(chosen)], chosen)  # finding a late start may take longer than the daemon is waited for
+    with playback(transport, endpoints) as car, closing(read_ahead(chosen, RATE_HZ // 2)) as steps:
         due_s, last_s, heard_s = 0.0, 0.0, time.monotonic()
 
         def listen_until(end_s: float) -> None:

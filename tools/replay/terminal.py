@@ -10,6 +10,7 @@ from rich.progress import Progress
 
 from selfdrive_e2e.recordings.footage import Footage
 from selfdrive_e2e.recordings.timing import RATE_HZ
+from selfdrive_e2e.replay.part import WHOLE, Part
 
 MAX_WARNINGS = 100
 PLAIN_PROGRESS_S = 10.0
@@ -51,14 +52,14 @@ class Terminal:
             self.warnings.append(message)
             print(f"warning: {message}", file=sys.stderr)
 
-    def introduce(self, footage: Footage) -> None:
+    def introduce(self, footage: Footage, part: Part = WHOLE) -> None:
         length = f", about {footage.duration_s:.1f} s" if footage.duration_s else ""
         print(f"Replaying {footage.kind}, {footage.size[0]}x{footage.size[1]}{length}")
         for name, assumption in footage.assumptions.items():
             label, form = _LABELS[name]
             value = "" if assumption.value is None else form.format(assumption.value)
             print(f"  {label:<13}{value:>10}  {printable(assumption.note)}", flush=True)
-        total = round(footage.duration_s * RATE_HZ) if footage.duration_s else None
+        total = round(length_s * RATE_HZ) if (length_s := part.length_s(footage)) else None
         self._of_total = f" of about {total}" if total else ""
         self._bar.reset(self._task, description="Replaying", total=total)
 

@@ -8,6 +8,7 @@ from typing import Self
 import av
 import cv2
 import numpy as np
+from av.video.codeccontext import VideoCodecContext
 from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
@@ -40,12 +41,8 @@ class VideoWriter:
 
     def write(self, image: Bgr) -> None:
         stream = self._stream = self._stream or self._add_stream(image)
-        codec = stream.codec_context
-        planes = cv2.cvtColor(_fitted(image, codec.width, codec.height), cv2.COLOR_BGR2YUV_I420)
-        frame = av.VideoFrame.from_ndarray(np.asarray(planes, np.uint8), format="yuv420p")
-        frame.pts = self._count
+        self._container.mux(stream.encode(frame_for(stream.codec_context, image, self._count)))
         self._count += 1
-        self._container.mux(stream.encode(frame))
 
     def __enter__(self) -> Self:
         return self
@@ -65,15 +62,29 @@ class VideoWriter:
         self._partial.replace(self._path)
 
     def _add_stream(self, image: Bgr) -> VideoStream:
-        options = {"preset": "veryfast", "crf": "21", "g": str(2 * self._rate_hz)}
-        stream = self._container.add_stream("libx264", rate=self._rate_hz, options=options)
+        stream = self._container.add_stream("libx264", rate=self._rate_hz)
         assert isinstance(stream, VideoStream)
-        codec = stream.codec_context
-        codec.height, codec.width = (side - side % 2 for side in image.shape[:2])  # 4:2:0 needs even sides.
-        codec.pix_fmt = "yuv420p"
-        codec.colorspace, codec.color_range = _SMPTE170M, _LIMITED_RANGE
-        codec.color_primaries = codec.color_trc = _BT709
+        configure_h264(stream.codec_context, image, self._rate_hz)
         return stream
+
+
+def configure_h264(codec: VideoCodecContext, image: Bgr, rate_hz: int) -> None:
+    """For pictures of this one's size. There are no B-frames, so packets come in the pictures' order."""
+    # With these three tools put back, `ultrafast` is about as compact as `veryfast`, in a third of the time.
+    tools = "cabac=1:deblock=0,0:subme=1"
+    codec.options = {"preset": "ultrafast", "x264-params": tools, "crf": "24", "g": str(2 * rate_hz)}
+    codec.thread_type, codec.thread_count = "FRAME", 2  # they encode while the caller draws the next picture
+    codec.height, codec.width = (side - side % 2 for side in image.shape[:2])  # 4:2:0 needs even sides.
+    codec.pix_fmt = "yuv420p"
+    codec.colorspace, codec.color_range = _SMPTE170M, _LIMITED_RANGE
+    codec.color_primaries = codec.color_trc = _BT709
+
+
+def frame_for(codec: VideoCodecContext, image: Bgr, number: int) -> av.VideoFrame:
+    planes = cv2.cvtColor(_fitted(image, codec.width, codec.height), cv2.COLOR_BGR2YUV_I420)
+    frame = av.VideoFrame.from_ndarray(np.asarray(planes, np.uint8), format="yuv420p")
+    frame.pts = number
+    return frame
 
 
 def _fitted(image: Bgr, width: int, height: int) -> Bgr:

@@ -1,7 +1,6 @@
 """What every stage's configuration has. A stage's flags, their help, and its record in a checkpoint derive from it."""
 
 import json
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -145,10 +144,6 @@ class StageConfig(BaseModel):
 
 def flag(field_name: str) -> str:
     return f"--{field_name.replace('_', '-')}"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def validated(kind: type[ModelT], values: Mapping[str, Any], where: str | None = None) -> ModelT:

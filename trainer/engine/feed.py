@@ -10,13 +10,14 @@ from selfdrive_e2e import roadgen
 from selfdrive_e2e.drives.drive import Drive
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.trainer.data import stream
 from selfdrive_e2e.trainer.data.mixture import Mixture, Window
 from selfdrive_e2e.trainer.data.selection import Selection, select_drives
 from selfdrive_e2e.trainer.data.shards import Loaded, Loading, Rotation, Shard, Shards
 from selfdrive_e2e.trainer.data.sources import Generated, Stored
 from selfdrive_e2e.trainer.engine import ranks
-from selfdrive_e2e.trainer.engine.config import StageConfig, cores
+from selfdrive_e2e.trainer.engine.config import StageConfig
 from selfdrive_e2e.trainer.presets import TINY
 
 STREAM_NAME = "stream"

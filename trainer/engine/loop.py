@@ -14,8 +14,9 @@ from typing import TypeVar
 import torch
 
 from selfdrive_e2e.jobs.progress import Progress
+from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.trainer.engine import ranks
-from selfdrive_e2e.trainer.engine.config import StageConfig, cores
+from selfdrive_e2e.trainer.engine.config import StageConfig
 from selfdrive_e2e.trainer.engine.device import explaining_full_gpu
 from selfdrive_e2e.trainer.engine.learner import Learner
 from selfdrive_e2e.trainer.engine.loader import prefetched, steps_ahead

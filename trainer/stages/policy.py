@@ -13,6 +13,7 @@ from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive, Turn
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.ray_connection import cluster_gpus, is_cluster, ray_connection
+from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Selection, with_world_log
 from selfdrive_e2e.trainer.data.shards import Shard, drives_of
@@ -22,7 +23,6 @@ from selfdrive_e2e.trainer.engine.config import (
     LearningRate,
     Role,
     Steps,
-    cores,
 )
 from selfdrive_e2e.trainer.engine.device import usable_device
 from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives

@@ -1,10 +1,15 @@
 """The overlay's status panel and labels."""
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
-from selfdrive_e2e.prediction import Confidence, LaneChangeState, Prediction
+from selfdrive_e2e.action import MIN_ROAD_PROB
+from selfdrive_e2e.prediction import Confidence, LaneChangeState, Outputs, Prediction
 from selfdrive_e2e.recordings.picture import Bgr
+from selfdrive_e2e.replay.answer import light_of
+from selfdrive_e2e.self_check import GREEN_VISIBILITY
 from selfdrive_e2e.vehicle import VehicleState
 
 Colour = tuple[int, int, int]
@@ -14,6 +19,7 @@ AMBER: Colour = (30, 190, 255)
 RED: Colour = (70, 70, 245)
 GREY: Colour = (185, 185, 185)
 WHITE: Colour = (255, 255, 255)
+LIGHT_COLOURS = {"green": GREEN, "amber": AMBER, "red": RED}
 
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _CONFIDENCE = {Confidence.GREEN: ("high", GREEN), Confidence.YELLOW: ("medium", AMBER), Confidence.RED: ("low", RED)}
@@ -30,7 +36,7 @@ def draw_panel(image: Bgr, prediction: Prediction, vehicle: VehicleState, captio
     values = ["0.00000 /m right", *(value for _, value, _ in rows)]
     right = max(value_x + max(_width(value, scale) for value in values), 2 * margin + _width(caption, scale)) + margin
     backdrop = image[margin : 2 * margin + line * (len(rows) + bool(caption)), margin:right]
-    backdrop //= 4
+    backdrop >>= 2
     y = margin + line
     for name, value, colour in rows:
         _put(image, name, (2 * margin, y), scale, GREY)
@@ -63,6 +69,17 @@ def _rows(prediction: Prediction, vehicle: VehicleState) -> list[tuple[str, str,
     if prediction.lane_change_state != LaneChangeState.OFF:
         waiting = prediction.lane_change_state == LaneChangeState.PRE_LANE_CHANGE
         rows.append(("new lane", prediction.lane_change_direction.name.lower() + ", waiting" * waiting, AMBER))
+    return rows + _sight_rows(prediction.outputs) if prediction.outputs else rows
+
+
+def _sight_rows(outputs: Outputs) -> list[tuple[str, str, Colour]]:
+    """Only what is out of the ordinary."""
+    rows = [("road", "none seen", RED)] if outputs["road_prob"].item() < MIN_ROAD_PROB else []
+    if (light := light_of(outputs)) in LIGHT_COLOURS:
+        line = f", {outputs['stop_line_m'].item():.0f} m" if "stop_line_m" in outputs else ""
+        rows.append(("light", f"{light}{line}", LIGHT_COLOURS[light]))
+    if "visibility" in outputs and (worse := outputs["visibility"].min()) < GREEN_VISIBILITY:
+        rows.append(("visibility", f"{worse:.0%}", AMBER))
     return rows
 
 
@@ -70,6 +87,7 @@ def _font_scale(image: Bgr) -> float:
     return float(max(0.42, np.sqrt(image.shape[0] * image.shape[1]) / 1450))
 
 
+@lru_cache(maxsize=256)
 def _width(text: str, scale: float) -> int:
     return int(cv2.getTextSize(text, _FONT, scale, _thickness(scale))[0][0])
 

@@ -21,7 +21,9 @@ BLACK = Picture.from_bgr(np.zeros((540, 960, 3), np.uint8)).seen_by(Camera.centr
 
 @pytest.fixture(scope="module")
 def predict(make_bundle):
-    first = Driver(load_bundle(make_bundle())).step(FramePair(BLACK), VehicleState(20.0))
+    first = Driver(load_bundle(make_bundle(light_probs=[1, 0, 0, 0], stop_line_m=0, stop_line_m_std=1))).step(
+        FramePair(BLACK), VehicleState(20.0)
+    )
 
     def with_outputs(**changes):
         arrays = {name: np.broadcast_to(value, first.outputs[name].shape) for name, value in changes.items()}
@@ -34,10 +36,11 @@ def test_a_lane_line_lands_on_the_paint_of_an_angled_camera(predict):
     frame = next(frames_of(street(4, -5, count=1, speed_mps=0)))
     vehicle = VehicleState(20.0, Calibration((0, math.radians(4), math.radians(-5))))
     drawn = draw_overlay(frame, predict(lane_lines=[1.6, 1.3], road_prob=0, lead_probs=0), vehicle).astype(int)
+    scale = len(drawn) / len(frame.y)
     for row in (150, 200, 250):
         paint = np.flatnonzero(frame.y[row, 210:] > 180).mean() + 210
-        line = np.flatnonzero(drawn[2 * row, :, 0] - drawn[2 * row, :, 2] > 60).mean()
-        assert line / 2 == pytest.approx(paint, abs=1.5)
+        blue, _, red = drawn[round(scale * row)].T
+        assert np.flatnonzero(blue - red > 60).mean() / scale == pytest.approx(paint, abs=1.5)
 
 
 def test_the_path_is_a_car_wide_and_ends_at_the_lead(predict):
@@ -49,11 +52,20 @@ def test_the_path_is_a_car_wide_and_ends_at_the_lead(predict):
         assert 200 + np.flatnonzero(shape.any(axis=1))[0] == pytest.approx(269.5 + 800 * 1.22 / 16, abs=4)
 
 
+def test_a_stop_line_lies_across_the_lane_in_its_lights_colour(predict):
+    def red_rows(**light):
+        drawn = draw_overlay(BLACK, predict(road_prob=0, lead_probs=0, stop_line_m=16, **light), VehicleState(20.0))
+        return 200 + np.flatnonzero((drawn[200:, 480, 2] > 200) & (drawn[200:, 480, 1] < 100))
+
+    assert red_rows(light_probs=[0, 0, 0, 1])[0] == pytest.approx(269.5 + 800 * 1.22 / 16, abs=2)
+    assert not red_rows().size
+
+
 def test_only_the_panel_is_drawn_when_the_policy_sees_no_road(predict):
     for prediction in (predict(road_prob=0.1, lane_line_probs=0.1, lead_probs=0.1), replace(predict(), outputs={})):
         drawn = draw_overlay(BLACK, prediction, VehicleState())
         assert drawn[:130, :260].any()
-        drawn[:130, :260] = 0
+        drawn[:150, :260] = 0
         assert not drawn.any()
 
 

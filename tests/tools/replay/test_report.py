@@ -107,7 +107,7 @@ def test_a_long_video_plays_from_beside_the_page_with_both_bundles(page, replay,
     monkeypatch.setattr(report_page, "MAX_EMBEDDED_BYTES", 0)
     page.goto(replay(tmp_path, "--compare", make_bundle(curvature=0.0005)).as_uri())
     page.locator("#scrub").fill("20")
-    wait_until(page, "video.videoWidth === 2 * 768 && video.currentTime > 1")
+    wait_until(page, "video.videoWidth === 2 * 512 && video.currentTime > 1")
     assert "Other bundle 0.50" in page.inner_text("#plots")
     assert "Differs: lateral acceleration" in page.inner_text("#verdict")
     (tmp_path / "overlay.mp4").unlink()

@@ -37,7 +37,8 @@ class Mouth:
         """How much further out the edge of the asphalt is."""
         outside_m = np.maximum(self.span[0] - s, s - self.span[1])
         into_m = np.clip(self.corner_m - outside_m, 0, self.corner_m)
-        return np.where(outside_m <= 0, self.depth_m, self.corner_m - np.sqrt(self.corner_m**2 - into_m**2))
+        rest_m = np.sqrt(np.maximum(self.corner_m**2 - into_m**2, 0))  # the two squares may round differently
+        return np.where(outside_m <= 0, self.depth_m, self.corner_m - rest_m)
 
 
 @dataclass

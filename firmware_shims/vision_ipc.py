@@ -17,6 +17,7 @@ from selfdrive_e2e.transport import Capture, Exposure, Pairer
 SERVER = "camerad"
 NARROW_STREAM, WIDE_STREAM = DEFAULT_RELEASE.streams
 CONNECTED = "connected to camerad"
+RETRY_S = 1.0  # for cameras that were refused: msgq aborts if camerad ends during a handshake, so those are kept rare
 
 # Video levels, which camerad's frames have, for each full-range one.
 _LUMA = bytes(round(16 + level * 219 / 255) for level in range(256))
@@ -34,7 +35,7 @@ class VisionIpcCameras:
         # Kept for good: each new client would use up one of its ring's few reader slots.
         self._clients = {stream: VisionIpcClient(SERVER, stream, True) for stream in streams}
         self._cameras: dict[int, Camera] = {}  # of the connected streams
-        self._refusal = ""
+        self._refusal, self._retry_at_s = "", 0.0
 
     def receive(self, timeout_s: float) -> Capture | None:
         if not self._cameras or not all(self._clients[stream].is_connected() for stream in self._cameras):
@@ -55,6 +56,8 @@ class VisionIpcCameras:
         return time.monotonic_ns()
 
     def _connect(self) -> None:
+        if time.monotonic() < self._retry_at_s:
+            return
         self._pairer.clear()  # connecting unmaps the buffers that these frames view
         self._cameras, self._refusal = {}, ""
         try:
@@ -76,11 +79,13 @@ class VisionIpcCameras:
             client.recv(0)  # joins the new server's ring, and drops what was announced before now
         if not has_buffers or not client.is_connected():
             raise InputError(f"{SERVER} went away while connecting")
+        self._retry_at_s = time.monotonic() + RETRY_S
         cameras = cameras_for_size(client.width, client.height)
         camera = cameras.wide if stream == self._wide else cameras.narrow
         if camera is None:
             raise InputError(f"no known wide camera gives {client.width}x{client.height} frames")
         Frame.from_nv12(np.empty(client.buffer_len, np.uint8), camera, client.stride, client.uv_offset)  # or refuse
+        self._retry_at_s = 0.0
         return camera
 
     def _read(self, stream: int, timeout_ms: int) -> None:

@@ -114,6 +114,22 @@ def test_a_visionipc_client_never_receives_before_it_has_buffers(telltale_bundle
     assert set(buffers_at_receipt) == {4}
 
 
+def test_refused_cameras_are_not_asked_again_at_every_frame(telltale_bundle, monkeypatch):
+    vision_ipc, sizes = pytest.importorskip("selfdrive_e2e.firmware_shims.vision_ipc"), []
+
+    def refuse(*size):
+        sizes.append(size)
+        raise InputError("unknown")
+
+    with connected_car(telltale_bundle, "msgq") as car:
+        assert Rig(car).drive().valid
+        monkeypatch.setattr(vision_ipc, "cameras_for_size", refuse)
+        monkeypatch.setattr(vision_ipc, "RETRY_S", 600.0)
+        cameras = vision_ipc.VisionIpcCameras()
+        assert cameras.receive(0) is cameras.receive(0) is None
+    assert len(sizes) == 1 and cameras.silence() == "unknown"
+
+
 def test_a_reused_visionipc_buffer_is_noticed_and_a_displaced_daemon_exits(telltale_bundle):
     transport = pytest.importorskip("selfdrive_e2e.firmware_shims.msgq_transport")
     with connected_car(telltale_bundle, "msgq") as car:

@@ -1,8 +1,10 @@
 """How far two bundles' commands lie apart over one replay."""
 
 import math
+import os
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from selfdrive_e2e.agreement import TOLERANCE_MPS2, lateral_accel_per_curvature
@@ -24,6 +26,13 @@ DEFAULT_TOLERANCE_MPS2 = TOLERANCE_MPS2
 def lateral_difference_mps2(first: Answer, second: Answer) -> float:
     apart = first.prediction.desired_curvature - second.prediction.desired_curvature
     return abs(apart) * float(lateral_accel_per_curvature(first.speed_mps))
+
+
+def name_beside(path: Path, other: Path) -> str:
+    """A bundle's name, with as many of its folders as tell it from the other's."""
+    ours, theirs = (Path(os.path.abspath(each)).parts for each in (path, other))
+    count = next((count for count in range(1, len(ours)) if ours[-count:] != theirs[-count:]), 1)
+    return "/".join(ours[-count:])
 
 
 class Comparison:

@@ -22,7 +22,7 @@ from selfdrive_e2e.recordings.picture import Bgr
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS
 from selfdrive_e2e.replay import out_folder
 from selfdrive_e2e.replay.answer import Answer
-from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2, Comparison
+from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2, Comparison, name_beside
 from selfdrive_e2e.replay.mcap_file import mcap_writer
 from selfdrive_e2e.replay.overlay import draw_overlay
 from selfdrive_e2e.replay.part import WHOLE, Part
@@ -68,7 +68,7 @@ def write_replay(
             "format": out_folder.SUMMARY_FORMAT,
             "format_version": SUMMARY_VERSION,
             "software_version": __version__,
-            "model": _describe(bundle),
+            "model": _describe(bundle, compare),
             "input": {
                 "kind": footage.kind,
                 "name": footage.name,
@@ -87,16 +87,18 @@ def write_replay(
         if fingerprint:
             summary["fingerprint"] = fingerprint
         if compare:
-            summary["comparison"] = {"model": _describe(compare), **comparison.summary()}
-        write_page(stage / out_folder.REPORT, summary, timeline, stage / out_folder.OVERLAY if video else None)
+            summary["comparison"] = {"model": _describe(compare, bundle), **comparison.summary()}
+        film = stage / out_folder.OVERLAY if video else None
+        summary["video_in_report"] = write_page(stage / out_folder.REPORT, summary, timeline, film, footage.files)
         written = (path for path in sorted(stage.iterdir()) if path.name in out_folder.NAMES)
         summary["outputs"] = {path.name: path.stat().st_size for path in written}
         (stage / out_folder.SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
     return summary
 
 
-def _describe(bundle: Bundle) -> dict[str, str]:
-    return {"file": bundle.path.name, "sha256": bundle.manifest.sha256, "simd_path": simd_path()}
+def _describe(bundle: Bundle, other: Bundle | None) -> dict[str, str]:
+    name = name_beside(bundle.path, (other or bundle).path)
+    return {"file": bundle.path.name, "name": name, "sha256": bundle.manifest.sha256, "simd_path": simd_path()}
 
 
 def _drive(
@@ -130,24 +132,27 @@ def _drive(
                 table.writerow(row)
             answer, other = answers[0], answers[1] if len(answers) > 1 else None
             step, prediction = answer.step, answer.prediction
-            print(step_json(totals.steps, answer, other, judge(step)), file=timeline)
+            print(step_json(answer, other, judge(step)), file=timeline)
             totals.add(step, prediction)
-            moments.add(answer, other)
+            moments.add(answer)
             if other:
                 comparison.add(answer, other)
             events = messages.build_report(answer.report, prediction.time_ns + STEP_NS)
             log.write(b"".join(events.values()))
             if overlay is not None:
-                overlay.write(image := np.hstack([_overlay(each, height_m) for each in answers]))
+                names = ("A, ", "B, ") if compared else ("",)
+                overlay.write(
+                    image := np.hstack([_overlay(*pair, height_m) for pair in zip(answers, names, strict=True)])
+                )
             if bag is not None:
                 bag.write(answers, rows, None if overlay is None else image)
             on_step()
     return totals.summary() | {"worst_moments": [asdict(moment) for moment in moments.worst()]}
 
 
-def _overlay(answer: Answer, height_m: float | None) -> Bgr:
+def _overlay(answer: Answer, name: str, height_m: float | None) -> Bgr:
     step = answer.step
     segment = "" if step.segment is None else f"segment {step.segment}, "
-    caption = f"{step.time_s:.2f} s, {segment}frame {step.source_frame}"
+    caption = f"{name}{step.time_s:.2f} s, {segment}frame {step.source_frame}"
     frame, prediction = step.frames.narrow, answer.prediction
     return draw_overlay(frame, prediction, step.vehicle, caption=caption, height_m=height_m, compact=True)

@@ -10,6 +10,7 @@ from rich.progress import Progress
 
 from selfdrive_e2e.recordings.footage import Footage
 from selfdrive_e2e.recordings.timing import RATE_HZ
+from selfdrive_e2e.replay.out_folder import OVERLAY, REPORT
 from selfdrive_e2e.replay.part import WHOLE, Part
 
 MAX_WARNINGS = 100
@@ -80,8 +81,10 @@ class Terminal:
         if comparison := summary.get("comparison"):
             largest = max(comparison[name]["max"] for name in ("lateral_mps2", "longitudinal_mps2"))
             outcome = "; ".join(comparison["failures"]) or f"they agree, within {largest:.3g} m/s^2"
-            print(f"Against {printable(comparison['model']['file'])}: {outcome}")
+            print(f"Against {printable(comparison['model']['name'])}: {outcome}")
         print(f"Wrote {', '.join(summary['outputs'])} and summary.json to {printable(str(out))}")
+        if OVERLAY in summary["outputs"] and not summary["video_in_report"]:
+            print(f"{OVERLAY} is too large to go inside {REPORT}: keep the two together")
 
 
 def printable(text: str) -> str:

@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from selfdrive_e2e.recordings.footage import Logged
-from selfdrive_e2e.replay.comparison import Comparison
+from selfdrive_e2e.replay.comparison import Comparison, name_beside
 from selfdrive_e2e.replay.report.episodes import Episodes
 from selfdrive_e2e.replay.report.moments import MOST, WorstMoments
 from selfdrive_e2e.replay.table import make_row
@@ -39,7 +41,7 @@ def test_braking_is_one_moment_that_lasts_while_it_is_over_half_its_peak():
         ({"leads": [120, 0, 20, 0]}, "with no lead or bend to explain it: the lead is 120 m ahead at 72 km/h"),
         (
             {"lead_probs": 0, "light_probs": GREEN, "visibility": [0.9, 0.4]},
-            "with no lead, red light or bend to explain it: a camera shows only 40% of the road; its plan keeps 72",
+            "with no lead, red light or bend to explain it: a camera shows only 40% of the road; its own plan does not",
         ),
     ],
 )
@@ -105,6 +107,15 @@ def test_a_comparison_lists_each_stretch_past_its_tolerance():
         ("longitudinal", 1, 1, f"{braking}. A is nearer the driver"),
         ("lateral", 4, 0.5, "B steers 0.40 m/s² right of A. B is nearer the driver"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("other", "name"),
+    [("/runs/old/out/b.bundle", "a.bundle"), ("/runs/new/out/a.bundle", "old/out/a.bundle"), (None, "a.bundle")],
+)
+def test_a_bundle_is_named_with_the_folders_that_tell_it_apart(other, name):
+    path = Path("/runs/old/out/a.bundle")
+    assert name_beside(path, Path(other or path)) == name
 
 
 def test_a_row_has_the_drivers_and_the_logged_commands_and_the_optional_outputs():

@@ -9,7 +9,13 @@ from selfdrive_e2e.carried_leads import MIN_LEAD_PROB, braking_for
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.prediction import Outputs
 from selfdrive_e2e.replay.answer import Answer, light_of
-from selfdrive_e2e.self_check import BEND_HORIZON_S, BEND_MPS2, GREEN_VISIBILITY, MIN_LEAD_BRAKING_SHARE
+from selfdrive_e2e.self_check import (
+    BEND_HORIZON_S,
+    BEND_MPS2,
+    GREEN_ACCEL_STD_MPS2,
+    GREEN_VISIBILITY,
+    MIN_LEAD_BRAKING_SHARE,
+)
 
 POSSIBLE_LEAD_PROB = 0.2
 _SAME_SPEED_MPS = 1.0
@@ -68,8 +74,12 @@ def _circumstances(outputs: Outputs) -> Iterator[str]:
         yield f"a camera shows only {worse:.0%} of the road"
     if outputs["lead_probs"].item(0) > MIN_LEAD_PROB:
         yield f"the lead is {outputs['leads'].item(0):.0f} m ahead at {_KMH * outputs['leads'].item(2):.0f} km/h"
-    now, later = (round(_KMH * max(outputs["plan_velocity"].item(index, 0), 0.0)) for index in (0, _PLAN_POINTS))
-    plan = f"keeps {now} km/h" if now == later else f"goes from {now} to {later} km/h"
-    yield f"its plan {plan} over the next {PLAN_TIMES_S[_PLAN_POINTS]:.0f} s"
+    planned_mps = outputs["plan_velocity"][: _PLAN_POINTS + 1, 0].clip(0).tolist()
+    if planned_mps[0] - min(planned_mps) < _SAME_SPEED_MPS:
+        yield "its own plan does not slow"
+    else:
+        yield f"its plan slows from {_KMH * planned_mps[0]:.0f} to {_KMH * min(planned_mps):.0f} km/h"
+    if (std_mps2 := outputs["acceleration_std"].item()) > GREEN_ACCEL_STD_MPS2:
+        yield f"it is unsure of the command by {std_mps2:.1f} m/s²"
     if "light_probs" not in outputs:
         yield "this bundle does not report lights"

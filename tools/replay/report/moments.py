@@ -28,8 +28,7 @@ class WorstMoments:
         self._due_accels: deque[tuple[float, float, float]] = deque()
         self._last: tuple[float, float] | None = None  # the time and curvature of the step before, if it was valid
 
-    def add(self, answer: Answer, other: Answer | None = None) -> None:
-        """Where `other` differs is the comparison's to say."""
+    def add(self, answer: Answer) -> None:
         self._against_driver(answer)
         prediction = answer.prediction
         if prediction.valid:

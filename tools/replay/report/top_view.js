@@ -1,16 +1,23 @@
 // The road from above, with the car at the bottom. Sideways is stretched, as the axes say.
-const AHEAD_M = 80, ASIDE_M = 10;
+const AHEAD_M = 80, ASIDE_M = 10, CAR_M = { length: 4.5, width: 1.8 };
+const SEEN_PROB = 0.5, FAINT_PROB = 0.2;
 
 function describeTopView() {
-  const legend = byId("top-legend");
-  const shown = { policy: true, driver: has("yawRate"), logged: has("loggedPath"), other: has("otherLatency") };
-  for (const who of Object.keys(shown)) if (shown[who]) legendKey(legend, who, WHO[who].label);
-}
-
-// The newest value of a column that is at most `stepsBack` old.
-function recent(name, step, stepsBack) {
-  for (let at = step; at >= Math.max(step - stepsBack, 0); at--) if (steps[name][at]) return steps[name][at];
-  return null;
+  const keys = [
+    [true, "aside", "Our car", "box"],
+    [true, "policy", whose("policy", "Plan")],
+    [true, "quiet", "Lane lines"],
+    [true, "bad", "Road edges", "thin"],
+    [has("lead"), "lead", whose("policy", "Lead"), "box"],
+    [has("stopLine"), "stop-line", "Stop line, in its light's colour", "box"],
+    [has("yawRate") && has("speed"), "driver", "Driver"],
+    [has("loggedPath"), "logged", "Logged plan"],
+    [has("loggedLines") || has("loggedLeftY") || has("loggedRightY"), "logged", "Logged lanes", "thin"],
+    [has("loggedLead"), "logged", `${LOGGED_LEAD}'s lead`, "hollow"],
+    [compared, "other", "B's plan"],
+    [has("otherLead"), "other", "B's lead", "hollow"],
+  ];
+  for (const [shown, ...key] of keys) if (shown) legendKey(byId("top-legend"), ...key);
 }
 
 // Where the car went next, in metres, from its speed and yaw rate.
@@ -27,39 +34,70 @@ function drivenPath(step) {
   return path;
 }
 
+// In words, each bundle that sees no road at this step.
+function lostRoads(step) {
+  const lost = (name) => steps[name][step] !== null && steps[name][step] < SEEN_PROB;
+  if (!compared) return lost("roadProb") ? ["No road is seen"] : [];
+  return [["roadProb", "A"], ["otherRoadProb", "B"]].filter(([name]) => lost(name)).map(([, who]) => `${who} sees no road`);
+}
+
 function showTopView(step) {
-  const { pen, width, height } = prepare(byId("top"));
-  const place = ([x, y]) => [width / 2 * (1 + y / ASIDE_M), (height - 28) * (1 - x / AHEAD_M)];
-  const fromCentimetres = ([x, y]) => place([x / 100, y / 100]);
-  const along = (ys) => ys.map((y, index) => place([about.lineDistances[index], y / 100]));
-  const car = (x, y, name) => {
-    const [left, top] = place([x + 4.5, y - 0.9]), [right, bottom] = place([x, y + 0.9]);
-    pen.fillStyle = colour(name);
-    pen.fillRect(left, top, right - left, bottom - top);
+  const { pen, width, height } = prepare(byId("top")), now = (name) => steps[name][step];
+  const place = ([x, y]) => [width / 2 * (1 + y / ASIDE_M), (height - 30) * (1 - x / AHEAD_M)];
+  const along = (ys) => ys.map((y, index) => place([about.lineDistances[index], y]));
+  const write = (text, name, align, x, y) => Object.assign(pen, { fillStyle: colour(name), textAlign: align }).fillText(text, x, y);
+  const lanes = (packed, draw) => {
+    for (const [prob, ...ys] of unpack(packed, 1 + about.lineDistances.length)) {
+      pen.globalAlpha = prob;
+      if (prob > FAINT_PROB) draw(ys);
+      pen.globalAlpha = 1;
+    }
   };
-  pen.fillStyle = colour("quiet");
+  const car = (x, y, name, hollow) => {
+    const [left, top] = place([x + CAR_M.length, y - CAR_M.width / 2]), [right, bottom] = place([x, y + CAR_M.width / 2]);
+    pen.fillStyle = colour(name);
+    if (hollow) stroke(pen, [[left, top], [right, top], [right, bottom], [left, bottom], [left, top]], name, 1.5, []);
+    else pen.fillRect(left, top, right - left, bottom - top);
+  };
+  // One that is out of the view stays at its edge, with an arrow and its true distance.
+  const lead = (x, y, name, row) => {
+    if (x === null) return;
+    const at = [Math.min(x, AHEAD_M - CAR_M.length), clamp(y, 1 - ASIDE_M, ASIDE_M - 1)], side = at[1] > ASIDE_M / 2 ? -1 : 1;
+    const arrow = at[0] < x ? "↑ " : at[1] === y ? "" : y > 0 ? "→ " : "← ", [left, top] = place([at[0], at[1] + side * 1.3]);
+    car(...at, name, row > 0);
+    write(`${arrow}${x.toFixed(0)} m`, name, side > 0 ? "left" : "right", left, top + 11 * row);
+  };
+
   for (let x = 0; x < AHEAD_M; x += 20) {
     stroke(pen, [place([x, -ASIDE_M]), place([x, ASIDE_M])], "grid", 1);
-    pen.fillText(`${x} m`, 0, place([x, 0])[1] - 3);
+    write(`${x} m`, "quiet", "left", 0, place([x, 0])[1] - 3);
   }
-  pen.textAlign = "center";
-  for (const y of [-5, 5]) pen.fillText(`5 m ${y < 0 ? "left" : "right"}`, place([0, y])[0], height - 3);
-  car(-4.5, 0, "aside");
+  for (const y of [-5, 5]) write(`5 m ${y < 0 ? "left" : "right"}`, "quiet", "center", place([0, y])[0], height - 3);
+  car(-CAR_M.length, 0, "aside");
 
-  const scene = recent("scene", step, 1), logged = recent("loggedPath", step, 2);
-  if (scene) {
-    scene.lines.forEach((ys, line) => {
-      pen.globalAlpha = scene.probs[line] > 20 ? scene.probs[line] / 100 : 0;
-      stroke(pen, along(ys), "quiet", 2);
-    });
-    pen.globalAlpha = 1;
-    if (scene.lead) car(scene.lead[0] / 100, scene.lead[1] / 100, "fair");
-    if (steps.roadProb[step] > 0.5) {
-      for (const ys of scene.edges) stroke(pen, along(ys), "bad", 1.5);
-      stroke(pen, scene.path.map(fromCentimetres), "policy", 4);
-    }
-    if (scene.other) stroke(pen, scene.other.map(fromCentimetres), "other", 2);
+  lanes(now("lines"), (ys) => stroke(pen, along(ys), "quiet", 2.5));
+  lanes(now("loggedLines"), (ys) => stroke(pen, along(ys), "logged", 1));
+  for (const y of now("loggedLines") ? [] : [now("loggedLeftY"), now("loggedRightY")]) {  // a qlog has only their near ends
+    if (y !== null) stroke(pen, [place([-CAR_M.length, y]), place([CAR_M.length, y])], "logged", 1);
   }
-  if (logged) stroke(pen, logged.map(fromCentimetres), "logged", 2);
-  stroke(pen, drivenPath(step).map(place), "driver", 2);
+  if (now("roadProb") >= SEEN_PROB) {
+    for (const ys of unpack(now("edges"), about.lineDistances.length)) stroke(pen, along(ys), "bad", 1.2);
+    stroke(pen, unpack(now("path"), 2).map(place), "policy", 4);
+  }
+  if (now("otherRoadProb") >= SEEN_PROB) stroke(pen, unpack(now("otherPath"), 2).map(place), "other", 2);
+  stroke(pen, unpack(now("loggedPath"), 2).map(place), "logged", 2.5);
+  const driven = drivenPath(step);
+  if (driven.length > 1) stroke(pen, driven.map(place), "driver", 2);
+  if (now("stopLine") !== null) {
+    const x = clamp(now("stopLine"), 0, AHEAD_M - 1), name = LIGHT_COLOURS[now("light")] ?? "ink";
+    const y = unpack(now("path"), 2).find(([ahead]) => ahead >= x)?.[1] ?? 0, [left, top] = place([x, y - 2]);
+    stroke(pen, [[left, top], place([x, y + 2])], name, 4, []);
+    write(`${x < now("stopLine") ? "↑ " : ""}${now("stopLine").toFixed(0)} m`, name, "right", left - 3, top + 8);
+  }
+  lead(now("lead"), now("leadY"), "lead", 0);
+  // A radar's lead was chosen for lying on the driver's path.
+  lead(now("loggedLead"), now("loggedLeadY") ?? driven.find(([x]) => x >= now("loggedLead"))?.[1] ?? 0, "logged", 1);
+  lead(now("otherLead"), now("otherLeadY"), "other", 2);
+  pen.font = "600 14px system-ui, sans-serif";
+  lostRoads(step).forEach((text, row) => write(text, "bad", "center", width / 2, height / 3 + 18 * row));
 }

@@ -172,7 +172,7 @@ def test_the_page_says_when_and_why_the_policy_braked_hardest(open_page, replay,
     page = open_page(replay(tmp_path, "--no-video", "--duration-s", 0.6, bundle=bundle))
     page.click("#hardest button")
     assert page.inner_text("#hardest").splitlines() == [
-        "Hardest braking: 0:00.20, for 0.4 s",
+        "Hardest braking: 0:00.20 (0.4 s from 0:00.20)",
         "Brakes at 3.0 m/s² for a red light with its stop line 55 m ahead. The driver does not brake",
     ]
     assert page.inner_text("#clock").startswith("0:00.20") and page.inner_text("#plot-ahead .now") == "red"

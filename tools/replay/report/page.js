@@ -14,7 +14,9 @@ let shownSpan = null, chosen = null;
 function momentButton(parent, moment, title = "") {
   const button = element("button", parent, "", `moment${moment.severity >= 1 ? " severe" : ""}`);
   const lasting = moment.duration_s.toFixed(moment.duration_s < 0.1 ? 2 : 1);
-  element("b", button, `${title}${clock(moment.time_s, 2)}, for ${lasting} s`);
+  const when = element("span", button);
+  element("b", when, `${title}${clock(moment.time_s, 2)}`);
+  element("span", when, ` (${lasting} s from ${clock(moment.start_s, 2)})`, "quiet");
   element("span", button, moment.text);
   button.onclick = () => choose(moment);
 }

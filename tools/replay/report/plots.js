@@ -86,7 +86,7 @@ class Plot {
       if (value !== null) [low, high] = [Math.min(low, value * this.spec.scale), Math.max(high, value * this.spec.scale)];
     }
     const tick = roundStep((high - low) / (this.spec.tall ? 5 : 3));
-    [low, high] = [Math.floor(low / tick) * tick, Math.ceil(high / tick) * tick];
+    [low, high] = [Math.floor(low / tick + 0.1) * tick, Math.ceil(high / tick - 0.1) * tick];  // the margins take a little
     const y = (value) => floor - (value - low) / (high - low) * (floor - MARGIN.top);
 
     if (moment) {

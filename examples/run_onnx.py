@@ -31,6 +31,8 @@ class Pilot:
         def read(key: str):
             return json.loads(metadata[f"selfdrive_e2e.{key}"])
 
+        if metadata.get("selfdrive_e2e.modeld", "null") != "null":
+            raise SystemExit(f"{path} holds openpilot's own model, whose warp and filters are not these")
         self.cameras = {name: read(f"{name}_camera") for name in ("narrow", "wide")}
         self.rate_hz, self.recurrent = read("rate_hz"), read("recurrent_state")
         self.inputs = {name: np.zeros(spec["shape"], spec["dtype"]) for name, spec in read("inputs").items()}

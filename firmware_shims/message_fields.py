@@ -1,11 +1,13 @@
 """Which of the policy's outputs goes into which field of openpilot's messages."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M
 from selfdrive_e2e.grids import LEAD_OFFSETS_S, LEAD_TIMES_S, LINE_DISTANCES_M, PLAN_TIMES_S
+from selfdrive_e2e.manifest import STOCK_OUTPUTS
 from selfdrive_e2e.prediction import Outputs
 
 Fields = dict[str, Any]
@@ -23,15 +25,25 @@ OUTPUT_SHAPES: dict[str, tuple[int, ...]] = {
     "lead_probs": (3,),
     "lane_change_probs": (4, 3),
 }
+STOCK_OUTPUT_SHAPES = OUTPUT_SHAPES | {name: shape[1:] for name, shape in STOCK_OUTPUTS.items()}
 LEAD_OUTPUTS = ("leads", "leads_std", "lead_probs")
 
 _UNKNOWN_STD = 10.0
+_DISENGAGE_TIMES_S = [2.0, 4.0, 6.0, 8.0, 10.0]
+# The columns of `disengage_probs`.
+_DISENGAGEMENTS = (
+    "gasDisengage",
+    "brakeDisengage",
+    "steerOverride",
+    *(f"brake{n}MetersPerSecondSquared" for n in "345"),
+)
 
 
 def full_fields(outputs: Outputs, *, valid: bool = True) -> dict[str, Fields]:
     """Each service's payload. Values are only moved here, never computed: `messages.py` relies on that.
 
-    `outputs` also holds `path_coefficients`, (5, 3), and `next_desire`, (3).
+    `outputs` also holds `path_coefficients`, (5, 3), and `next_desire`, (3). With those of `STOCK_OUTPUT_SHAPES`, all
+    that openpilot's own model predicts goes out as it is.
     """
     return {
         "modelV2": _model(outputs, valid),
@@ -75,7 +87,7 @@ def _unlearned_meta(valid: bool) -> Fields:
     return {
         "engagedProb": 0.5,  # a scalar cannot be left out; nothing reads it
         "disengagePredictions": {
-            "t": [2.0, 4.0, 6.0, 8.0, 10.0],
+            "t": _DISENGAGE_TIMES_S,
             # Driver monitoring crashes on an empty list, is at its most lenient at 0, and at its strictest at 1.
             "brakeDisengageProbs": [1.0] * 5,
             # An empty list allows the throttle, and a low value cuts it. Outside Experimental Mode, nothing else
@@ -85,7 +97,28 @@ def _unlearned_meta(valid: bool) -> Fields:
     }
 
 
-def _columns(names: str, values: Any, suffix: str = "") -> Fields:
+def _meta(outputs: Outputs, valid: bool) -> Fields:
+    if "disengage_probs" not in outputs:
+        # openpilot has eight desires. This policy's distribution is over three of them: it never turns or keeps aside.
+        rows = [outputs["next_desire"].tolist(), *outputs["lane_change_probs"].tolist()]
+        soon, now, *later = ([none, 0, 0, left, right, 0, 0, 0] for none, left, right in rows)
+        return {"desireState": now, "desirePrediction": np.ravel([soon, *later]).tolist(), **_unlearned_meta(valid)}
+    learned = {
+        "engagedProb": outputs["engaged_prob"].item(),
+        "disengagePredictions": {
+            "t": _DISENGAGE_TIMES_S,
+            **_columns(_DISENGAGEMENTS, outputs["disengage_probs"], "Probs"),
+            "gasPressProbs": outputs["gas_press_probs"].tolist(),
+        },
+    }
+    return {
+        "desireState": outputs["desire_state"].tolist(),
+        "desirePrediction": outputs["desire_prediction"].ravel().tolist(),
+        **(learned if valid else _unlearned_meta(valid)),
+    }
+
+
+def _columns(names: Iterable[str], values: Any, suffix: str = "") -> Fields:
     return {name + suffix: column for name, column in zip(names, values.T.tolist(), strict=True)}
 
 
@@ -109,9 +142,6 @@ def _model(outputs: Outputs, valid: bool) -> Fields:
     def lines(name: str) -> list[Fields]:
         return [{"x": LINE_DISTANCES_M.tolist(), **_columns("yz", line)} for line in outputs[name]]
 
-    # openpilot has eight desires. This policy's distribution is over three of them: it never turns or keeps aside.
-    rows = [outputs["next_desire"].tolist(), *outputs["lane_change_probs"].tolist()]
-    soon, now, *later = ([none, 0, 0, left, right, 0, 0, 0] for none, left, right in rows)
     return {
         "position": plan("position") | _columns("xyz", outputs["plan_position_std"], "Std"),
         "velocity": plan("velocity"),
@@ -125,7 +155,7 @@ def _model(outputs: Outputs, valid: bool) -> Fields:
         "roadEdgeStds": outputs["road_edges_std"][:, 0, 0].tolist(),
         "leadsV3": _leads(outputs),
         "action": {},
-        "meta": {"desireState": now, "desirePrediction": np.ravel([soon, *later]).tolist(), **_unlearned_meta(valid)},
+        "meta": _meta(outputs, valid),
     }
 
 
@@ -141,6 +171,13 @@ def _summary(outputs: Outputs) -> Fields:
 
 
 def _odometry(outputs: Outputs) -> Fields:
+    if "road_translation_m" in outputs:
+        road_m, road_std_m = outputs["road_translation_m"].tolist(), outputs["road_translation_m_std"].tolist()
+    else:  # the road's origin is by definition straight below the camera
+        road_m, road_std_m = (
+            [0.0, 0.0, *outputs["camera_height_m"].tolist()],
+            outputs["camera_height_m_std"].tolist() * 3,
+        )
     return {
         "trans": outputs["translation_mps"].tolist(),
         "transStd": outputs["translation_mps_std"].tolist(),
@@ -148,7 +185,6 @@ def _odometry(outputs: Outputs) -> Fields:
         "rotStd": outputs["rotation_rps_std"].tolist(),
         "wideFromDeviceEuler": outputs["wide_from_device_rad"].tolist(),
         "wideFromDeviceEulerStd": outputs["wide_from_device_rad_std"].tolist(),
-        # The road's origin is by definition straight below the camera.
-        "roadTransformTrans": [0.0, 0.0, *outputs["camera_height_m"].tolist()],
-        "roadTransformTransStd": outputs["camera_height_m_std"].tolist() * 3,
+        "roadTransformTrans": road_m,
+        "roadTransformTransStd": road_std_m,
     }

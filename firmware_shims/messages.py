@@ -7,16 +7,23 @@ output value, and each scalar is found by changing it. A step then only writes t
 import math
 import struct
 from collections.abc import Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from selfdrive_e2e.action import HARD_BRAKE_STEPS, wants_hard_braking
+from selfdrive_e2e.action import CollisionWarning
 from selfdrive_e2e.ego_lane import crossing_probs
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.message_fields import LEAD_OUTPUTS, OUTPUT_SHAPES, Fields, blank_fields, full_fields
+from selfdrive_e2e.firmware_shims.message_fields import (
+    LEAD_OUTPUTS,
+    OUTPUT_SHAPES,
+    STOCK_OUTPUT_SHAPES,
+    Fields,
+    blank_fields,
+    full_fields,
+)
 from selfdrive_e2e.firmware_shims.schema import new_event
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.prediction import Confidence, Outputs, Prediction
@@ -25,7 +32,7 @@ from selfdrive_e2e.transport import Report
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
 
 _COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True))
-_SHAPES = {**OUTPUT_SHAPES, "path_coefficients": (5, 3), "next_desire": (3,)}
+_DERIVED_SHAPES = {"path_coefficients": (5, 3), "next_desire": (3,)}
 _NO_OUTPUTS = {name: np.zeros(shape, np.float32) for name, shape in OUTPUT_SHAPES.items()}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
@@ -102,23 +109,44 @@ def _next_desire(outputs: Outputs) -> NDArray[np.float32]:
     return np.array([none - scale * (to_left + to_right), left + scale * to_left, right + scale * to_right], np.float32)
 
 
+class _Layout:
+    """The messages of a model that has these outputs."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self._shapes, self.markers, floors = shapes, {}, []
+        count = 0
+        for name, shape in {**shapes, **_DERIVED_SHAPES}.items():
+            size = math.prod(shape)
+            self.markers[name] = (_FIRST_MARKER + count + np.arange(size)).astype(np.float32).reshape(shape)
+            floors.append(np.full(size, MIN_STD if name.endswith("_std") else -np.inf, np.float32))
+            count += size
+        self._floors = np.concatenate(floors)
+        self.valid = _templates(full_fields(self.markers))
+        self.invalid = self.valid | {"modelV2": _Template("modelV2", full_fields(self.markers, valid=False)["modelV2"])}
+
+    def flatten(self, outputs: Outputs, trust_lines: bool) -> NDArray[np.float32]:
+        for name, shape in self._shapes.items():
+            if name not in outputs or outputs[name].shape != shape:
+                raise InputError(f"openpilot's messages need a model output {name} of shape {shape}")
+        arrays = [*(outputs[name] for name in self._shapes), _COEFFICIENTS_FROM_PATH @ outputs["plan_position"]]
+        arrays.append(_next_desire(outputs) if trust_lines else outputs["lane_change_probs"][0])
+        values: NDArray[np.float32] = np.maximum(np.concatenate(arrays, axis=None, dtype=np.float32), self._floors)
+        return values
+
+
 class MessageBuilder:
     """Builds the three messages for each step of one drive, in order. See `blank_fields` for `drawable_blanks`."""
 
     def __init__(self, *, drawable_blanks: bool = False) -> None:
-        markers, floors = {}, []
-        count = 0
-        for name, shape in _SHAPES.items():
-            size = math.prod(shape)
-            markers[name] = (_FIRST_MARKER + count + np.arange(size)).astype(np.float32).reshape(shape)
-            floors.append(np.full(size, MIN_STD if name.endswith("_std") else -np.inf, np.float32))
-            count += size
-        self._floors = np.concatenate(floors)
-        self._full, self._blank = _templates(full_fields(markers)), _templates(blank_fields(drawable_blanks))
-        self._invalid = self._full | {"modelV2": _Template("modelV2", full_fields(markers, valid=False)["modelV2"])}
-        with_leads = blank_fields(drawable_blanks, markers)["modelV2"]
+        self._layout, self._blank = _Layout(OUTPUT_SHAPES), _templates(blank_fields(drawable_blanks))
+        with_leads = blank_fields(drawable_blanks, self._layout.markers)["modelV2"]
         self._leads_only = self._blank | {"modelV2": _Template("modelV2", with_leads)}
-        self._hard_brake_steps = 0
+        self._collision_warning = CollisionWarning()
+
+    @cached_property
+    def _stock_layout(self) -> _Layout:
+        """First needed at a step that has no past frame, and so is invalid anyway."""
+        return _Layout(STOCK_OUTPUT_SHAPES)
 
     def build(
         self,
@@ -133,11 +161,13 @@ class MessageBuilder:
     ) -> dict[str, bytes]:
         """The serialised events by service. `carried_leads` go out if the prediction has no outputs."""
         if prediction.outputs:
-            templates = self._full if prediction.valid else self._invalid
-            values = self._flatten(prediction.outputs, prediction.valid and prediction.confidence is not Confidence.RED)
+            layout = self._stock_layout if "disengage_probs" in prediction.outputs else self._layout
+            templates = layout.valid if prediction.valid else layout.invalid
+            trust_lines = prediction.valid and prediction.confidence is not Confidence.RED
+            values = layout.flatten(prediction.outputs, trust_lines)
         elif carried_leads:
             templates = self._leads_only
-            values = self._flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS}, False)
+            values = self._layout.flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS}, False)
         else:
             templates, values = self._blank, np.empty(0, np.float32)
         scalars = {
@@ -155,7 +185,7 @@ class MessageBuilder:
             "action.shouldStop": prediction.should_stop,
             "meta.laneChangeState": prediction.lane_change_state,
             "meta.laneChangeDirection": prediction.lane_change_direction,
-            "meta.hardBrakePredicted": self._hard_brake(prediction),
+            "meta.hardBrakePredicted": self._collision_warning.update(prediction),
         }
         return {service: template.fill(scalars, values) for service, template in templates.items()}
 
@@ -169,16 +199,3 @@ class MessageBuilder:
             execution_time_s=report.execution_time_s,
             carried_leads=report.carried_leads,
         )
-
-    def _flatten(self, outputs: Outputs, trust_lines: bool) -> NDArray[np.float32]:
-        for name, shape in OUTPUT_SHAPES.items():
-            if name not in outputs or outputs[name].shape != shape:
-                raise InputError(f"openpilot's messages need a model output {name} of shape {shape}")
-        arrays = [*(outputs[name] for name in OUTPUT_SHAPES), _COEFFICIENTS_FROM_PATH @ outputs["plan_position"]]
-        arrays.append(_next_desire(outputs) if trust_lines else outputs["lane_change_probs"][0])
-        values: NDArray[np.float32] = np.maximum(np.concatenate(arrays, axis=None, dtype=np.float32), self._floors)
-        return values
-
-    def _hard_brake(self, prediction: Prediction) -> bool:
-        self._hard_brake_steps = self._hard_brake_steps + 1 if wants_hard_braking(prediction) else 0
-        return self._hard_brake_steps >= HARD_BRAKE_STEPS

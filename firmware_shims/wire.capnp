@@ -282,7 +282,11 @@ struct Model {
   struct Disengagements {
     t @0 :List(Float32);
     brakeDisengageProbs @1 :List(Float32);
-    pad2 @2 :AnyPointer; pad3 @3 :AnyPointer; pad4 @4 :AnyPointer; pad5 @5 :AnyPointer; pad6 @6 :AnyPointer;
+    gasDisengageProbs @2 :List(Float32);
+    steerOverrideProbs @3 :List(Float32);
+    brake3MetersPerSecondSquaredProbs @4 :List(Float32);
+    brake4MetersPerSecondSquaredProbs @5 :List(Float32);
+    brake5MetersPerSecondSquaredProbs @6 :List(Float32);
     gasPressProbs @7 :List(Float32);
   }
 }

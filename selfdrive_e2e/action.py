@@ -1,5 +1,6 @@
 """From the model's wish to a command that a car may follow, and how far to trust it."""
 
+from collections import deque
 from dataclasses import dataclass
 
 from selfdrive_e2e.grids import PLAN_TIMES_S
@@ -18,6 +19,9 @@ MIN_ROAD_PROB = 0.5
 HARD_BRAKE_HORIZON_S = 2.0
 HARD_BRAKE_STEPS = 5  # one noisy answer must not sound the collision warning
 _HARD_BRAKE_POINTS = int(PLAN_TIMES_S.searchsorted(HARD_BRAKE_HORIZON_S))
+# openpilot's own model says how likely braking of 3 and of 5 m/s^2 is. These must be exceeded in the last five steps.
+_STOCK_BRAKING_PROBS = ((-1.0, 0.05), (-1.0, 0.05), (-1.0, 0.15), (0.7, 0.15), (0.7, 0.15))
+HARD_BRAKE_COLUMNS = slice(3, 6)  # of `disengage_probs`: 3, 4 and 5 m/s^2
 
 # The least road probability, and the greatest deviation of lateral acceleration in m/s^2, for each grade.
 _GRADES = ((Confidence.GREEN, 0.8, 0.3), (Confidence.YELLOW, MIN_ROAD_PROB, 1.0))
@@ -53,6 +57,24 @@ def wants_hard_braking(prediction: Prediction) -> bool:
         return False
     planned = outputs["plan_acceleration"][:_HARD_BRAKE_POINTS, 0].min()
     return bool(planned < MIN_ACCEL or ("acceleration" in outputs and outputs["acceleration"].item() < MIN_ACCEL))
+
+
+class CollisionWarning:
+    """`hardBrakePredicted`, which openpilot shows as "BRAKE!". Update it once a step."""
+
+    def __init__(self) -> None:
+        self._steps = 0
+        self._stock_probs = deque([(0.0, 0.0)] * len(_STOCK_BRAKING_PROBS), maxlen=len(_STOCK_BRAKING_PROBS))
+
+    def update(self, prediction: Prediction) -> bool:
+        if prediction.valid and "disengage_probs" in prediction.outputs:
+            hard, _, hardest = prediction.outputs["disengage_probs"][0, HARD_BRAKE_COLUMNS].tolist()
+            self._stock_probs.append((hard, hardest))
+            steps = zip(self._stock_probs, _STOCK_BRAKING_PROBS, strict=True)
+            return all(probs[0] > least[0] and probs[1] > least[1] for probs, least in steps)
+        self._stock_probs.append((0.0, 0.0))
+        self._steps = self._steps + 1 if wants_hard_braking(prediction) else 0
+        return self._steps >= HARD_BRAKE_STEPS
 
 
 def grade_confidence(road_prob: float, curvature_std: float, speed_mps: float) -> Confidence:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
@@ -16,10 +16,15 @@ from selfdrive_e2e.frames import FramePair, Plane
 from selfdrive_e2e.geometry import Camera, Euler, Rotation, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
+from selfdrive_e2e.manifest import Modeld
 from selfdrive_e2e.odometry import Odometer, SeenMotion, doubt_forward_motion, rescale_motion
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
 from selfdrive_e2e.preprocess import Warper
+from selfdrive_e2e.stock_action import StockAction
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.point_warp import PointWarper
 
 PIPELINE_DELAY_S = 0.075  # a frame is one period old when it is used, and its action is then held for another
 MAX_FRAME_INTERVAL_S = 0.5  # after a longer silence the car is somewhere else
@@ -37,6 +42,14 @@ class StepTiming:
     inference_ns: int = 0
 
 
+def _warper(camera: Camera, modeld: Modeld | None) -> "Warper | PointWarper":
+    if modeld is None:
+        return Warper(camera)
+    from selfdrive_e2e.point_warp import PointWarper  # OpenCV would cost every other daemon its memory
+
+    return PointWarper(camera, modeld.sampling)
+
+
 class Driver:
     """Runs a bundle. Time comes only from the frames, so the same inputs always give the same predictions.
 
@@ -48,11 +61,16 @@ class Driver:
         self.timing = StepTiming()
         self._clock = clock
         self._backend = backend or OnnxRuntimeBackend(bundle)
-        self._narrow_warper = Warper(self.manifest.narrow_camera)
-        self._wide_warper = Warper(self.manifest.wide_camera)
+        modeld = self.manifest.modeld
+        self._narrow_warper = _warper(self.manifest.narrow_camera, modeld)
+        self._wide_warper = _warper(self.manifest.wide_camera, modeld)
+        # The model looks ahead by as much as the pipeline and its filters lag.
+        self._pipeline_delay_s = modeld.pipeline_delay_s if modeld else PIPELINE_DELAY_S
+        self._acceleration_smoothing_s = modeld.acceleration_smoothing_s if modeld else 0.0
         self._history = History(self.manifest, self._backend.inputs)
         self._odometer = Odometer(self.manifest)
         self._impulse_spacing_ns = nanoseconds(self.manifest.history_spacing_s)
+        self._period_ns = nanoseconds(1 / self.manifest.rate_hz)
         self._half_smoothed = 0.0  # the state of a second-order filter's first stage
         self.reset()
 
@@ -70,6 +88,8 @@ class Driver:
         """Forget everything, as before the first step."""
         self._lane_change = LaneChange()
         self._action = Action()
+        lags_s = self.manifest.steering_smoothing_s, self._acceleration_smoothing_s
+        self._stock = StockAction(*lags_s) if self.manifest.modeld else None
         self._clear_history()
         self._odometer.forget()
         self.history_break = ""  # what the last step found wrong with its frames, if that made it drop the history
@@ -85,7 +105,7 @@ class Driver:
         """Drop the history, as when a frame proves to have been damaged. The action goes on from where it was."""
         self._clear_history()
         self._odometer.forget()
-        self._lane_change.abort()
+        self._lane_change.forget()
 
     def refine_odometry(self) -> None:
         """Call between steps, to sharpen later steps' translation and height. Steering does not depend on it.
@@ -146,9 +166,13 @@ class Driver:
             return self._prediction(frames, "", outputs, gap_s)
 
         speed_mps = self._speed_mps or 0.0
-        curvature = self._smooth(outputs["curvature"].item(), speed_mps, elapsed_s)
-        self._action = limit_action(self._action, curvature, outputs["acceleration"].item(), speed_mps, elapsed_s)
-        confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
+        if self._stock:
+            self._action = self._stock.follow(self._action, outputs, speed_mps, elapsed_s)
+            confidence = self._stock.grade(outputs, frames.narrow.frame_id)
+        else:
+            curvature = self._smooth(outputs["curvature"].item(), speed_mps, elapsed_s)
+            self._action = limit_action(self._action, curvature, outputs["acceleration"].item(), speed_mps, elapsed_s)
+            confidence = grade_confidence(outputs["road_prob"].item(), outputs["curvature_std"].item(), speed_mps)
         if confidence is Confidence.GREEN and not vehicle.lens_known:
             confidence = Confidence.YELLOW
         return self._prediction(frames, "", outputs, gap_s, confidence)
@@ -166,6 +190,8 @@ class Driver:
     def _correct_motion(self, time_ns: int, gap_s: float, vehicle: VehicleState, outputs: Outputs) -> None:
         rescale_motion(outputs, self.manifest.frame_gap_s / gap_s)
         self.seen_motion = SeenMotion.of(outputs)
+        if self._stock:  # openpilot's calibration and localiser are tuned to this odometry as it is
+            return
         if vehicle.reversing:
             doubt_forward_motion(outputs, vehicle.speed_mps or 0.0)
         narrow, forward_mps = self._backend.inputs["narrow"], None if vehicle.reversing else vehicle.speed_mps
@@ -225,9 +251,13 @@ class Driver:
     ) -> None:
         inputs["speed_mps"][0] = speed_mps or 0.0
         inputs["left_hand_traffic"][0] = vehicle.left_hand_traffic
-        inputs["action_delay_s"][0] = vehicle.lateral_delay_s + PIPELINE_DELAY_S + self.manifest.steering_smoothing_s
-        inputs["action_delay_s"][1] = vehicle.longitudinal_delay_s + PIPELINE_DELAY_S
-        self._lane_change.write_impulses(time_ns, self._impulse_spacing_ns, inputs["lane_change_impulses"])
+        delays_s, impulses = inputs["action_delay_s"], inputs["lane_change_impulses"]
+        delays_s[0] = vehicle.lateral_delay_s + self._pipeline_delay_s + self.manifest.steering_smoothing_s
+        delays_s[1] = vehicle.longitudinal_delay_s + self._pipeline_delay_s + self._acceleration_smoothing_s
+        if self._stock:
+            self._lane_change.write_stock_impulses(time_ns, self._impulse_spacing_ns, self._period_ns, impulses)
+        else:
+            self._lane_change.write_impulses(time_ns, self._impulse_spacing_ns, impulses)
 
     def _infer(self, time_ns: int, vehicle: VehicleState) -> str | None:
         """Run the model. Returns what went wrong, if anything did."""

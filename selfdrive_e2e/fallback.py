@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from selfdrive_e2e.action import MIN_ACCEL, Action, limit_curvature
+from selfdrive_e2e.action import HARD_BRAKE_COLUMNS, MIN_ACCEL, Action, limit_curvature
 from selfdrive_e2e.carried_leads import EgoMotion, Sighting, braking_for
 from selfdrive_e2e.prediction import Outputs, Prediction
 
@@ -75,4 +75,7 @@ def _with_leads(outputs: Outputs, leads: Outputs | None, speed_mps: float) -> Ou
         changed["plan_velocity"][0, 0] = speed_mps
     for name in {"acceleration", "plan_acceleration"} & outputs.keys():
         changed[name] = np.maximum(outputs[name], np.float32(MIN_ACCEL))
+    if "disengage_probs" in outputs:
+        changed["disengage_probs"] = outputs["disengage_probs"].copy()
+        changed["disengage_probs"][:, HARD_BRAKE_COLUMNS] = 0.0
     return changed

@@ -1,5 +1,7 @@
 """When a lane change starts and ends, by openpilot's rules. How to drive it is the model's business."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,6 +26,7 @@ class LaneChange:
         self._was_signalling = False
         self._impulse_ns = 0
         self._finishing_ns = 0
+        self._starts: deque[tuple[int, Direction]] = deque(maxlen=16)  # more than fit in any history
 
     def request(self, direction: Direction) -> None:
         self._requested = direction
@@ -31,6 +34,10 @@ class LaneChange:
     def abort(self) -> None:
         """Stop. A blinker that is still on must be switched off and on again before another lane change."""
         self.state, self.direction = State.OFF, Direction.NONE
+
+    def forget(self) -> None:
+        self.abort()
+        self._starts.clear()
 
     def update(self, time_ns: int, vehicle: VehicleState, speed_mps: float, probability: float | None) -> None:
         """`probability` is the model's latest belief that it is changing lane, if it has one."""
@@ -66,7 +73,15 @@ class LaneChange:
         if self.state == State.STARTING and (age := (time_ns - self._impulse_ns) // spacing_ns) < len(out):
             out[-1 - age, 0 if self.direction == Direction.LEFT else 1] = 1.0
 
+    def write_stock_impulses(self, time_ns: int, spacing_ns: int, period_ns: int, out: NDArray[np.float32]) -> None:
+        """As `modeld` fills it: an impulse comes one step after the nudge, and stays until it is too old."""
+        out.fill(0.0)
+        for start_ns, direction in self._starts:
+            if 0 <= (age := (time_ns - start_ns - period_ns // 2) // spacing_ns) < len(out):
+                out[-1 - age, 0 if direction == Direction.LEFT else 1] = 1.0
+
     def _start(self, time_ns: int, direction: Direction) -> None:
+        self._starts.append((time_ns, direction))
         self.state, self.direction, self._impulse_ns = State.STARTING, direction, time_ns
 
 

@@ -16,6 +16,7 @@ MAX_ELEMENTS = 1 << 24  # in all inputs and outputs together
 MAX_HISTORY_S = 10.0
 
 Shape = tuple[int, ...]
+Sampling = Literal["nearest", "bilinear"]
 
 _PLAN = (1, len(PLAN_TIMES_S), 3)
 _OUTPUTS_WITH_STD: dict[str, Shape] = {
@@ -27,8 +28,6 @@ _OUTPUTS_WITH_STD: dict[str, Shape] = {
     "rotation_rps": (1, 3),
     "wide_from_device_rad": (1, 3),
     "camera_height_m": (1, 1),
-    "curvature": (1, 1),
-    "acceleration": (1, 1),
 }
 _REQUIRED_OUTPUTS: dict[str, Shape] = {
     **_OUTPUTS_WITH_STD,
@@ -40,7 +39,20 @@ _REQUIRED_OUTPUTS: dict[str, Shape] = {
     "lane_line_probs": (1, 4),
     "lead_probs": (1, len(LEAD_OFFSETS_S)),
     "lane_change_probs": (1, len(LANE_CHANGE_TIMES_S), 3),
-    "road_prob": (1, 1),
+    "curvature": (1, 1),
+    "acceleration": (1, 1),
+}
+_TRAINED_OUTPUTS: dict[str, Shape] = dict.fromkeys(("road_prob", "curvature_std", "acceleration_std"), (1, 1))
+# openpilot's own model has these in their place.
+STOCK_OUTPUTS: dict[str, Shape] = {
+    "should_stop": (1, 1),
+    "desire_state": (1, 8),
+    "desire_prediction": (1, 4, 8),
+    "engaged_prob": (1, 1),
+    "disengage_probs": (1, 5, 6),
+    "gas_press_probs": (1, 6),
+    "road_translation_m": (1, 3),
+    "road_translation_m_std": (1, 3),
 }
 _OPTIONAL_OUTPUTS: tuple[dict[str, Shape], ...] = (  # each group is whole or absent
     {"visibility": (1, 2)},
@@ -101,6 +113,26 @@ class Validation(BaseModel):
         return f"{self.on} ({how}): {tallies}"
 
 
+class Modeld(BaseModel):
+    """What openpilot's `modeld` does around its own model, and so the runtime does around a converted one."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    sampling: Sampling
+    pipeline_delay_s: float = Field(gt=0, le=0.5)
+    acceleration_smoothing_s: float = Field(ge=0, le=1)
+
+
+class LogCheck(BaseModel):
+    """What `replay --check-log` last found of a converted bundle. The route's name may be private, and stays out."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    passed: bool = Field(strict=True)
+    driving_s: float = Field(ge=0)
+    differences: dict[str, float] = {}
+
+
 class Manifest(BaseModel):
     """Frame sizes, feature width and history lengths are the bundle's choice; the grids are openpilot's."""
 
@@ -124,6 +156,8 @@ class Manifest(BaseModel):
     validation: tuple[Validation, ...] = ()
     # Distinct real driving that supervised the action. Release 0.1.0 did not count it, so its bundles have None.
     real_driving_s: float | None = Field(default=None, ge=0, strict=True)
+    modeld: Modeld | None = None  # only in a bundle that was converted from openpilot's own model
+    log_check: LogCheck | None = None
 
     @property
     def trained_on(self) -> str:
@@ -142,6 +176,11 @@ class Manifest(BaseModel):
         return "visibility" in self.outputs
 
     @property
+    def reference_source(self) -> str:
+        """What computed the outputs of its reference."""
+        return "ONNX Runtime" if self.modeld else "PyTorch"
+
+    @property
     def simulation_only(self) -> bool:
         """Whether the bundle may control a car only with `--allow-simulation-only`."""
         return bool(self._missing_for_control())
@@ -151,6 +190,8 @@ class Manifest(BaseModel):
         """One line for people to read: whether it may control a car, and if not, what it lacks."""
         if missing := self._missing_for_control():
             return f"simulation-only: it lacks {' and '.join(missing)}"
+        if self.modeld and self.log_check:
+            return f"may control a car: it matched {_duration(self.log_check.driving_s)} of its own model's log"
         if self.real_driving_s is None:
             return (
                 "may control a car only by release 0.1.0's rule, which a few seconds of unlabelled video met: "
@@ -163,15 +204,18 @@ class Manifest(BaseModel):
         """What to tell whoever gives it control. None only for a bundle that has met today's rule."""
         if self.simulation_only:
             return f"this bundle is {self.control_status}. Do not let it steer on a public road"
-        return f"this bundle {self.control_status}" if self.real_driving_s is None else None
+        return f"this bundle {self.control_status}" if self.real_driving_s is None and not self.modeld else None
 
     @property
     def identity(self) -> dict[str, JsonValue]:
         """What a score belongs to. The steering filter is outside the graph, yet changes how it drives."""
         steering = self.model_dump(include={"steering_smoothing_s", "steering_filter_order"})
-        return {"sha256": self.sha256.lower(), **steering}
+        return {"sha256": self.sha256.lower(), **steering, **(self.modeld.model_dump() if self.modeld else {})}
 
     def _missing_for_control(self) -> list[str]:
+        if self.modeld:
+            passed = self.log_check and self.log_check.passed
+            return [] if passed else ["a pass of `replay ROUTE --check-log`, on a route that the same model logged"]
         if self.real_driving_s is None and self.provenance.get("trained_on_real") is True:
             return []  # a bundle from 0.1.0 keeps its status
         missing = []
@@ -208,6 +252,11 @@ class Manifest(BaseModel):
         _require(self.inputs, numbers, "float32")
         any_output = {name: (1, *spec.shape[1:]) for name, spec in self.outputs.items()}
         _require(self.outputs, any_output | _REQUIRED_OUTPUTS | {"features": (1, feature_width)}, "float32")
+        _require(self.outputs, STOCK_OUTPUTS if self.modeld else _TRAINED_OUTPUTS, "float32")
+        if self.modeld and self.checks_itself:
+            raise ValueError("a converted model has no 'visibility'")
+        if not self.modeld and "disengage_probs" in self.outputs:
+            raise ValueError("only a converted model has 'disengage_probs'")
         for group in _OPTIONAL_OUTPUTS:
             if group.keys() & self.outputs.keys():
                 _require(self.outputs, group, "float32")

@@ -134,7 +134,8 @@ class Supervisor:
     def _road(self, prediction: Prediction) -> Sight:
         """Nothing in openpilot reads `confidence`, so only an invalid message says that the model is lost."""
         in_doubt = False
-        if prediction.valid:  # a standing car needs no road, but stopping does not bring a lost one back
+        if prediction.valid and "road_prob" in prediction.outputs:
+            # A standing car needs no road, but stopping does not bring a lost one back.
             needs_road = self._health.moving or self._no_road.run_out
             in_doubt = needs_road and prediction.outputs["road_prob"].item() < MIN_ROAD_PROB
             self._no_road.update(in_doubt)

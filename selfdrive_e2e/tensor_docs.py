@@ -45,6 +45,22 @@ _MEANINGS = {
     "light_probs": "The traffic light ahead: none, green, amber, red",
     "stop_line_m": "The distance to the traffic light's stop line; meaningless without a light",
 }
+_STOCK_FRAME = "As openpilot's modeld warps the {} camera's frame, at video levels, in six half-size planes"
+_STOCK_MEANINGS = {
+    **{name: _STOCK_FRAME.format(name) for name in ("narrow", "wide")},
+    "lane_change_impulses": "Columns 3 and 4 of openpilot's desire_pulse: left and right",
+    "action_delay_s": "How far ahead the action applies, lateral and longitudinal: the actuator's delay, the "
+    "metadata's modeld.pipeline_delay_s and that action's smoothing",
+    "curvature": "The path to steer, positive to the right, before steering_smoothing_s and any limit",
+    "acceleration": "The acceleration to command, before the metadata's modeld.acceleration_smoothing_s",
+    "should_stop": "1 to hold the car still",
+    "desire_state": "Which of openpilot's eight desires is being driven",
+    "desire_prediction": "Which of openpilot's eight desires the driver will have at 0, 2, 4 and 6 s",
+    "engaged_prob": "That openpilot is engaged",
+    "disengage_probs": "Within 2, 4, ... 10 s: a take-over by throttle, brake or wheel; braking of 3, 4 or 5 m/s^2",
+    "gas_press_probs": "That the throttle is pressed at 0, 2, ... 10 s",
+    "road_translation_m": "From the camera to the road",
+}
 
 
 def describe_model(manifest: Manifest) -> str:
@@ -59,6 +75,8 @@ def describe_tensor(manifest: Manifest, name: str) -> str:
     feeds = {output: state for state, output in manifest.recurrent_state.items()}
     if name in manifest.recurrent_state:
         meaning = f"What `{manifest.recurrent_state[name]}` was history_spacing_s ago; zeros at the start"
+    elif manifest.modeld and name in _STOCK_MEANINGS:
+        meaning = _STOCK_MEANINGS[name]
     elif name in _MEANINGS:
         meaning = _MEANINGS[name]
     elif name in feeds:

@@ -22,7 +22,9 @@ def cautions(manifest: Manifest | None, checkout: Checkout | None) -> Iterator[s
     """Either may be unknown: with a companion computer, the bundle and the checkout are on different machines."""
     if manifest and manifest.control_warning:
         yield manifest.control_warning
-    if faults := [fault for suite, fault in KNOWN_FAULTS.items() if not (manifest and _has_passed(manifest, suite))]:
+    if manifest and manifest.modeld:
+        yield "a converted bundle has never been road-tested, and a passed log check is no road test"
+    elif faults := [fault for suite, fault in KNOWN_FAULTS.items() if not (manifest and _has_passed(manifest, suite))]:
         bundle = "this bundle" if manifest else "the companion's bundle"
         yield (
             f"nothing here shows {bundle} to be free of these faults of the shipped policy:"

@@ -17,8 +17,9 @@ def create_backend(name: str, bundle: Bundle, cache_folder: Path | None = None, 
         agreement = bundle.reference.check(backend)
         if not agreement.passed:
             raise InputError(
-                f"{bundle.path}: on the {name} back end, {agreement.worst_output} differs from PyTorch's by "
-                f"{agreement.worst_share:.3g} times its tolerance. Use another back end or precision"
+                f"{bundle.path}: on the {name} back end, {agreement.worst_output} differs from "
+                f"{bundle.manifest.reference_source}'s by {agreement.worst_share:.3g} times its tolerance. "
+                "Use another back end or precision"
             )
         for array in backend.inputs.values():
             array.fill(0)

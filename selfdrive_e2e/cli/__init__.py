@@ -28,6 +28,7 @@ COMMANDS = {
     "train": "train one stage of the policy, or fine-tune it",
     "dream": "film or score the world model",
     "export": "turn a checkpoint into a bundle or a plain ONNX file",
+    "convert": "turn openpilot's own model into a bundle",
     "eval": "score a bundle",
     "bench": "measure speed and memory against plain baselines",
     "doctor": "check that this machine can run the policy",

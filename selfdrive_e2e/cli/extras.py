@@ -11,7 +11,7 @@ _EXTRAS_BY_MODULE = {
     "transformers": ("pretrained",),
     "diffusers": ("pretrained",),
     "mcap": ("mcap",),
-    "onnx": ("export",),
+    "onnx": ("export", "convert"),
     "onnxscript": ("export",),
 }
 

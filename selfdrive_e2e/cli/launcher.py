@@ -166,6 +166,11 @@ def _checked_bundle(args: argparse.Namespace) -> "Bundle":
 
     bundle = load_bundle(args.model)
     if args.control:
+        if bundle.manifest.modeld and bundle.manifest.simulation_only:  # a wrong conversion looks like a proven model
+            raise InputError(
+                f"{bundle.path} is {bundle.manifest.control_status}. No flag gives it control before that; "
+                "--shadow needs no pass"
+            )
         check_fit_for_control(bundle, args.allow_simulation_only)
     settings = "".join(f"\n  {setting}" for setting in bundle.manifest.validation) or " nothing"
     print(f"Trained on: {bundle.manifest.trained_on}\nValidated on:{settings}", file=sys.stderr)

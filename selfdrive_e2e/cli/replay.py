@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from selfdrive_e2e.cli import footage_options
+from selfdrive_e2e.cli import check_log, footage_options
 from selfdrive_e2e.cli.extras import require
 from selfdrive_e2e.errors import InputError
 
@@ -26,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where("--out", type=Path, metavar="DIR", help="gets report.html, predictions.csv, overlay.mp4 and more")
     where("--publish", nargs="?", const="zmq", choices=("zmq", "msgq"),
           help="play it in real time to a running daemon instead (default: over zmq)")  # fmt: skip
+    where("--check-log", action="store_true",
+          help="instead, compare a converted --model with what the route logged, and record that in it")  # fmt: skip
     add("--model", type=Path, metavar="BUNDLE", help="default: the shipped policy")
     add("--no-video", action="store_true", help="skip overlay.mp4")
     add("--mcap", action="store_true", help="also write replay.mcap, for Foxglove and PlotJuggler")
@@ -66,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     # Leave through the clean-up code when stopped, as on Ctrl-C.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        return _publish(args) if args.publish else _write(args)
+        return check_log.run(args, DIFFERENT) if args.check_log else _publish(args) if args.publish else _write(args)
     finally:
         signal.signal(signal.SIGTERM, previous)
 

@@ -35,7 +35,8 @@ def check_parity(bundle: "Bundle", backend: "Backend") -> str:
         raise Skipped("this bundle stores no reference outputs; export it again")
     agreement = bundle.reference.check(backend)
     found = (
-        f"{agreement.lateral_accel_mps2:.2g} m/s^2 from PyTorch's steering on {len(bundle.reference)} stored steps; "
+        f"{agreement.lateral_accel_mps2:.2g} m/s^2 from {bundle.manifest.reference_source}'s steering "
+        f"on {len(bundle.reference)} stored steps; "
         f"the worst output, {agreement.worst_output}, is off by {agreement.worst_share:.0%} of its tolerance"
     )
     if not agreement.passed:

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
-from selfdrive_e2e.action import HARD_BRAKE_STEPS, Action, limit_action, wants_hard_braking
+from selfdrive_e2e.action import Action, CollisionWarning, limit_action
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.eval.leads import Lead, published_leads, true_lead
@@ -28,7 +29,10 @@ class Pilot:
     alerts: Sequence[str] = ()  # openpilot's take-over alerts in the last step, which fail it too
     has_cruise_control = False
     reply: Reply | None = None  # to the last step's frames, if the pilot is at the other end of a wire
-    _hard_brake_steps = 0
+
+    @cached_property
+    def _collision_warning(self) -> CollisionWarning:
+        return CollisionWarning()
 
     def steer(self, world: World, step: int, change_side: int) -> float:
         """The curvature to command. `change_side` is not zero for one step, to start a lane change."""
@@ -46,9 +50,7 @@ class Pilot:
         """Once after each `steer`: whether it publishes `hardBrakePredicted`, which openpilot shows as "BRAKE!"."""
         if self.reply:
             return bool(self.reply.model.meta.hardBrakePredicted)
-        wanted = self.prediction and wants_hard_braking(self.prediction)
-        self._hard_brake_steps = self._hard_brake_steps + 1 if wanted else 0
-        return self._hard_brake_steps >= HARD_BRAKE_STEPS
+        return self.prediction is not None and self._collision_warning.update(self.prediction)
 
 
 class PolicyPilot(Pilot):

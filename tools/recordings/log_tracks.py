@@ -41,6 +41,7 @@ class LogTracks:
     right_line_y_m: Series
     yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
+    odometry: dict[int, bytes] = field(default_factory=dict)  # and cameraOdometry
 
     def logged_at(self, taken_s: float, answered_s: float, frame_id: int) -> Logged:
         """The car as the frame was taken, and the model as it answered."""
@@ -55,13 +56,15 @@ class LogTracks:
             self.model_accel_mps2.value_at(answered_s),
             None if should_stop is None else should_stop > 0.5,
             (self.left_line_y_m.value_at(answered_s), self.right_line_y_m.value_at(answered_s)),
+            self.odometry.get(frame_id),
         )
 
     def then(self, later: "LogTracks") -> "LogTracks":
         """Continued by the next segment's."""
         names = [entry.name for entry in fields(self) if entry.type in (Series, LeadDistances)]
         joined = {name: getattr(self, name).then(getattr(later, name)) for name in names}
-        return LogTracks(**joined, yaw_rate_source=self.yaw_rate_source, models=self.models | later.models)
+        models, odometry = self.models | later.models, self.odometry | later.odometry
+        return LogTracks(**joined, yaw_rate_source=self.yaw_rate_source, models=models, odometry=odometry)
 
 
 class TrackReader:
@@ -70,6 +73,7 @@ class TrackReader:
     def __init__(self) -> None:
         self._rows: dict[str, list[tuple[float, ...]]] = defaultdict(list)
         self._models: dict[int, bytes] = {}
+        self._odometry: dict[int, bytes] = {}
         self._wheel_rad_per_curvature = 0.0
 
     def add(self, service: str, event: EventReader, data: bytes) -> None:
@@ -91,6 +95,7 @@ class TrackReader:
             case "cameraOdometry":
                 if len(message.rot) == 3:
                     self._rows["odometry"].append((time_s, message.rot[2]))
+                    self._odometry[message.frameId] = data
             case _:
                 self._add_model(message, time_s)
                 if service == "modelV2":
@@ -131,6 +136,7 @@ class TrackReader:
             Series.of(self._rows["right_line"]),
             source,
             self._models,
+            self._odometry,
         )
 
     def _longitudinal_command(self) -> tuple[Series, Series]:

@@ -22,6 +22,7 @@ class Logged:
     model_accel_mps2: float | None = None
     model_should_stop: bool | None = None
     model_lane_y_m: tuple[float | None, float | None] = (None, None)  # the lines of our lane, beside the camera
+    odometry_event: bytes | None = None  # the cameraOdometry of this very frame
 
 
 def acceleration_of(speed_mps: Series) -> Series:

@@ -105,7 +105,8 @@ class _Canvas:
 
 
 def _draw_road(canvas: _Canvas, outputs: Outputs, height_m: float, valid: bool) -> None:
-    has_lead, has_road = outputs["lead_probs"].item(0) > MIN_PROB, outputs["road_prob"].item() > MIN_PROB
+    has_lead = outputs["lead_probs"].item(0) > MIN_PROB
+    has_road = "road_prob" not in outputs or outputs["road_prob"].item() > MIN_PROB
     lead_x, lead_y = outputs["leads"][0, 0, :2].tolist()
     centres = np.empty((len(_WIDTHS_M), len(_SPACING), 3))  # the path, two edges and four lane lines
     centres[0] = _stretch(outputs["plan_position"], min(lead_x, FARTHEST_M) if has_lead else FARTHEST_M)

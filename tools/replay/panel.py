@@ -74,7 +74,8 @@ def _rows(prediction: Prediction, vehicle: VehicleState) -> list[tuple[str, str,
 
 def _sight_rows(outputs: Outputs) -> list[tuple[str, str, Colour]]:
     """Only what is out of the ordinary."""
-    rows = [("road", "none seen", RED)] if outputs["road_prob"].item() < MIN_ROAD_PROB else []
+    roadless = "road_prob" in outputs and outputs["road_prob"].item() < MIN_ROAD_PROB
+    rows = [("road", "none seen", RED)] if roadless else []
     if (light := light_of(outputs)) in LIGHT_COLOURS:
         line = f", {outputs['stop_line_m'].item():.0f} m" if "stop_line_m" in outputs else ""
         rows.append(("light", f"{light}{line}", LIGHT_COLOURS[light]))

@@ -68,7 +68,7 @@ def _bend(outputs: Outputs, speed_mps: float) -> Iterator[str]:
 
 
 def _circumstances(outputs: Outputs) -> Iterator[str]:
-    if outputs["road_prob"].item() < MIN_ROAD_PROB:
+    if "road_prob" in outputs and outputs["road_prob"].item() < MIN_ROAD_PROB:
         yield "it sees no road"
     if "visibility" in outputs and (worse := outputs["visibility"].min()) < GREEN_VISIBILITY:
         yield f"a camera shows only {worse:.0%} of the road"

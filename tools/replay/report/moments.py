@@ -53,7 +53,8 @@ class WorstMoments:
             self._episodes.add(kind, time_s, severity, describe)
 
     def _sight(self, answer: Answer) -> None:
-        if answer.prediction.outputs["road_prob"].item() < MIN_ROAD_PROB:
+        outputs = answer.prediction.outputs
+        if "road_prob" in outputs and outputs["road_prob"].item() < MIN_ROAD_PROB:
             self._add("no_road", answer.step.time_s, 1.0, lambda: "Sees no road")
         elif answer.prediction.confidence is Confidence.RED:
             self._add("confidence", answer.step.time_s, 1.0, lambda: "Confidence is low")

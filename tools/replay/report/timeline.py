@@ -67,7 +67,9 @@ def _of_bundle(answer: Answer) -> list[Cell]:
     light, has_lead = light_of(outputs), outputs["lead_probs"].item(0) > MIN_LEAD_PROB
     return [
         *cells,
-        *(answer.seen_speed_mps, outputs["road_prob"].item(), _packed(outputs["plan_position"][_PATH_INDEX, :2])),
+        answer.seen_speed_mps,
+        outputs["road_prob"].item() if "road_prob" in outputs else None,
+        _packed(outputs["plan_position"][_PATH_INDEX, :2]),
         *(outputs["leads"][0, 0, :2].tolist() if has_lead else (None, None)),
         light,
         outputs["stop_line_m"].item() if "stop_line_m" in outputs and light != "none" else None,

@@ -1,0 +1,1 @@
+"""Wrap openpilot's own model as a bundle. This needs `onnx`, and no PyTorch."""

@@ -80,11 +80,11 @@ function showTopView(step) {
   for (const y of now("loggedLines") ? [] : [now("loggedLeftY"), now("loggedRightY")]) {  // a qlog has only their near ends
     if (y !== null) stroke(pen, [place([-CAR_M.length, y]), place([CAR_M.length, y])], "logged", 1);
   }
-  if (now("roadProb") >= SEEN_PROB) {
+  if ((now("roadProb") ?? 1) >= SEEN_PROB) {  // a converted model does not say
     for (const ys of unpack(now("edges"), about.lineDistances.length)) stroke(pen, along(ys), "bad", 1.2);
     stroke(pen, unpack(now("path"), 2).map(place), "policy", 4);
   }
-  if (now("otherRoadProb") >= SEEN_PROB) stroke(pen, unpack(now("otherPath"), 2).map(place), "other", 2);
+  if ((now("otherRoadProb") ?? 1) >= SEEN_PROB) stroke(pen, unpack(now("otherPath"), 2).map(place), "other", 2);
   stroke(pen, unpack(now("loggedPath"), 2).map(place), "logged", 2.5);
   const driven = drivenPath(step);
   if (driven.length > 1) stroke(pen, driven.map(place), "driver", 2);

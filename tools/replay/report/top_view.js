@@ -60,12 +60,15 @@ function showTopView(step) {
     else pen.fillRect(left, top, right - left, bottom - top);
   };
   // One that is out of the view stays at its edge, with an arrow and its true distance.
-  const lead = (x, y, name, row) => {
+  const labelTops = [];
+  const lead = (x, y, name, hollow) => {
     if (x === null) return;
     const at = [Math.min(x, AHEAD_M - CAR_M.length), clamp(y, 1 - ASIDE_M, ASIDE_M - 1)], side = at[1] > ASIDE_M / 2 ? -1 : 1;
     const arrow = at[0] < x ? "↑ " : at[1] === y ? "" : y > 0 ? "→ " : "← ", [left, top] = place([at[0], at[1] + side * 1.3]);
-    car(...at, name, row > 0);
-    write(`${arrow}${x.toFixed(0)} m`, name, side > 0 ? "left" : "right", left, top + 11 * row);
+    car(...at, name, hollow);
+    const free = [0, 12, 24, 36, 48].map((down) => top + down).find((at) => labelTops.every((used) => Math.abs(at - used) >= 11));
+    labelTops.push(free);
+    write(`${arrow}${x.toFixed(0)} m`, name, side > 0 ? "left" : "right", left, free);
   };
 
   for (let x = 0; x < AHEAD_M; x += 20) {
@@ -94,10 +97,10 @@ function showTopView(step) {
     stroke(pen, [[left, top], place([x, y + 2])], name, 4, []);
     write(`${x < now("stopLine") ? "↑ " : ""}${now("stopLine").toFixed(0)} m`, name, "right", left - 3, top + 8);
   }
-  lead(now("lead"), now("leadY"), "lead", 0);
+  lead(now("lead"), now("leadY"), "lead", false);
   // A radar's lead was chosen for lying on the driver's path.
-  lead(now("loggedLead"), now("loggedLeadY") ?? driven.find(([x]) => x >= now("loggedLead"))?.[1] ?? 0, "logged", 1);
-  lead(now("otherLead"), now("otherLeadY"), "other", 2);
+  lead(now("loggedLead"), now("loggedLeadY") ?? driven.find(([x]) => x >= now("loggedLead"))?.[1] ?? 0, "logged", true);
+  lead(now("otherLead"), now("otherLeadY"), "other", true);
   pen.font = "600 14px system-ui, sans-serif";
   lostRoads(step).forEach((text, row) => write(text, "bad", "center", width / 2, height / 3 + 18 * row));
 }

@@ -45,6 +45,7 @@ class Clip(Footage):
         if motion:
             self._check_coverage(motion, warn)
             speed = Assumption(None, "file", motion.note) if len(motion.speed_mps) else speed
+        self._accel_mps2 = motion.speed_mps.slope() if motion else None
         self._optics = choose_lens(source.size, hints, self._runs_for_lens(), warn)
         self.assumptions = {
             "focal_px": self._optics.focal,
@@ -75,6 +76,7 @@ class Clip(Footage):
                 logged = Logged(
                     self.motion.yaw_rate_rps.value_at(step / RATE_HZ),
                     wheel_angle_rad=self.motion.wheel_angle_rad.value_at(step / RATE_HZ),
+                    accel_mps2=self._accel_mps2.value_at(step / RATE_HZ) if self._accel_mps2 else None,
                 )
             yield Step(FramePair(frame), vehicle, step / RATE_HZ, shot.number, logged=logged)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from selfdrive_e2e.firmware_shims.schema import EventReader
 from selfdrive_e2e.prediction import LaneChangeState
-from selfdrive_e2e.recordings.logged import Logged, acceleration_of
+from selfdrive_e2e.recordings.logged import Logged
 from selfdrive_e2e.recordings.series import LeadDistances, Series
 
 MAX_YAW_RATE_RPS = 2.0
@@ -130,7 +130,7 @@ class TrackReader:
         accel = Series.of(self._rows["accel"])
         return LogTracks(
             *(localiser, speed, yaw_rate, blinker, curvature, lane_change, wheel, leads),
-            accel if accel.values.any() else acceleration_of(speed),
+            accel if accel.values.any() else speed.slope(),
             *self._longitudinal_command(),
             Series.of(self._rows["left_line"]),
             Series.of(self._rows["right_line"]),

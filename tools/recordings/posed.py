@@ -15,7 +15,6 @@ from selfdrive_e2e.geometry import Calibration, Camera, Euler, rotation_from_eul
 from selfdrive_e2e.recordings import assumptions
 from selfdrive_e2e.recordings.footage import Assumption, Footage, Hints, Logged, Step
 from selfdrive_e2e.recordings.images import ImageSequence
-from selfdrive_e2e.recordings.logged import acceleration_of
 from selfdrive_e2e.recordings.poses import MAX_SPAN_S, Poses
 from selfdrive_e2e.recordings.series import Floats, LeadDistances, Series
 from selfdrive_e2e.recordings.timing import RATE_HZ, STEP_NS, Shot, resample, usual_fps
@@ -67,7 +66,7 @@ class PosedFootage(Footage):
         given_px = hints.focal_px_for(self.size)
         self._camera = replace(capture.camera, focal_px=given_px or capture.camera.focal_px)
         self._given_speed_mps, (self._speed_mps, self._yaw_rate_rps) = hints.speed_mps, _motion(capture)
-        self._accel_mps2 = acceleration_of(self._speed_mps)
+        self._accel_mps2 = self._speed_mps.slope()
         focal = Assumption(round(capture.camera.focal_px, 1), "file", capture.camera_note)
         height = Assumption(capture.height_m, "device", "of the data set's car")
         self.assumptions = {

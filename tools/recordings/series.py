@@ -61,6 +61,21 @@ class Series:
         value = float(self.values.item(before, 0) * (1 - share) + self.values.item(after, 0) * share)
         return None if math.isnan(value) else value
 
+    def slope(self, span_s: float = 1.0) -> "Series":
+        """The first column's change a second, over `span_s` around each sample or as much of that as has no hole.
+
+        Between neighbouring samples, a change of speed is mostly noise.
+        """
+        times_s, values = self.times_s, self.values[:, 0]
+        if len(times_s) < 2:
+            return Series()
+        run = np.r_[0, np.cumsum(np.diff(times_s) > self.max_gap_s)]
+        first_s, last_s = times_s[run.searchsorted(run)], times_s[run.searchsorted(run, "right") - 1]
+        from_s, to_s = np.maximum(times_s - span_s / 2, first_s), np.minimum(times_s + span_s / 2, last_s)
+        covered_s = np.where(to_s - from_s >= span_s / 4, to_s - from_s, np.nan)
+        change = np.interp(to_s, times_s, values) - np.interp(from_s, times_s, values)
+        return Series.of(np.column_stack([times_s, change / covered_s]), max_gap_s=self.max_gap_s)
+
 
 @dataclass(frozen=True, eq=False)
 class LeadDistances:

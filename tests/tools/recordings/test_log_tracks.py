@@ -1,7 +1,6 @@
 import pytest
 
 from selfdrive_e2e.firmware_shims.schema import encode_event
-from selfdrive_e2e.recordings.logged import acceleration_of
 from selfdrive_e2e.recordings.segment_log import read_segment_log
 from selfdrive_e2e.recordings.series import Series
 
@@ -67,5 +66,5 @@ def test_a_qlog_gives_the_lane_lines_that_its_model_saw(tmp_path):
 
 def test_a_change_of_speed_across_a_hole_is_no_acceleration():
     rows = [(i / 10, 10 + i / 10) for i in range(20)] + [(3.0, 50.0)] + [(4 + i / 10, 30.0) for i in range(20)]
-    accel_mps2 = acceleration_of(Series.of(rows))
+    accel_mps2 = Series.of(rows).slope()
     assert [accel_mps2.value_at(time_s) for time_s in (0, 1.9, 3, 4)] == [pytest.approx(1), pytest.approx(1), None, 0]

@@ -5,12 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from selfdrive_e2e.recordings.footage import Logged
+from selfdrive_e2e.recordings.footage import Hints, Logged
+from selfdrive_e2e.recordings.reader import open_footage
 from selfdrive_e2e.replay.comparison import Comparison, name_beside
 from selfdrive_e2e.replay.report.episodes import Episodes
 from selfdrive_e2e.replay.report.moments import MOST, WorstMoments
 from selfdrive_e2e.replay.table import make_row
 from tests.tools.replay.answers import answer
+from tests.tools.replay.scenes import numbered, write_video
 
 TIMES_S = (np.arange(200) / 20).tolist()
 RED, AMBER, GREEN = [0, 0, 0.1, 0.9], [0.4, 0, 0.35, 0.25], [0, 1, 0, 0]
@@ -47,6 +49,14 @@ def test_braking_is_one_moment_that_lasts_while_it_is_over_half_its_peak():
 )
 def test_braking_names_what_the_policy_saw(seen, words):
     assert worst([answer(accel=-2.5, **seen)])[0].text.startswith(f"Brakes at 2.5 m/s² {words}")
+
+
+def test_doubt_of_the_command_is_named_only_if_the_bundle_reports_it():
+    braking = answer(accel=-2.5, lead_probs=0, acceleration_std=1.5)
+    assert "unsure of the command by 1.5 m/s²" in worst([braking])[0].text
+    for name in ("acceleration_std", "road_prob"):  # openpilot's own model has neither
+        del braking.prediction.outputs[name]
+    assert worst([braking])[0].text.endswith("it: its own plan does not slow; this bundle does not report lights")
 
 
 def test_holding_a_standing_car_is_not_braking():
@@ -129,3 +139,9 @@ def test_a_row_has_the_drivers_and_the_logged_commands_and_the_optional_outputs(
     assert make_row(bare.step, bare.prediction).items() >= dict.fromkeys(expected).items()
     unlit = answer(light_probs=[1, 0, 0, 0], stop_line_m=55)
     assert make_row(unlit.step, unlit.prediction)["stop_line_m"] is None
+
+
+def test_a_table_of_speeds_gives_the_drivers_acceleration(tmp_path):
+    (tmp_path / "a.csv").write_text("time,speed\n0,20\n1,18\n2,16\n")
+    footage = open_footage(write_video(tmp_path / "a.mp4", numbered(5)), Hints(100, pitch_deg=0, yaw_deg=0))
+    assert [step.logged.accel_mps2 for step in footage.steps()] == pytest.approx([-2] * 5)

@@ -79,7 +79,7 @@ def _circumstances(outputs: Outputs) -> Iterator[str]:
         yield "its own plan does not slow"
     else:
         yield f"its plan slows from {_KMH * planned_mps[0]:.0f} to {_KMH * min(planned_mps):.0f} km/h"
-    if (std_mps2 := outputs["acceleration_std"].item()) > GREEN_ACCEL_STD_MPS2:
+    if "acceleration_std" in outputs and (std_mps2 := outputs["acceleration_std"].item()) > GREEN_ACCEL_STD_MPS2:
         yield f"it is unsure of the command by {std_mps2:.1f} m/s²"
     if "light_probs" not in outputs:
         yield "this bundle does not report lights"

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--height-m", type=float, metavar="M", help="the camera's height above the road")
     add("--speed-mps", type=float, metavar="MPS", help="a constant speed (default: the policy's estimate)")
     add("--fps", type=float, help="pictures a second (default: the video's timestamps, else 20)")
-    add("--motion", type=Path, metavar="CSV", help="a table of times with speeds, yaw rates or positions")
+    add("--motion", type=Path, metavar="FILE", help="a table, GPX, NMEA or SRT (default: in or beside the video)")
     add("--motion-offset-s", type=float, default=0.0, metavar="S", help="added to its times (default: 0)")
     add("--stream", metavar="N|front|rear|cabin", help="the camera, where a file or card has several (default: front)")
     add("--centre-px", type=float, nargs=2, metavar=("X", "Y"), help="the principal point (default: the middle)")

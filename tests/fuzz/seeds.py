@@ -18,6 +18,7 @@ from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.plain_onnx import pack as pack_onnx
 from selfdrive_e2e.reference import Reference, Sample
 from tests.bundles import build_graph
+from tests.tools.recordings.telemetry import loggers
 from tests.tools.replay.routes import PACKERS, log_events
 
 NOW_NS = 100 * 10**9
@@ -60,6 +61,31 @@ def hevc():
 def log():
     logs = [b"".join(log_events(frame_ids=range(3))), b"".join(event())]
     return [pack(plain[:101]) + pack(plain[101:]) for pack in PACKERS.values() for plain in logs]
+
+
+def track():
+    rows = (f"{loggers.clock(t, '%H:%M:%S')},D,3,20,{','.join(map('{:.6f}'.format, loggers.fix(t)))}" for t in range(6))
+    tables = [
+        "\n".join(["time,gear,fix,speed,lat,lon,course", *rows]),
+        "frame;x;y;yaw\n0;0;0;0\n9;1,5;0;0,1\n18;3;0;0,1",
+    ]
+    cues = loggers.srt(lambda t: "72 km/h lat: {:.6f} lon: {:.6f}".format(*loggers.fix(t)))
+    return [text.encode() for text in (*tables, loggers.gpx(range(4)), "".join(map(loggers.sentence, range(4))), cues)]
+
+
+def dashcam():
+    video = loggers.box(b"ftyp", b"isom") + loggers.box(b"moov", b"")
+    records = [loggers.novatek_record(t, valid=t > 0) for t in range(3)]
+    in_ts = b"".join(map(loggers.ts_packet, records))
+    return [loggers.with_novatek(video, records), loggers.with_blackvue(video, range(2)), in_ts]
+
+
+def gpmf():
+    return [loggers.gpmf(0, key) for key in (b"GPS5", b"GPS9")]
+
+
+def tesla_sei():
+    return [SEPARATOR.join(map(loggers.tesla_unit, range(3)))]
 
 
 def bundle():

@@ -21,7 +21,14 @@ from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.onnx_scan import require_self_contained
 from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.recordings.segment_log import read_segment_log
+from selfdrive_e2e.recordings.telemetry import gopro, tesla
+from selfdrive_e2e.recordings.telemetry.alignment import Filmed, video_times
+from selfdrive_e2e.recordings.telemetry.cleaning import motion_of
+from selfdrive_e2e.recordings.telemetry.dashcams import read_dashcam
+from selfdrive_e2e.recordings.telemetry.sources import read_motion
+from selfdrive_e2e.recordings.telemetry.track import Track
 from tests.fuzz import seeds
+from tests.tools.recordings.telemetry import loggers
 
 _WARPER = Warper(Camera.centred(16, 8, 20.0))
 
@@ -75,6 +82,38 @@ def log(data):
             _check_stamp(*index[place])
     if warnings:
         raise InputError(warnings[0])
+
+
+def track(data):
+    """A table, or a GPX, NMEA or SRT file."""
+    with _file_of(data) as path:
+        _check_motion(read_motion(path, Filmed(20.0, 8.0, loggers.START_S), 0.0, lambda _: None))
+
+
+def dashcam(data):
+    _check_track(read_dashcam(Path("a"), data))
+
+
+def gpmf(data):
+    _check_track(Track.of(Path("a"), gopro.fixes_in(data, 0.0, 1.0), "video"))
+
+
+def tesla_sei(data):
+    states = filter(None, (tesla.state_in(memoryview(packet)) for packet in data.split(seeds.SEPARATOR)))
+    _check_track(Track.of(Path("a"), [state | {"time": time_s} for time_s, state in enumerate(states)], "video"))
+
+
+def _check_track(found):
+    if found is None:
+        raise InputError("no telemetry")
+    _check_motion(motion_of(found, video_times(found, Filmed(20.0), 0.0, lambda _: None), lambda _: None))
+
+
+def _check_motion(motion):
+    assert ((motion.speed_mps.values >= 0) & (motion.speed_mps.values <= 100)).all()
+    assert (np.abs(motion.yaw_rate_rps.values) <= 3).all() and np.isfinite(motion.span_s).all()
+    for series in (motion.speed_mps, motion.yaw_rate_rps, motion.wheel_angle_rad, motion.reversing):
+        assert (np.diff(series.times_s) > 0).all()
 
 
 def bundle(data):
@@ -161,5 +200,20 @@ def _check_stamp(frame_id, time_ns):
 
 TARGETS = {
     parse.__name__: Target(parse, getattr(seeds, parse.__name__))
-    for parse in (event, tracker, raw_frame, hevc, log, bundle, plain_onnx, manifest, reference, onnx_scan)
+    for parse in (
+        event,
+        tracker,
+        raw_frame,
+        hevc,
+        log,
+        bundle,
+        plain_onnx,
+        manifest,
+        reference,
+        onnx_scan,
+        track,
+        dashcam,
+        gpmf,
+        tesla_sei,
+    )
 }

@@ -3,14 +3,13 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import av
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.recordings.camera_clock import STAMP, stamp_in_file, stamp_in_name
 from selfdrive_e2e.recordings.containers import VIEW_WORDS, StreamChoice, open_video
 from selfdrive_e2e.recordings.data_sets.layouts import find_data_set
 from selfdrive_e2e.recordings.folders import children, named
@@ -20,9 +19,6 @@ from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES, Warn
 
 MAX_DEPTH = 8
 MAX_SEAM_S = 5.0  # lost or repeated between two files of one drive
-_STAMP = re.compile(
-    r"(?<!\d)(?:20)?(\d\d)[-_]?([01]\d)[-_]?([0-3]\d)[-_ T]?([0-2]\d)[-_.]?([0-5]\d)[-_.]?([0-5]\d)(?!\d)"
-)
 _GOPRO_CHAPTER = re.compile(r"G(?:OPR|[HXP](\d\d))(\d{4})", re.I)
 _COUNTED = re.compile(r"[a-z_]+\d{3,}(?:_?[a-z])?", re.I)  # GRMN0012, MOVI0003F
 _PREVIEW_FOLDER = re.compile(r"thumb(nail)?s?|thm|small|photos?", re.I)
@@ -54,15 +50,6 @@ def group_videos(videos: Sequence[Path], warn: Warn, stream: StreamChoice = None
     if len(kept) < 2:
         return [(video,) for video in kept]
     return sorted(_joined(kept, stream))
-
-
-def stamp_in_name(video: Path) -> float | None:
-    """When it began by the camera's clock, in seconds."""
-    if found := _STAMP.search(video.stem):
-        with suppress(ValueError):
-            year, month, day, hour, minute, second = map(int, found.groups())
-            return datetime(2000 + year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
-    return None
 
 
 def holds_film(folder: Path) -> bool:
@@ -104,7 +91,7 @@ def _view_of(video: Path, root: Path) -> str | None:
         return "preview"
     if stem == "event" and named(video.parent, "event.json"):  # Tesla's
         return "preview"
-    stamp = _STAMP.search(video.stem)
+    stamp = STAMP.search(video.stem)
     tag = stem[stamp.end() :] if stamp else re.sub(r"^[a-z_]*\d{3,}", "", stem)
     words = re.findall("[a-z]+", tag)
     if {"repeater", "pillar"} & set(words):
@@ -168,12 +155,12 @@ def _part(video: Path, stream: StreamChoice) -> _Part | None:
         return None
     try:
         with open_video(video, stream) as (container, chosen):
-            if start_s is None:
-                start_s = datetime.fromisoformat(container.metadata.get("creation_time", "")).timestamp()
+            if (start_s := start_s or stamp_in_file(container)) is None:
+                return None
             codec = chosen.codec_context
             camera = codec.name, codec.width, codec.height, len(re.findall(r"\d+", video.stem))
             return _Part(video, start_s, start_s + (container.duration or 0) / av.time_base, camera)
-    except (InputError, ValueError):
+    except InputError:
         return None
 
 

@@ -1,12 +1,10 @@
 """Open a video file that stands alone, choose its stream, and say why when it cannot be read."""
 
-import os
 import re
-import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, Literal
 
 import av
 from av.container import InputContainer
@@ -14,6 +12,7 @@ from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.video_frames import open_input
+from selfdrive_e2e.recordings.mp4 import boxes, is_mp4, mapped
 
 View = Literal["front", "rear", "cabin"]
 StreamChoice = int | View | None
@@ -30,7 +29,6 @@ _OPTIONS = {
     "pattern_type": "none",  # a name with %d in it is one file
 }
 _PLAYLIST = re.compile(rb"ffconcat version|#EXTM3U|\[playlist\]|<MPD|<\S*CompositionPlaylist|^file\s+\S", re.I | re.M)
-_MAX_BOXES = 100_000
 
 
 @contextmanager
@@ -53,6 +51,12 @@ def video_streams(container: InputContainer) -> list[VideoStream]:
         for stream in container.streams.video
         if stream.codec_context and stream.codec_context.name not in _TEXT_CODECS and not stream.disposition & stills
     ]
+
+
+def packets_of(container: InputContainer, streams: Sequence[av.stream.Stream]) -> Iterator["av.Packet[Any]"]:
+    """After the last one, PyAV trips over a stream that no header announced, such as a Novatek's GPS."""
+    with suppress(IndexError):
+        yield from container.demux(list(streams))
 
 
 def listed(streams: list[VideoStream]) -> str:
@@ -89,9 +93,9 @@ def _view_of(stream: VideoStream) -> View | None:
 def _fault(path: Path) -> str | None:
     """What is wrong with a file that FFmpeg gave up on, if it is one of the usual things."""
     try:
-        with path.open("rb") as file:
-            head = file.read(4096)
-            if head[4:8] in (b"ftyp", b"mdat", b"wide") and not _has_index(file):
+        with mapped(path) as data:
+            head = data[:4096]
+            if is_mp4(data) and all(kind != b"moov" for kind, _, _ in boxes(data)):
                 return (
                     f"{path} has lost its index (the MP4 moov box), as when power fails during recording or a copy "
                     "stops early. The camera may mend it when the card is put back; untrunc can, given a whole file"
@@ -101,17 +105,3 @@ def _fault(path: Path) -> str | None:
     if _PLAYLIST.search(head):
         return f"{path} is a playlist or concat script, not a video, and the files that it lists are not read"
     return None
-
-
-def _has_index(file: BinaryIO) -> bool:
-    end, start = file.seek(0, os.SEEK_END), 0
-    for _ in range(_MAX_BOXES):
-        file.seek(start)
-        size, kind, long_size = struct.unpack(">I4sQ", file.read(16).ljust(16, b"\0"))
-        size = long_size if size == 1 else size
-        if size < 8 or start + size > end:
-            break
-        if kind == b"moov":
-            return True
-        start += size
-    return False

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from selfdrive_e2e.firmware_shims.schema import EventReader
+from selfdrive_e2e.firmware_shims.schema import EventReader, enum_name
 from selfdrive_e2e.prediction import LaneChangeState
 from selfdrive_e2e.recordings.logged import Logged
 from selfdrive_e2e.recordings.series import LeadDistances, Series
@@ -42,6 +42,7 @@ class LogTracks:
     yaw_rate_source: str = ""  # "localiser", "yaw rate sensor", "camera odometry" or "steering angle"
     models: dict[int, bytes] = field(default_factory=dict)  # valid modelV2 events, by frame id
     odometry: dict[int, bytes] = field(default_factory=dict)  # and cameraOdometry
+    reverse_gear: Series = field(default_factory=Series)  # 1 while the car is in it
 
     def logged_at(self, taken_s: float, answered_s: float, frame_id: int) -> Logged:
         """The car as the frame was taken, and the model as it answered."""
@@ -85,6 +86,7 @@ class TrackReader:
                 signalling = message.leftBlinker != message.rightBlinker
                 self._rows["car"].append((time_s, message.vEgo, message.yawRate, message.steeringAngleDeg, signalling))
                 self._rows["accel"].append((time_s, message.aEgo))
+                self._rows["reverse_gear"].append((time_s, enum_name(message.gearShifter) == "reverse"))
             case "carParams":
                 self._wheel_rad_per_curvature = message.wheelbase * message.steerRatio
             case "livePose" | "liveLocationKalmanDEPRECATED":
@@ -137,6 +139,7 @@ class TrackReader:
             source,
             self._models,
             self._odometry,
+            Series.of(self._rows["reverse_gear"]),
         )
 
     def _longitudinal_command(self) -> tuple[Series, Series]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame, Plane
 from selfdrive_e2e.geometry import Camera
+from selfdrive_e2e.recordings.tone_mapping import tone_mapped
 
 Bgr = NDArray[np.uint8]
 
@@ -41,7 +42,7 @@ class Picture:
     @classmethod
     def from_video(cls, frame: av.VideoFrame, width: int) -> Self:
         """Convert a decoded frame; `width` is its width in square pixels, before any rotation."""
-        turn_upright = _upright(frame)
+        turn_upright, frame = _upright(frame), tone_mapped(frame)
         name = frame.format.name
         if frame.format.is_rgb or frame.format.has_palette:
             image = _resized(np.asarray(frame.to_ndarray(format="bgr24"), np.uint8), (width, frame.height))

@@ -6,16 +6,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.recordings.cards import forward_drives, holds_film, stamp_in_name
+from selfdrive_e2e.recordings.camera_clock import stamp_in_name
+from selfdrive_e2e.recordings.cards import forward_drives, holds_film
 from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.data_sets.layouts import data_set_around, find_data_set
 from selfdrive_e2e.recordings.folders import children, named
 from selfdrive_e2e.recordings.footage import Footage, Hints
 from selfdrive_e2e.recordings.images import ImageSequence, is_image, list_images
 from selfdrive_e2e.recordings.joined import JoinedVideo
-from selfdrive_e2e.recordings.motion_table import NotMotion, read_motion
+from selfdrive_e2e.recordings.motion import joined_motion
 from selfdrive_e2e.recordings.route import Route
 from selfdrive_e2e.recordings.segments import find_segments
+from selfdrive_e2e.recordings.telemetry.alignment import Filmed
+from selfdrive_e2e.recordings.telemetry.sources import files_beside, filmed_by, own_motion
 from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES, VideoFile, Warn
 
 _DATA_SET_DEPTH = 3  # as in comma2k19's chunk, route and segment
@@ -40,30 +43,34 @@ def open_footage(path: str | os.PathLike[str], hints: Hints | None = None, warn:
 
 
 def open_clip(path: Path, hints: Hints, warn: Warn) -> Clip:
-    """A video, an image or a folder of images, with the table of motion that lies beside it."""
+    """A video, an image or a folder of images, with the telemetry that lies beside it or in it."""
     if not path.is_dir():
         _check_file(path)
     elif not (hints.focal_px or hints.fov_deg) and (whole := data_set_around(path)):
         warn(f"these are read as plain images; for their calibration, times and motion, name {whole}")
-    files, motion = list_images(path) if path.is_dir() else [path], None
-    source = ImageSequence(files, warn, hints.fps) if is_image(files[0]) else _video(path, hints, warn)
-    if table := _table_beside(path, hints):
-        try:
-            files, motion = [*files, table], read_motion(table, source.fps, hints.motion_offset_s)
-        except NotMotion as error:
-            warn(f"{error}, so it is not used")
-    return Clip(source, files, hints, warn, motion)
+    if not path.is_dir() and not is_image(path):
+        return open_videos([path], hints, warn)
+    files = list_images(path) if path.is_dir() else [path]
+    source, beside = ImageSequence(files, warn, hints.fps), _telemetry_beside(path, hints)
+    motion = own_motion(beside, None, Filmed(source.fps, source.duration_s), hints.motion_offset_s, warn)
+    return Clip(source, [*files, *beside], hints, warn, motion)
 
 
 def open_videos(videos: Sequence[Path], hints: Hints, warn: Warn) -> Clip:
-    """One drive of `cards.forward_drives`."""
-    if len(videos) == 1:
-        return open_clip(videos[0], hints, warn)
+    """One drive of `cards.forward_drives`, with each file's own telemetry."""
     parts = [_video(path, hints, warn) for path in videos]
-    return Clip(JoinedVideo(parts, list(map(stamp_in_name, videos))), list(videos), hints, warn)
+    joined, files, motions = JoinedVideo(parts, list(map(stamp_in_name, videos))) if parts[1:] else None, [*videos], []
+    for part, start_s in zip(parts, joined.starts_s if joined else [0.0], strict=True):
+        if not hints.motion and hints.speed_mps is None:
+            beside, filmed = _telemetry_beside(part.path, hints), filmed_by(part.path, part.fps, part.duration_s)
+            files += beside
+            if motion := own_motion(beside, part, filmed, hints.motion_offset_s, warn):
+                motions.append((start_s, motion))
+    return Clip(joined or parts[0], files, hints, warn, joined_motion(motions) if motions else None)
 
 
 def _video(path: Path, hints: Hints, warn: Warn) -> VideoFile:
+    _check_file(path)
     video = VideoFile(path, warn, hints.fps, stream=hints.stream)
     video.count_duration()
     return video
@@ -71,19 +78,19 @@ def _video(path: Path, hints: Hints, warn: Warn) -> VideoFile:
 
 def clip_files(path: Path, hints: Hints) -> list[Path]:
     """Those that `open_clip` finds."""
-    return [*(list_images(path) if path.is_dir() else [path]), *filter(None, [_table_beside(path, hints)])]
+    return [*(list_images(path) if path.is_dir() else [path]), *_telemetry_beside(path, hints)]
 
 
-def _table_beside(path: Path, hints: Hints) -> Path | None:
-    """NAME.csv, or else the steering.csv of a folder that holds no other recording."""
+def _telemetry_beside(path: Path, hints: Hints) -> list[Path]:
+    """The files that share its name, or else the steering.csv of a folder that holds no other recording."""
     if hints.motion or hints.speed_mps is not None:
-        return None
-    path = Path(os.path.abspath(path))
-    if table := named(path.parent, f"{path.name if path.is_dir() else path.stem}.csv"):
-        return table
-    if path.is_dir():
-        return named(path, "steering.csv")
-    return named(path.parent, "steering.csv") if _own_videos(path.parent) == [path] else None
+        return []
+    path, found = Path(os.path.abspath(path)), files_beside(path)
+    if not any(file.suffix.lower() == ".csv" for file in found) and (
+        path.is_dir() or _own_videos(path.parent) == [path]
+    ):
+        found += filter(None, [named(path if path.is_dir() else path.parent, "steering.csv")])
+    return found
 
 
 def _check_file(path: Path) -> None:

@@ -23,8 +23,7 @@ class AmbiguousNumber(ValueError):
     pass
 
 
-def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds anything, with its line number, from the header on. Titles above it are left out."""
+def read_text(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     if path.stat().st_size > MAX_TABLE_BYTES:
@@ -32,7 +31,12 @@ def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tu
     data = path.read_bytes()
     if data.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook: save it as CSV")
-    text = io.StringIO(decoded(data), newline=None)
+    return decoded(data)
+
+
+def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tuple[int, list[str]]]:
+    """Each row that holds anything, with its line number, from the header on. Titles above it are left out."""
+    text = io.StringIO(read_text(path), newline=None)
     try:
         skipped, separator = _find_header(list(islice(text, MAX_TITLE_LINES + 1)), is_header)
         text.seek(0)

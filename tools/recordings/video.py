@@ -11,7 +11,7 @@ from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.recordings.containers import StreamChoice, listed, open_video, video_streams
+from selfdrive_e2e.recordings.containers import StreamChoice, listed, open_video, packets_of, video_streams
 from selfdrive_e2e.recordings.picture import Picture, check_same_shape, check_size
 from selfdrive_e2e.recordings.timing import MAX_FPS, MIN_FPS, RATE_HZ, Shot
 
@@ -19,6 +19,7 @@ Warn = Callable[[str], None]
 
 VIDEO_SUFFIXES = {".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".ts", ".mts", ".hevc", ".h264"}
 _NO_TIMESTAMPS = 0x80  # FFmpeg's AVFMT_NOTIMESTAMPS: a bare stream, whose frame rate is a guess.
+_CLOCK_MAY_JUMP = 0x200  # AVFMT_TS_DISCONT
 _RESTART_S = 1.0  # Files joined end to end restart their clock, which then goes back by more than this.
 _SEAM_PACKETS = 3
 
@@ -43,7 +44,7 @@ class VideoFile:
             if len(streams := video_streams(container)) > 1 and self._choice is None:
                 chosen = f"stream {streams.index(stream)} is taken for the front camera"
                 self._warn(f"the video has several streams ({listed(streams)}): {chosen}, and --stream chooses")
-            self._may_restart = bool(container.format.flags & av.format.Flags.ts_discont.value)
+            self._may_restart = bool(container.format.flags & _CLOCK_MAY_JUMP)
             bare = bool(container.format.flags & _NO_TIMESTAMPS)
             rate = float(stream.average_rate or stream.guessed_rate or 0)
             self.timestamped = fps is None and not bare
@@ -78,7 +79,7 @@ class VideoFile:
     def packets(self) -> Iterator[tuple[float, memoryview]]:
         """The coded pictures as they are stored, each with its time as `shots` has it before any restart."""
         with self._open() as (container, stream), suppress(av.FFmpegError):  # decoding reports the damage
-            for count, packet in enumerate(container.demux(stream)):
+            for count, packet in enumerate(packets_of(container, [stream])):
                 if not packet.size:
                     continue
                 if not self.timestamped:
@@ -145,7 +146,7 @@ class VideoFile:
         # The demuxer flags a packet where two transport streams meet, which is no damage if the clock restarts there.
         flagged, time_s = None, -math.inf
         try:
-            for count, packet in enumerate(container.demux(stream)):
+            for count, packet in enumerate(packets_of(container, [stream])):
                 if packet.is_corrupt and flagged is None:
                     flagged = count
                 if packet.dts is not None and packet.time_base:

@@ -4,12 +4,13 @@ import av
 import numpy as np
 import pytest
 
+from selfdrive_e2e.drives.importing.video import clip_recording
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.picture import bgr_from_frame
 from selfdrive_e2e.recordings.reader import open_footage
 from tests.samples import HIGHWAY_FRAMES
-from tests.tools.replay.scenes import number_of, numbered, write_video
+from tests.tools.replay.scenes import CAMERA, number_of, numbered, street, write_video
 
 LEVEL = Hints(pitch_deg=0, yaw_deg=0)
 COLOURS = np.uint8([[[30, 30, 220], [40, 200, 40]], [[220, 60, 20], [240, 240, 240]]])
@@ -205,3 +206,30 @@ def test_sound_alone_is_refused(tmp_path):
         container.mux(stream.encode(sound))
     with pytest.raises(InputError, match="holds no video"):
         open_footage(tmp_path / "a.wav")
+
+
+def test_hdr_is_tone_mapped(tmp_path):
+    """Greys of 20, 200 and 600 cd/m^2 in PQ: a shadow, paper white and a highlight."""
+    power = (np.array([20, 200, 600]) / 10_000) ** 0.1593017578125
+    coded = ((0.8359375 + 18.8515625 * power) / (1 + 18.6875 * power)) ** 78.84375
+
+    def tag(stream):
+        stream.codec_context.color_trc, stream.codec_context.color_primaries, stream.codec_context.colorspace = 16, 9, 9
+
+    image = np.tile(np.repeat(np.round(255 * coded), 32).astype(np.uint8)[None, :, None], (64, 1, 3))
+    frame = first_frame(write_video(tmp_path / "a.mkv", [image], codec="ffv1", pix_fmt="yuv420p10le", prepare=tag))
+    shadow, white, highlight = bgr_from_frame(frame, (96, 64))[32, 16::32, 1].astype(int)
+    assert shadow == pytest.approx(255 * 0.1 ** (1 / 2.4), abs=8)
+    assert 235 < white <= highlight
+
+
+def test_receding_scenery_is_replayed_as_reversing_and_not_imported(tmp_path):
+    ahead = [np.dstack([grey] * 3) for grey in street(count=17)]
+    hints, warnings = Hints(CAMERA.focal_px, 0, 0), []
+    for name, pictures in (("front", ahead), ("rear", ahead[::-1]), ("backing out", ahead[::-1] + ahead)):
+        clip = open_footage(write_video(tmp_path / "a.mp4", pictures, fps=10), hints, warnings.append)
+        assert next(iter(clip))[1].reversing == (name == "rear")
+        if name == "rear":
+            with pytest.raises(InputError, match="SCENERY RECEDES"):
+                clip_recording(clip, warnings.append)
+    assert len(warnings) == 1 and "rear camera" in warnings[0]

@@ -21,6 +21,7 @@ from selfdrive_e2e.drives.importing.depth_model import DepthModel
 from selfdrive_e2e.drives.importing.discovery import folder_name, source_files
 from selfdrive_e2e.drives.importing.estimates import Estimator, lacks_labels_of
 from selfdrive_e2e.drives.importing.openpilot import read_segment
+from selfdrive_e2e.drives.importing.plausibility import plausible
 from selfdrive_e2e.drives.importing.posed import posed_recording
 from selfdrive_e2e.drives.importing.recording import Recording, Source
 from selfdrive_e2e.drives.importing.source_record import (
@@ -122,6 +123,11 @@ class CannotWrite(InputError):
 
 
 def read_recording(source: Source, hints: Hints, warn: Warn, curation: Curation | None = None) -> Recording:
+    recording = _as_recorded(source, hints, warn, curation)
+    return replace(recording, trajectory=plausible(recording.trajectory, warn)) if recording.measured else recording
+
+
+def _as_recorded(source: Source, hints: Hints, warn: Warn, curation: Curation | None) -> Recording:
     """One command may import many kinds of source, so the flags for a lens reach only those that describe none."""
     mounting = Hints(pitch_deg=hints.pitch_deg, yaw_deg=hints.yaw_deg, height_m=hints.height_m)
     if source.kind not in ("video", "udacity") and hints != mounting:

@@ -1,6 +1,7 @@
 """One segment of an openpilot route."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -79,4 +80,6 @@ def _trajectory(tracks: LogTracks, times_s: Array, calibration: Calibration) -> 
         return Trajectory.from_rates(times_s, rates[:, :3], rates[:, 3:]).turned(calibration.device_from_calib)
     if not len(tracks.speed_mps) or not len(tracks.yaw_rate_rps):
         raise InputError("its log has no localiser, nor a speed with a yaw rate or with a steering angle and ratio")
-    return Trajectory.planar(times_s, tracks.speed_mps, tracks.yaw_rate_rps)
+    speed = tracks.speed_mps  # most cars report it as positive in reverse too
+    signed_mps = np.where(tracks.reverse_gear.at(speed.times_s) > 0.5, -np.abs(speed.values), speed.values)
+    return Trajectory.planar(times_s, replace(speed, values=signed_mps), tracks.yaw_rate_rps)

@@ -20,6 +20,13 @@ class Trajectory(Poses):
     def of(cls, poses: Poses) -> Self:
         return cls(poses.start_s, poses.positions_m, poses.world_from_camera, poses.run)
 
+    def dynamics(self) -> tuple[Array, Array, Array]:
+        """At each step, and smoothed as the labels are: forward speed, and the size of acceleration and of yaw rate."""
+        accel_mps2 = np.einsum(
+            "ni,nij->nj", self._rate(self._rate(self.positions_m, 1), SMOOTHING_STEPS), self.world_from_camera
+        )
+        return self._own_velocity()[:, 0], np.linalg.norm(accel_mps2[:, :2], axis=1), np.abs(self._turn_rps()[:, 2])
+
     def labels(self, times_s: Array) -> dict[str, Array]:
         """As in the drive format. Whatever reaches past the end, or over a hole, is NaN."""
         velocity = self._rate(self.positions_m, 1)

@@ -1,6 +1,7 @@
 """A video or a sequence of images, whose poses the localiser finds, with or without a table of how the car moved."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, dropwhile, takewhile
 
 import numpy as np
@@ -15,15 +16,14 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import DEFAULT_HEIGHT_M, Calibration, rotation_from_euler
 from selfdrive_e2e.recordings.assumptions import calibration_with
-from selfdrive_e2e.recordings.clip import Clip
+from selfdrive_e2e.recordings.clip import RECEDES, Clip
 from selfdrive_e2e.recordings.localiser.localise import localise
-from selfdrive_e2e.recordings.motion_table import Motion
+from selfdrive_e2e.recordings.motion import Motion
 from selfdrive_e2e.recordings.series import Series
 from selfdrive_e2e.recordings.timing import Shot
 from selfdrive_e2e.recordings.video import Warn
 
 _PLAN_S = 11.0  # A table that outlasts the footage still labels its last plans.
-_REVERSING_MPS = -0.2
 _MOSTLY_SURE = 0.95
 
 
@@ -37,6 +37,8 @@ def clip_recording(clip: Clip, warn: Warn, curation: Curation | None = None) -> 
         begun = dropwhile(lambda shot: shot.time_ns < round(first_s * 1e9), clip.shots())
         return takewhile(lambda shot: shot.time_ns / 1e9 < last_s, begun)
 
+    if clip.recedes:
+        raise InputError(f"{RECEDES}, and only driving forward is imported")
     if any(clip.assumptions[name].source == "default" for name in ("pitch_deg", "yaw_deg")):
         raise InputError("the camera's aim cannot be seen in the footage: give --pitch-deg and --yaw-deg")
     rpy, telemetry = calibration_with(clip.assumptions, Calibration()).rpy_rad, _telemetry(clip)
@@ -65,7 +67,8 @@ def clip_recording(clip: Clip, warn: Warn, curation: Curation | None = None) -> 
         warn("the car's motion cannot be followed in it, so it gets no labels: give speed and turning with --motion")
     elif found.sure_share < _MOSTLY_SURE:
         warn(f"the car's motion could be followed in {found.sure_share:.0%} of it, and the rest is left out")
-    velocity_mps[measured & (velocity_mps[:, 0] < _REVERSING_MPS)] = np.nan  # The policy only drives forward.
+    in_reverse = telemetry.reverses_at(times_s) & (velocity_mps[:, 0] > 0)  # the speed that it gave has no sign
+    velocity_mps[in_reverse] *= -1
 
     def pictures() -> Iterator[tuple[float, FramePair]]:
         timed = ((shot.time_ns / 1e9, shot) for shot in shots())
@@ -94,7 +97,7 @@ def _telemetry(clip: Clip) -> Motion:
     if speed_mps is None:
         return motion
     constant = Series.of([(0.0, speed_mps), (1e9, speed_mps)], max_gap_s=np.inf)
-    return Motion(constant, motion.yaw_rate_rps, motion.note, motion.wheel_angle_rad)
+    return replace(motion, speed_mps=constant)
 
 
 def _planar_rates(table: Motion, times_s: Array) -> tuple[Array, Array]:

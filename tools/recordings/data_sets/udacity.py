@@ -11,7 +11,7 @@ from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.folders import children
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.images import ImageSequence, list_images
-from selfdrive_e2e.recordings.motion_table import Motion, checked_motion
+from selfdrive_e2e.recordings.motion import Motion, checked_motion
 from selfdrive_e2e.recordings.series import Series
 from selfdrive_e2e.recordings.spreadsheet import decimal_marks, filled, number, read_rows
 from selfdrive_e2e.recordings.video import Warn

@@ -56,9 +56,9 @@ def estimate_extrinsics(runs: Iterable[Iterable[Frame]]) -> list[Extrinsics]:
     foci: list[Points] = []
     foci_in_bends: list[Points] = []
     vanishing_points: list[Points] = []
-    windows = (window for run in runs for window in _windows(run))
+    windows = (window for run in runs for window in windows_of(run))
     for count, window in enumerate(windows):
-        pictures, camera, unflip = _canonical(*_shrunk(window))
+        pictures, camera, unflip = _canonical(*shrunk(window))
         span_s = (window[-1].time_ns - window[0].time_ns) / 1e9
         motion = find_motion(pictures, camera) if len(pictures) > 1 else None
         turn_rps = abs(motion.turn_rad) / span_s if motion else 0.0
@@ -78,7 +78,7 @@ def estimate_extrinsics(runs: Iterable[Iterable[Frame]]) -> list[Extrinsics]:
     return [estimate for estimate in (by_motion, by_lines) if estimate is not None]
 
 
-def _windows(run: Iterable[Frame]) -> Iterator[list[Frame]]:
+def windows_of(run: Iterable[Frame]) -> Iterator[list[Frame]]:
     """Cut a run into windows to track through. A frame with no near neighbour is a window of its own."""
     window: list[Frame] = []
     unused = True
@@ -96,7 +96,7 @@ def _windows(run: Iterable[Frame]) -> Iterator[list[Frame]]:
         yield window
 
 
-def _shrunk(window: list[Frame]) -> tuple[list[Grey], Camera]:
+def shrunk(window: list[Frame]) -> tuple[list[Grey], Camera]:
     camera = window[0].camera
     scale = min(1.0, math.sqrt(WORKING_PIXELS / (camera.width * camera.height)))
     resized = (cv2.resize(frame.y, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA) for frame in window)

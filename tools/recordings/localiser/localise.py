@@ -14,7 +14,7 @@ from selfdrive_e2e.recordings.localiser.odometry import Intervals, measure
 from selfdrive_e2e.recordings.localiser.scale import road_speeds
 from selfdrive_e2e.recordings.localiser.speeds import Reading, smooth_speeds
 from selfdrive_e2e.recordings.localiser.tracking import Array, keyframes
-from selfdrive_e2e.recordings.motion_table import Motion
+from selfdrive_e2e.recordings.motion import Motion
 from selfdrive_e2e.recordings.series import Series
 
 MAX_SPEED_SIGMA_MPS, MAX_SPEED_SIGMA_SHARE = 0.25, 0.03

@@ -5,7 +5,7 @@ import pytest
 from selfdrive_e2e.recordings.localiser.localise import fuse, localise
 from selfdrive_e2e.recordings.localiser.odometry import measure
 from selfdrive_e2e.recordings.localiser.tracking import keyframes
-from selfdrive_e2e.recordings.motion_table import Motion
+from selfdrive_e2e.recordings.motion import Motion
 from selfdrive_e2e.recordings.series import Series
 from tests.tools.recordings.localiser.yard import HEIGHT_M, STEP_S, frames, yard
 from tests.tools.replay.scenes import texture

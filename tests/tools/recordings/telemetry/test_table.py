@@ -6,18 +6,19 @@ from hypothesis import strategies as st
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings import spreadsheet
 from selfdrive_e2e.recordings.footage import Hints
-from selfdrive_e2e.recordings.motion_table import read_motion
 from selfdrive_e2e.recordings.reader import open_footage
 from selfdrive_e2e.recordings.series import Series
+from selfdrive_e2e.recordings.telemetry.alignment import Filmed
+from selfdrive_e2e.recordings.telemetry.sources import read_motion
 from tests.tools.replay.scenes import numbered, write_video
 
 PLAIN = "time,speed\n0,10\n0.5,12.5\n1,15\n"
 
 
-def read(tmp_path, content, **options):
+def read(tmp_path, content, warn=lambda _: None):
     path = tmp_path / "my 'trip' é.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_motion(path, fps=20, **options)
+    return read_motion(path, Filmed(20), 0.0, warn)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +115,6 @@ def test_a_video_takes_its_speed_from_the_table_where_it_reaches(tmp_path):
     hints = Hints(pitch_deg=0, yaw_deg=0, motion=table, motion_offset_s=0.5)
     speeds = [vehicle.speed_mps for _, vehicle in open_footage(clip, hints, warnings.append)]
     assert (speeds[20], speeds[-1]) == (12.5, None)
-    assert "the rest has no known speed" in warnings[0]
+    assert "the rest has no known speed" in warnings[1]
     with pytest.raises(InputError, match="no picture then"):
         open_footage(clip, Hints(motion=table, motion_offset_s=100))

@@ -14,7 +14,7 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.ray_connection import ray_connection
 
 MAX_RETRIES = 5  # of a job whose worker or node died
-_QUEUED_A_CPU = 4
+QUEUED_A_CPU = 4
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -59,7 +59,7 @@ def _on_ray(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Resu
     task, shared, pending = ray.remote(num_cpus=1, max_retries=MAX_RETRIES)(_call), ray.put(work), deque[Any]()
     for job in jobs:
         pending.append(task.remote(shared, job))
-        while len(pending) > _QUEUED_A_CPU * max(ray.cluster_resources().get("CPU", 1), 1):
+        while len(pending) > QUEUED_A_CPU * max(ray.cluster_resources().get("CPU", 1), 1):
             yield result(pending.popleft())
     yield from map(result, pending)
 

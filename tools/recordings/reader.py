@@ -16,7 +16,7 @@ from selfdrive_e2e.recordings.images import ImageSequence, is_image, list_images
 from selfdrive_e2e.recordings.joined import JoinedVideo
 from selfdrive_e2e.recordings.motion import joined_motion
 from selfdrive_e2e.recordings.route import Route
-from selfdrive_e2e.recordings.segments import find_segments
+from selfdrive_e2e.recordings.segments import NotOneRecording, find_segments
 from selfdrive_e2e.recordings.telemetry.alignment import Filmed
 from selfdrive_e2e.recordings.telemetry.sources import files_beside, filmed_by, own_motion
 from selfdrive_e2e.recordings.video import VIDEO_SUFFIXES, VideoFile, Warn
@@ -118,10 +118,10 @@ def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
     others = [child for child in folders if find_data_set(child) or (holds_film if drives else list_images)(child)]
     choices = [drive[0] for drive in drives] + others or _data_sets_under(folder, _DATA_SET_DEPTH)
     if not choices:
-        raise InputError(f"{folder} holds no openpilot segments, known data set, videos or images of the road ahead")
+        raise NotOneRecording(f"{folder} holds no openpilot segments, known data set, videos or images of the road ahead")
     if len(choices) > 1:
         names = ", ".join(str(choice.relative_to(folder)) for choice in choices[:5]) + ", ..." * (len(choices) > 5)
-        raise InputError(f"{folder} holds several recordings ({names}): name one")
+        raise NotOneRecording(f"{folder} holds several recordings ({names}): name one")
     return open_videos(drives[0], hints, warn) if drives else open_footage(choices[0], hints, warn)
 
 

@@ -16,8 +16,13 @@ _FILE = re.compile(
 _COPY = re.compile(r"(?P<name>.+--\d+--[a-z]+)(?: ?\(\d+\)|(?: -)? copy(?: \d+)?)(?P<suffix>\.\w+)?", re.I)
 _RANGE = re.compile(r"(?P<only>-?\d{1,6})|(?P<first>-?\d{1,6})?:(?P<last>-?\d{1,6})?")
 _DONGLE_ID = re.compile(r"[0-9a-f]{16}_")
+_UNIQUE_NAME = re.compile(r"[0-9a-f]{16}_|[0-9a-f]{8}--[0-9a-z]{10}$")  # with a dongle id, or a random part
 _LEFT_OUT = {"q": ("rlog",), "r": ("qlog",), "a": ()}  # by openpilot's selector, as in ROUTE/2:3/q
 _SEGMENT = re.compile(r"(?:(?P<route>.+)--)?(?P<number>\d{1,6})")
+
+
+class NotOneRecording(InputError):
+    """A folder holds several recordings, or none near its top."""
 
 
 @dataclass
@@ -45,7 +50,7 @@ def find_segments(path: Path) -> list[Segment]:
         return _selection(path)
     if len(routes) > 1:
         names = sorted(routes)
-        raise InputError(
+        raise NotOneRecording(
             f"{path} holds {len(names)} routes ({', '.join(names[:5])}{', ...' * (len(names) > 5)}). "
             f"Name one, as in {path / names[0]}"
         )
@@ -106,11 +111,33 @@ def _routes_in(folder: Path) -> dict[str, dict[int, Segment]]:
 
 def group_segments(files: Iterable[Path]) -> dict[str, dict[int, Segment]]:
     """Segment files by route and number."""
-    routes: dict[str, dict[int, Segment]] = {}
+    namesakes: dict[str, list[Path]] = {}
     for file in sorted(files, key=_is_copy):
-        route, number = place_of(file)
-        routes.setdefault(route, {}).setdefault(number, Segment(number)).files.setdefault(_kind(file), file)
+        namesakes.setdefault(place_of(file)[0], []).append(file)
+    routes: dict[str, dict[int, Segment]] = {}
+    for name, members in namesakes.items():
+        for file, route in zip(members, _told_apart(name, members), strict=True):
+            number = place_of(file)[1]
+            routes.setdefault(route, {}).setdefault(number, Segment(number)).files.setdefault(_kind(file), file)
     return routes
+
+
+def _told_apart(name: str, files: list[Path]) -> list[str]:
+    """Each file's route. Those of one `name`, such as two cars' `route/0/qcamera.ts`, get their folders' names too."""
+    homes = [_home(file) for file in files]
+    if len(set(homes)) == 1 or _UNIQUE_NAME.search(name):
+        return [name] * len(files)
+    roles = [(place_of(file)[1], _kind(file)) for file in files]
+    if len({(role, file.stat().st_size) for role, file in zip(roles, files, strict=True)}) == len(set(roles)):
+        return [name] * len(files)  # one route in several places, as when its logs are kept apart from its videos
+    top = os.path.commonpath(homes)
+    return ["_".join([*(part for part in home.relative_to(top).parts if part != name), name]) for home in homes]
+
+
+def _home(file: Path) -> Path:
+    """The folder that holds a file's whole route."""
+    folder = Path(os.path.abspath(file)).parent
+    return folder.parent if "--" not in file.name and _SEGMENT.fullmatch(folder.name) else folder
 
 
 def _files_in_segment_folders(folder: Path, depth: int) -> Iterator[Path]:

@@ -40,13 +40,7 @@ def check_out_folder(out: Path, inputs: Iterable[Path] = ()) -> None:
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
     """Yield a scratch folder, whose files move to `out` together if the block succeeds."""
-    with ExitStack() as stack:
-        stack.callback(_remove_empty, [folder for folder in (out, *out.parents) if not folder.exists()])
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            stage = stack.enter_context(scratch_folder(out, out))
-        except OSError as error:
-            raise InputError(f"cannot write to --out {out}: {error.strerror}") from None
+    with made_folder(out) as stage:
         yield stage
         earlier = _earlier_outputs(out)
         for name in NAMES:  # The summary goes last, and vouches for the rest.
@@ -54,6 +48,19 @@ def staged(out: Path) -> Iterator[Path]:
                 os.replace(stage / name, out / name)
             elif name in earlier:  # Another run's overlay would pass for this one's.
                 (out / name).unlink(missing_ok=True)
+
+
+@contextmanager
+def made_folder(out: Path) -> Iterator[Path]:
+    """Yield a scratch folder in `out`, which proves that it can be written. A new `out` that stays empty is removed."""
+    with ExitStack() as stack:
+        stack.callback(_remove_empty, [folder for folder in (out, *out.parents) if not folder.exists()])
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            scratch = stack.enter_context(scratch_folder(out, out))
+        except OSError as error:
+            raise InputError(f"cannot write to --out {out}: {error.strerror}") from None
+        yield scratch
 
 
 def _remove_empty(folders: Iterable[Path]) -> None:

@@ -25,11 +25,19 @@ _LABELS = {
 }
 
 
+class Warnings(list[str]):
+    def add(self, message: str) -> None:
+        """Keep each thing once, although footage is read more than once."""
+        message = printable(message if len(self) < MAX_WARNINGS else "further warnings are left out")
+        if message not in self:
+            self.append(message)
+
+
 class Terminal:
     """Findings go to standard output; warnings and progress (a bar, or a line now and then) to standard error."""
 
     def __init__(self) -> None:
-        self.warnings: list[str] = []
+        self.warnings = Warnings()
         console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._bar = Progress(
             console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty()
@@ -43,15 +51,18 @@ class Terminal:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Take the bar away. Warnings may follow."""
         if not self._bar.disable:
             self._bar.stop()
 
     def warn(self, message: str) -> None:
-        """Say each thing once, although footage is read more than once."""
-        message = printable(message if len(self.warnings) < MAX_WARNINGS else "further warnings are left out")
-        if message not in self.warnings:
-            self.warnings.append(message)
-            print(f"warning: {message}", file=sys.stderr)
+        said = len(self.warnings)
+        self.warnings.add(message)
+        for new in self.warnings[said:]:
+            print(f"warning: {new}", file=sys.stderr)
 
     def introduce(self, footage: Footage, part: Part = WHOLE) -> None:
         length = f", about {footage.duration_s:.1f} s" if footage.duration_s else ""

@@ -164,6 +164,15 @@ def test_neither_the_input_nor_a_log_put_among_old_outputs_is_overwritten(replay
     assert len(before) == 5
 
 
+@pytest.mark.parametrize(
+    "text", ["[" * 200_000, '{"format": "selfdrive-e2e replay", "outputs": ' + "[" * 200_000, "[]", "\udcff"], ids=len
+)
+def test_anything_may_have_the_summarys_name(replay, clip, tmp_path, text):
+    (tmp_path / "summary.json").write_text(text, errors="surrogateescape")
+    assert replay(clip, tmp_path, "--no-video", "--fov-deg=60", "--pitch-deg=0", "--yaw-deg=0") == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["steps"] == 20
+
+
 @pytest.mark.parametrize("rerun", [False, True])
 def test_an_interrupted_run_changes_nothing(replay, bundle, clip, tmp_path, rerun):
     def interrupt():

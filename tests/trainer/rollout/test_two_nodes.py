@@ -95,6 +95,20 @@ def test_generation_import_caching_and_evaluation_give_on_ray_what_they_give_her
     assert len(results[0][0]) == len(results[0][1]) == 4 and results[0] == results[1]
 
 
+def test_a_folder_replays_on_ray_as_it_does_here(cluster, tmp_path, make_bundle):
+    (folder := tmp_path / "clips").mkdir()
+    for name, count in (("a.mp4", 10), ("b.mp4", 14)):
+        write_video(folder / name, numbered(count))
+    (folder / "bad.mp4").write_bytes(b"no video")
+    flags = ["--model", make_bundle(acceleration=-2), "--no-video", "--fov-deg=60", "--pitch-deg=0", "--yaw-deg=0"]
+    here, there = tmp_path / "here", tmp_path / "ray"
+    assert main([*map(str, ["replay", folder, *flags, "--out", here, "--workers=1"])]) == 1
+    output_of("-m", "selfdrive_e2e", "replay", folder, *flags, "--out", there, "--ray-address", cluster[0], status=1)
+    files = [here / "index.json", *here.glob("replays/*/predictions.csv")]
+    assert len(files) == 3
+    assert all(path.read_bytes() == (there / path.relative_to(here)).read_bytes() for path in files)
+
+
 def test_a_job_whose_node_dies_is_done_on_the_other(cluster, tmp_path):
     command = [sys.executable, "-c", LOSING_A_NODE, *cluster, tmp_path / "killed"]
     said = subprocess.run(command, check=True, timeout=300, stdout=subprocess.PIPE, text=True).stdout

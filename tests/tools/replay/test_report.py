@@ -191,6 +191,17 @@ def test_space_plays_after_a_moment_is_chosen_and_pausing_leaves_video_and_plots
         assert shown_frame(page) == int(page.input_value("#scrub")) > after
 
 
+def test_a_link_opens_the_page_at_a_moment_or_at_any_time(open_page, report):
+    moments = json.loads(report.with_name("summary.json").read_text())["worst_moments"]
+    moment = next(moment for moment in moments if moment["kind"] == "logged_model")
+    page = open_page(report)
+    page.goto(f"{report.as_uri()}#t={moment['time_s']}")
+    page.reload()
+    assert shown_frame(page) == 30 and moment["text"] in page.inner_text("#state")
+    page.goto(f"{report.as_uri()}#t=0.65")
+    wait_until(page, "current === 13")
+
+
 def test_the_top_view_is_of_every_step_and_keeps_a_far_lead(page_of):
     distances_m = [30, 31, 32, 33, 120]
     page = page_of([[answer(100 + i / 20, leads=[x, 0, 20, 0])] for i, x in enumerate(distances_m)])

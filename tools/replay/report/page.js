@@ -104,6 +104,15 @@ onStep = (step) => {
   showState(step);
 };
 
+// A link may name a time, as in report.html#t=12.5. A batch's index links to each moment so.
+function followLink() {
+  const time = Number(location.hash.match(/^#t=([\d.]+)$/)?.[1]);
+  const moments = [...summary.comparison?.regressions ?? [], ...summary.worst_moments];
+  const moment = moments.find(({ time_s }) => time_s === time);
+  if (moment) choose(moment);
+  else if (time >= 0) seek(stepAt(time));
+}
+
 function redraw() {
   shownSpan = null;
   show(current);
@@ -115,3 +124,5 @@ describeMoments();
 describeTopView();
 loadVideo();
 redraw();
+window.onhashchange = followLink;
+followLink();

@@ -19,11 +19,10 @@ from selfdrive_e2e.drives.importing.relabel import find_copies, relabel
 from selfdrive_e2e.drives.importing.teacher import TAUGHT, Teacher
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.grids import LINE_DISTANCES_M
-from selfdrive_e2e.jobs.workers import in_workers
+from selfdrive_e2e.jobs.workers import cores, in_workers
 from selfdrive_e2e.recipes.file import RecipeFile, find_recipe, read_recipe
 from selfdrive_e2e.recipes.graph import Options, build_nodes
 from selfdrive_e2e.recipes.runner import run_recipe
-from selfdrive_e2e.trainer.engine.config import cores
 
 WITHHELD = (*TAUGHT, *LOG_SHAPES, "surface", "turn", "misalignment_rad")
 NEAR_M = 30.0

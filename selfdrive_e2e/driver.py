@@ -16,7 +16,7 @@ from selfdrive_e2e.frames import FramePair, Plane
 from selfdrive_e2e.geometry import Camera, Euler, Rotation, rotation_from_euler
 from selfdrive_e2e.history import History, nanoseconds
 from selfdrive_e2e.lane_change import LaneChange
-from selfdrive_e2e.manifest import Modeld
+from selfdrive_e2e.manifest import Manifest
 from selfdrive_e2e.odometry import Odometer, SeenMotion, doubt_forward_motion, rescale_motion
 from selfdrive_e2e.prediction import Confidence, LaneChangeDirection, Outputs, Prediction
 from selfdrive_e2e.preprocess import Warper
@@ -42,12 +42,14 @@ class StepTiming:
     inference_ns: int = 0
 
 
-def _warper(camera: Camera, modeld: Modeld | None) -> "Warper | PointWarper":
-    if modeld is None:
-        return Warper(camera)
+def make_warpers(manifest: Manifest) -> "list[Warper] | list[PointWarper]":
+    """The narrow and the wide one, of the kind that the model was trained with."""
+    cameras = manifest.narrow_camera, manifest.wide_camera
+    if manifest.modeld is None:
+        return [Warper(camera) for camera in cameras]
     from selfdrive_e2e.point_warp import PointWarper  # OpenCV would cost every other daemon its memory
 
-    return PointWarper(camera, modeld.sampling)
+    return [PointWarper(camera, manifest.modeld.sampling) for camera in cameras]
 
 
 class Driver:
@@ -62,8 +64,7 @@ class Driver:
         self._clock = clock
         self._backend = backend or OnnxRuntimeBackend(bundle)
         modeld = self.manifest.modeld
-        self._narrow_warper = _warper(self.manifest.narrow_camera, modeld)
-        self._wide_warper = _warper(self.manifest.wide_camera, modeld)
+        self._narrow_warper, self._wide_warper = make_warpers(self.manifest)
         # The model looks ahead by as much as the pipeline and its filters lag.
         self._pipeline_delay_s = modeld.pipeline_delay_s if modeld else PIPELINE_DELAY_S
         self._acceleration_smoothing_s = modeld.acceleration_smoothing_s if modeld else 0.0

@@ -13,8 +13,8 @@ def run(args: argparse.Namespace, failed_status: int) -> int:
     from selfdrive_e2e.replay.part import Part
     from selfdrive_e2e.replay.terminal import Terminal, printable
 
-    if args.compare or args.reward or args.mcap or args.workers:
-        raise InputError("--compare, --reward, --mcap and --workers go with --out, and not with --check-log")
+    if args.compare or args.reward:
+        raise InputError("--compare and --reward go with --out, and not with --check-log")
     hints, part = footage_options.hints(args), Part(args.start_s, args.duration_s)
     bundle = load_bundle(args.model)
     require_converted(bundle)

@@ -87,7 +87,8 @@ def _in_processes(
                 running[pipe] = waiting.popleft()
                 with suppress(OSError):  # it has died, as reading will show
                     pipe.send(running[pipe])
-            pipe = wait(list(running))[0]
+            ready = wait(list(running))
+            pipe = next(pipe for pipe in running if pipe in ready)
             try:
                 result = pipe.recv()
             except (EOFError, OSError):

@@ -118,7 +118,9 @@ def _open_folder(folder: Path, hints: Hints, warn: Warn) -> Footage:
     others = [child for child in folders if find_data_set(child) or (holds_film if drives else list_images)(child)]
     choices = [drive[0] for drive in drives] + others or _data_sets_under(folder, _DATA_SET_DEPTH)
     if not choices:
-        raise NotOneRecording(f"{folder} holds no openpilot segments, known data set, videos or images of the road ahead")
+        raise NotOneRecording(
+            f"{folder} holds no openpilot segments, known data set, videos or images of the road ahead"
+        )
     if len(choices) > 1:
         names = ", ".join(str(choice.relative_to(folder)) for choice in choices[:5]) + ", ..." * (len(choices) > 5)
         raise NotOneRecording(f"{folder} holds several recordings ({names}): name one")

@@ -65,7 +65,7 @@ def mcap_writer(path: Path) -> Iterator["McapWriter"]:
         topics = McapWriter(writer)
         yield topics
         topics.finish_video()
-        writer.finish()  # type: ignore[no-untyped-call]
+        writer.finish()
 
 
 class McapWriter:
@@ -141,4 +141,4 @@ def _road(outputs: Outputs) -> dict[str, object]:
     plan, lines = outputs["plan_position"], [*outputs["lane_lines"][:, :, 0], *outputs["road_edges"][:, :, 0]]
     arrays = {"plan_t": PLAN_TIMES_S, "plan_x": plan[:, 0], "plan_y": plan[:, 1], "line_x": LINE_DISTANCES_M}
     arrays |= dict(zip(_LINES, lines, strict=True))
-    return {name: np.round(array.astype(float), 3).tolist() for name, array in arrays.items()}
+    return {name: np.round(np.asarray(array, float), 3).tolist() for name, array in arrays.items()}

@@ -15,11 +15,10 @@ from functools import lru_cache
 
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.bundle import Bundle
-from selfdrive_e2e.driver import Driver
+from selfdrive_e2e.driver import Driver, make_warpers
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Rotation, rotation_from_euler
-from selfdrive_e2e.preprocess import Warper
 from selfdrive_e2e.recordings.footage import Step
 from selfdrive_e2e.recordings.read_ahead import read_ahead
 from selfdrive_e2e.replay.answer import Answer
@@ -68,7 +67,7 @@ class _Slot:
 
     def __init__(self, bundle: Bundle, backend: OnnxRuntimeBackend) -> None:
         self.backend = backend
-        self._narrow, self._wide = Warper(bundle.manifest.narrow_camera), Warper(bundle.manifest.wide_camera)
+        self._narrow, self._wide = make_warpers(bundle.manifest)
 
     def prepare(self, step: Step, run: bool) -> _Prepared | None:
         start_ns, frames, calibration = time.perf_counter_ns(), step.frames, step.vehicle.calibration

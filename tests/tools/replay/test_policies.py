@@ -10,6 +10,7 @@ from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.export.stock.conversion import convert_model
 from selfdrive_e2e.frames import FramePair
 from selfdrive_e2e.geometry import Calibration, Camera
 from selfdrive_e2e.recordings.footage import Step
@@ -17,6 +18,7 @@ from selfdrive_e2e.recordings.picture import Picture
 from selfdrive_e2e.replay.policies import WINDOW_STEPS, answers_to
 from selfdrive_e2e.supervisor import Supervisor
 from selfdrive_e2e.vehicle import VehicleState
+from tests.stock_models import write_model
 
 CAMERA = Camera.centred(96, 64, 120.0)
 ODD_STATES = [
@@ -61,9 +63,11 @@ def test_the_model_is_given_what_a_plain_driver_gives_it(make_bundle, threads):
         assert any(prediction.outputs["echo_lane_change_impulses"].any() for prediction in expected if prediction.valid)
 
 
-def test_the_shipped_policy_answers_the_same_on_any_number_of_threads():
+@pytest.mark.parametrize("converted", [False, True], ids=["shipped", "openpilot's"])
+def test_a_real_policy_answers_the_same_on_any_number_of_threads(tmp_path, converted):
+    bundle = convert_model(write_model(tmp_path, rows=4), tmp_path / "a.bundle", "fp32") if converted else load_bundle()
     one, three = (
-        [comparable(answer.prediction) for [answer] in answers_to(drive(24, trouble=False), [load_bundle()], threads)]
+        [comparable(answer.prediction) for [answer] in answers_to(drive(24, trouble=False), [bundle], threads)]
         for threads in (1, 3)
     )
     assert one == three and all(outputs for _, outputs in one)

@@ -55,7 +55,7 @@ def wants_hard_braking(prediction: Prediction) -> bool:
     outputs = prediction.outputs
     if not prediction.valid or "plan_acceleration" not in outputs:
         return False
-    planned = outputs["plan_acceleration"][:_HARD_BRAKE_POINTS, 0].min()
+    planned = min(outputs["plan_acceleration"][:_HARD_BRAKE_POINTS, 0].tolist())
     return bool(planned < MIN_ACCEL or ("acceleration" in outputs and outputs["acceleration"].item() < MIN_ACCEL))
 
 

@@ -102,8 +102,9 @@ class Odometer:
 
         `narrow` is the packed model frame, and `speed_mps` the car's own.
         """
-        if not np.array_equal(device_from_calib, self._device_from_calib):
-            self._frames.clear()
+        if device_from_calib is not self._device_from_calib:
+            if device_from_calib.tolist() != self._device_from_calib.tolist():
+                self._frames.clear()
             self._device_from_calib = device_from_calib
         moving_mps = speed_mps if speed_mps is not None and speed_mps >= MIN_SPEED_MPS else None
         if moving_mps and (self._due_ns is None or time_ns >= self._due_ns):

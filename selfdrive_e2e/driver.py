@@ -1,7 +1,7 @@
 """The one step that the daemon, replay and evaluation share: frames and car state in, a prediction out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ class StepTiming:
     inference_ns: int = 0
 
 
-def make_warpers(manifest: Manifest) -> "list[Warper] | list[PointWarper]":
+def make_warpers(manifest: Manifest) -> "Sequence[Warper | PointWarper]":
     """The narrow and the wide one, of the kind that the model was trained with."""
     cameras = manifest.narrow_camera, manifest.wide_camera
     if manifest.modeld is None:

@@ -44,7 +44,7 @@ def read_segment(segments: Sequence[Segment], hints: Hints, warn: Warn) -> Recor
     # One calibration serves the whole segment, so that its poses and pictures agree. It drifts far more slowly.
     calibration, default = first.vehicle.calibration or Calibration(), Calibration()
     start_s = first.frames.narrow.time_ns / 1e9
-    trajectory = _trajectory(tracks, even_times(start_s - 1, start_s + _SPAN_S), calibration)
+    trajectory = logged_trajectory(tracks, even_times(start_s - 1, start_s + _SPAN_S), calibration)
     if tracks.yaw_rate_source == "steering angle":
         warn("it has no localiser or yaw rate, so turning comes from the steering angle, whose offset is not known")
 
@@ -74,7 +74,7 @@ def read_segment(segments: Sequence[Segment], hints: Hints, warn: Warn) -> Recor
     )
 
 
-def _trajectory(tracks: LogTracks, times_s: Array, calibration: Calibration) -> Trajectory:
+def logged_trajectory(tracks: LogTracks, times_s: Array, calibration: Calibration) -> Trajectory:
     if len(tracks.localiser):
         rates = tracks.localiser.at(times_s)
         return Trajectory.from_rates(times_s, rates[:, :3], rates[:, 3:]).turned(calibration.device_from_calib)

@@ -14,7 +14,8 @@ from selfdrive_e2e.recordings.video import Warn
 
 _WINDOW_S, _GPS_WINDOW_S = 0.5, 1.0  # rates are differences over this long, which hides rounding and noise
 _ROLLING_BACK_MPS = -0.2
-_TIGHTEST_TURN_RPS = 1.2
+_WANDER_SCATTERS = 5  # a course means nothing until the speed is this many times its scatter
+_TIGHTEST_TURN_RPS, _TIGHTEST_RADIUS_M = 1.2, 3.5
 _UNITS = {"km/h": KMH_MPS, "mph": MPH_MPS, "knots": KNOT_MPS}
 _NO_FIX, _HELD, _IMPOSSIBLE = "without a GPS fix", "only repeating the last fix", "with a change that no car makes"
 
@@ -76,7 +77,8 @@ def _motion(rows: _Rows, warn: Warn) -> Motion:
     signed_mps, agrees = _logged_speed(rows, seen_mps, warn)
     speed_mps = replace(signed_mps, values=np.abs(signed_mps.values)) if len(signed_mps) else seen_mps
     course_rad = Series(velocity_mps.times_s, np.arctan2(*velocity_mps.values.T[::-1])[:, None], MAX_GAP_S)
-    course_rad = only(course_rad, (seen_mps.values[:, 0] > MOVING_MPS) & agrees)
+    wander_mps = max(MOVING_MPS, _WANDER_SCATTERS * fixes.scatter_mps(velocity_mps))
+    course_rad = only(course_rad, (seen_mps.values[:, 0] > wander_mps) & agrees)
     turning, yaw_rate_rps, reversing = _turning(rows, course_rad, speed_mps, warn)
     if "reverse" in names:
         reversing = rows.series("reverse")
@@ -117,7 +119,7 @@ def _velocity(rows: _Rows, place: tuple[str, str], warn: Warn) -> Series:
     if len(positions) < 2:
         return Series.of([], 2, MAX_GAP_S)
     jumps = fixes.find_jumps(positions)
-    velocity_mps = fixes.rate_of(positions, max(window_s, 2 * holds.period_s), jumps)
+    velocity_mps = fixes.velocity_of(positions, max(window_s, 2 * holds.period_s), jumps)
     alone = ~np.isin(positions.times_s, velocity_mps.times_s)
     rows.without(positions, alone & (np.r_[False, jumps] | np.r_[jumps, False]), _IMPOSSIBLE)
     rows.without(positions, alone, f"over {MAX_GAP_S:g} s from any other fix")
@@ -192,9 +194,10 @@ def _turning(rows: _Rows, course_rad: Series, speed_mps: Series, warn: Warn) -> 
 
 def _possible(rows: _Rows, rate_rps: Series, speed_mps: Series) -> Series:
     size_rps, speeds_mps = np.abs(rate_rps.values[:, 0]), speed_mps.at(rate_rps.times_s)[:, 0]
-    return rows.without(
-        rate_rps, (size_rps > _TIGHTEST_TURN_RPS) | (size_rps * speeds_mps > MAX_LATERAL_ACCEL_MPS2), _IMPOSSIBLE
+    most_rps = np.fmin(
+        np.fmin(speeds_mps / _TIGHTEST_RADIUS_M, MAX_LATERAL_ACCEL_MPS2 / speeds_mps), _TIGHTEST_TURN_RPS
     )
+    return rows.without(rate_rps, size_rps > most_rps, _IMPOSSIBLE)
 
 
 def _contradicts(rate_rps: Series, seen_rps: Series) -> bool:

@@ -15,6 +15,7 @@ MAX_ACCEL_MPS2 = 12.0
 MOVING_MPS = 1.0  # a standing car's fixes wander
 _EARTH_RADIUS_M = 6_371_000.0
 _NOISE_M, _NOISE_MPS = 2.0, 1.5
+_STEADY_MPS, _LONGEST_WINDOW_S, _MIN_SCATTER_FIXES = 0.2, 4.0, 10
 _FASTEST_REVERSING_MPS = 7.0
 _CUSP_RAD = 2.4  # more than a car turns between two fixes
 
@@ -75,7 +76,9 @@ def find_jumps(positions_m: Series) -> Mask:
     gaps_s = np.diff(positions_m.times_s)
     velocity_mps = np.diff(positions_m.values, axis=0) / gaps_s[:, None]
     usual_mps = np.column_stack([median_filter(axis, 5, mode="mirror") for axis in velocity_mps.T])
-    unusual = np.linalg.norm(velocity_mps - usual_mps, axis=1) > _NOISE_M / gaps_s + MAX_ACCEL_MPS2 / 2 * gaps_s
+    errors_mps = np.linalg.norm(velocity_mps - usual_mps, axis=1)
+    noise_m = max(_NOISE_M, 6 * float(np.median(errors_mps * gaps_s)))
+    unusual = errors_mps > noise_m / gaps_s + MAX_ACCEL_MPS2 / 2 * gaps_s
     too_fast = np.linalg.norm(velocity_mps, axis=1) > MAX_SPEED_MPS
     if too_fast.mean() > 0.5:  # a wrong unit, which is refused by name
         return np.zeros_like(too_fast)
@@ -105,6 +108,21 @@ def rate_of(series: Series, window_s: float, cuts: Mask | None = None) -> Series
             changes = [np.interp(end_s, times_s, v) - np.interp(start_s, times_s, v) for v in series.values[run].T]
             rows.append(np.column_stack([times_s, *(change / (end_s - start_s) for change in changes)]))
     return Series.of(np.vstack(rows), series.values.shape[1], MAX_GAP_S)
+
+
+def velocity_of(positions_m: Series, window_s: float, jumps: Mask) -> Series:
+    """Over a longer window where the fixes scatter."""
+    velocity_mps = rate_of(positions_m, window_s, jumps)
+    window_s = max(window_s, 2 * float(np.median(np.diff(positions_m.times_s))))  # any shorter one gives the same
+    stretch = scatter_mps(velocity_mps) / _STEADY_MPS
+    return rate_of(positions_m, min(stretch * window_s, _LONGEST_WINDOW_S), jumps) if stretch > 1 else velocity_mps
+
+
+def scatter_mps(velocity_mps: Series) -> float:
+    """How far it usually is from the mean of a second before and a second after."""
+    around_mps = (velocity_mps.at(velocity_mps.times_s - 1) + velocity_mps.at(velocity_mps.times_s + 1)) / 2
+    errors_mps = np.linalg.norm(velocity_mps.values - around_mps, axis=1)
+    return float(np.nanmedian(errors_mps)) if np.isfinite(errors_mps).sum() >= _MIN_SCATTER_FIXES else 0.0
 
 
 def facing(course_rad: Series, speed_mps: Series) -> tuple[Series, Series]:

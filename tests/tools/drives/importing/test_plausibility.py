@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
+from selfdrive_e2e.drives.importing.openpilot import logged_trajectory
 from selfdrive_e2e.drives.importing.plausibility import MAX_ACCEL_MPS2, plausible
 from selfdrive_e2e.drives.importing.trajectory import Trajectory, even_times
+from selfdrive_e2e.firmware_shims.schema import encode_event
+from selfdrive_e2e.geometry import Calibration
+from selfdrive_e2e.recordings.segment_log import read_segment_log
 from selfdrive_e2e.recordings.series import Series
 from tests.tools.drives.importing.conftest import imported
 from tests.tools.recordings.telemetry.loggers import place_of
@@ -30,6 +34,16 @@ def test_reversing_is_left_out_aloud_and_no_plan_crosses_it(tmp_path, capsys):
     assert not ((times_s > 3.3) & (times_s < 5.7)).any() and len(set(arrays["clip"])) == 2
     assert np.nanmax(arrays["plan"][times_s < 3.3][..., 0]) < 5.1
     assert "left out, because the car reverses" in capsys.readouterr().err
+
+
+def test_a_routes_reverse_gear_is_left_out_though_its_speed_is_positive(tmp_path):
+    states = ({"vEgo": 2.0, "yawRate": 0.01, "gearShifter": "reverse" if 20 <= n < 40 else "drive"} for n in range(60))
+    (tmp_path / "rlog").write_bytes(
+        b"".join(encode_event("carState", n * 10**8, car) for n, car in enumerate(states, 1))
+    )
+    tracks = read_segment_log(tmp_path / "rlog", pytest.fail).tracks
+    trajectory = plausible(logged_trajectory(tracks, even_times(0, 6), Calibration()), lambda _: None)
+    assert (trajectory.run_at(np.array([1.0, 3.0, 5.0])) >= 0).tolist() == [True, False, True]
 
 
 def test_a_leap_in_speed_becomes_a_hole_and_hard_braking_stays():

@@ -101,6 +101,17 @@ def test_reversing_is_told_from_driving_forward(tmp_path, how):
     assert np.abs(motion.yaw_rate_rps.values).max(initial=0) < 0.05
 
 
+@pytest.mark.parametrize(("rows", "sigma_m"), [(25, 1.0), (5, 0.5), (2, 0.3)])
+def test_scattered_fixes_neither_turn_nor_reverse_a_standing_car(tmp_path, rows, sigma_m):
+    drive = Drive([12, 12, 0, 0, 0, 5, 0, 0, 15, 20], 0.04)
+    columns, rng = drive.logged("lat,lon", rows, rows), np.random.default_rng(0)
+    for name, m_per_deg in (("lat", 111_195), ("lon", 55_600)):
+        columns[name] += rng.normal(0, sigma_m / m_per_deg, len(columns[name]))
+    motion, _ = read(tmp_path, columns)
+    assert not motion.reverses_at(TIMES_S).any() and motion.yaw_rate_rps.value_at(20) is None
+    assert np.abs(motion.speed_mps.at(TIMES_S)[:, 0] - drive.speed_mps).mean() < 0.6
+
+
 @pytest.mark.parametrize(("per_mps", "unit"), [(3.6, "km/h"), (2.23694, "mph"), (1.94384, "knots")])
 def test_positions_show_the_unit_of_a_bare_speed_and_without_them_it_is_said(tmp_path, per_mps, unit):
     drive = Drive([5, 25])

@@ -10,6 +10,7 @@ import argparse
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def strip(drive: Drive, place: Path) -> None:
 def label_errors(pairs: Sequence[tuple[Drive, Drive]]) -> dict[str, tuple[float, float]]:
     """From (truth, taught) pairs: the share of true labels that the teacher gave too, and its median error on those."""
     near = LINE_DISTANCES_M <= NEAR_M
-    parts = {
+    parts: dict[str, tuple[str, Any]] = {
         "own lane's lines, m": ("lane_lines", np.s_[:, 1:3, near, 0]),
         "road edges, m": ("road_edges", np.s_[:, :, near, 0]),
         "lead's distance, m": ("leads", np.s_[:, 0, 0, 0]),

@@ -95,7 +95,7 @@ class Scene:
 
 def _table(rows: Sequence[Sequence[float]]) -> NDArray[np.float32]:
     """Several times faster than `np.array`, which asks each enum whether it is an array."""
-    columns = len(rows[0]) if rows else 1
+    columns = len(rows[0]) if len(rows) else 1
     return np.fromiter(chain.from_iterable(rows), np.float32).reshape(len(rows), columns)
 
 

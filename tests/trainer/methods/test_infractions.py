@@ -3,8 +3,10 @@ import pytest
 
 from selfdrive_e2e.drives.drive import Light, Surface, find_drives, open_drive
 from selfdrive_e2e.drives.track import clips_of
+from selfdrive_e2e.roadgen.generate import DriveSpec, render_clip
 from selfdrive_e2e.trainer.methods.video2reward.infractions import infractions, rank_correlation
 from selfdrive_e2e.trainer.teachers.rails.log import OFFSET, WorldLogs
+from tests.bundles import NARROW, WIDE
 from tests.trainer.logs import moment
 
 
@@ -44,7 +46,12 @@ def test_a_moments_log_foretells_the_later_frames_of_its_clip(traffic_drives):
             gap_m = logs[first].lead(np.array([3.0]), ahead_m, np.zeros((1, 1)))[0].item()
             leads_m.append(gap_m + 1.8 - drive.arrays["leads"][last, 0, 0, 0])
     assert np.median(np.abs(errors_m)) < 0.06 and np.nanmedian(np.abs(leads_m)) < 0.3
-    lights = np.concatenate([drive.arrays["light"] for drive in drives])
-    surfaces = np.concatenate([drive.arrays["surface"] for drive in drives])
+
+
+def test_only_a_light_that_says_stop_is_marked_as_a_stop_lamp():
+    spec = DriveSpec((NARROW, WIDE), 0, 12, 2, depth=False, encounter="light")
+    frames = [frame for clip in range(spec.clips) for frame in render_clip(spec, 0, clip)]
+    lights, surfaces = (np.array([frame[name] for frame in frames]) for name in ("light", "surface"))
+    assert (lights == Light.GREEN).any()
     assert (surfaces[lights == Light.RED] == Surface.STOP_LAMP).any()
     assert not (surfaces[lights == Light.GREEN] == Surface.STOP_LAMP).any()

@@ -119,7 +119,7 @@ def labels_of(outputs: Outputs, watched_s: float, height_m: float) -> dict[str, 
     elif line_probs[1:3].max() > MIN_PROB:  # a road may have no lines, so their absence says nothing
         labels["road_prob"] = np.array(1.0)
     if "light_probs" in outputs and outputs["light_probs"].max() >= MIN_LIGHT_PROB:
-        labels["light"] = light = outputs["light_probs"].argmax()
+        labels["light"] = light = np.array(outputs["light_probs"].argmax())
         if light != Light.NONE and "stop_line_m" in outputs:
             labels["stop_line_m"] = outputs["stop_line_m"][0]
     return labels

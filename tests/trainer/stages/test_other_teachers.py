@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ import torch
 
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
+from selfdrive_e2e.driver import Driver
 from selfdrive_e2e.drives.drive import find_drives, open_drive
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
-from selfdrive_e2e.eval.closed_loop import run_suite
-from selfdrive_e2e.eval.scenarios import SUITES
+from selfdrive_e2e.eval.real_footage import blank_footage
 from selfdrive_e2e.trainer.checkpoint import load_policy
 from selfdrive_e2e.trainer.rollout.worker import RolloutWorker
 from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, read_info
@@ -87,8 +88,9 @@ def test_a_student_starts_from_its_teacher_and_exports_with_its_state(train, pol
     assert main(["export", str(student), "--out", str(tmp_path / "student.bundle")]) == 0
     bundle = load_bundle(tmp_path / "student.bundle")
     assert bundle.manifest.recurrent_state == {"state": "next_state"}
-    (outcome,) = run_suite(SUITES["lane_center"][:1], bundle)
-    assert np.isfinite(outcome.position_errors_m).all()
+    driver = Driver(bundle)  # not in closed loop, which ends when so untrained a model says that it is blind
+    *_, before, last = (driver.step(*step) for step in islice(blank_footage("noise"), 12))
+    assert last.valid and not np.array_equal(last.outputs["next_state"], before.outputs["next_state"])
 
 
 def test_the_reward_and_the_inverse_dynamics_model_train(train, policy, dinov2):

@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from selfdrive_e2e.backends import OutputBlock, lay_out, one_line
+from selfdrive_e2e.backends import OutputBlock, install_advice, lay_out, one_line
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.manifest import Manifest
-
-INSTALL_GPU = 'In the source folder, run: pip install ".[gpu]"'
 
 _ALIGN_BYTES = 256  # what TensorRT asks of a tensor's address
 _MAX_NAME_BYTES = 256
@@ -28,7 +26,9 @@ class Gpu:
         try:
             from cuda.bindings import driver
         except ImportError as error:
-            raise InputError(f"a GPU back end needs cuda-bindings ({one_line(error)}). {INSTALL_GPU}") from error
+            raise InputError(
+                f"a GPU back end needs cuda-bindings ({one_line(error)}). {install_advice.for_bindings()}"
+            ) from error
         self._driver: Any = driver
         try:
             self._call("cuInit", 0)

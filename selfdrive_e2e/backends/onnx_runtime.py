@@ -11,7 +11,7 @@ from selfdrive_e2e.backends import WARM_UP_RUNS, OutputBlock, Signature, one_lin
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
 
-CPU_PROVIDER = "CPUExecutionProvider"
+CPU_PROVIDER, TENSORRT_PROVIDER = "CPUExecutionProvider", "TensorrtExecutionProvider"
 
 _DTYPES = {"tensor(uint8)": "uint8", "tensor(float)": "float32"}
 
@@ -68,14 +68,21 @@ def _signature(arguments: Iterable[Any]) -> Signature:
     return {argument.name: (_DTYPES.get(argument.type, argument.type), argument.shape) for argument in arguments}
 
 
-def _open_session(bundle: Bundle, provider: str, provider_options: Mapping[str, str]) -> onnxruntime.InferenceSession:
-    """ONNX Runtime has three ways to end up on the CPU unasked, and each is shut here."""
-    onnxruntime.disable_telemetry_events()
+def session_options(provider: str) -> onnxruntime.SessionOptions:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.inter_op_num_threads = 1
     options.log_severity_level = 4  # failures arrive as exceptions; do not print them twice
     options.add_session_config_entry("session.load_model_format", "ONNX")  # the only format that `load_bundle` vets
+    if provider == TENSORRT_PROVIDER:  # even the basic rewrites turn float biases into INT32, which TensorRT refuses
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    return options
+
+
+def _open_session(bundle: Bundle, provider: str, provider_options: Mapping[str, str]) -> onnxruntime.InferenceSession:
+    """ONNX Runtime has three ways to end up on the CPU unasked, and each is shut here."""
+    onnxruntime.disable_telemetry_events()
+    options = session_options(provider)
     if provider != CPU_PROVIDER:
         options.add_session_config_entry("session.disable_cpu_ep_fallback", "1")  # node by node
     try:

@@ -11,18 +11,15 @@ from pathlib import Path
 
 import onnxruntime
 
-from selfdrive_e2e.backends import WARM_UP_RUNS, one_line
+from selfdrive_e2e.backends import WARM_UP_RUNS, install_advice, one_line
 from selfdrive_e2e.backends.cuda import Gpu, GpuBuffers
 from selfdrive_e2e.backends.engine_cache import load_or_build
-from selfdrive_e2e.backends.onnx_runtime import BoundSession
+from selfdrive_e2e.backends.onnx_runtime import TENSORRT_PROVIDER, BoundSession
 from selfdrive_e2e.backends.tensor_rt import import_tensorrt
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
 
-CUDA_PROVIDER, TENSORRT_PROVIDER = "CUDAExecutionProvider", "TensorrtExecutionProvider"
-
-# The two wheels write the same files, so removing one alone breaks the other.
-INSTALL_PROVIDERS = 'pip uninstall -y onnxruntime onnxruntime-gpu && pip install "onnxruntime-gpu[cuda,cudnn]"'
+CUDA_PROVIDER = "CUDAExecutionProvider"
 
 _LIBRARIES = {CUDA_PROVIDER: "cuda", TENSORRT_PROVIDER: "tensorrt"}
 
@@ -76,7 +73,7 @@ class OrtCudaBackend(_ProviderBackend):
         if bundle.manifest.precision == "int8":  # it would round to INT8 and back, and still compute in floats
             raise InputError(f"{bundle.path}: the CUDA provider has no INT8 kernels; use TensorRT, or an FP16 bundle")
         super().__init__(bundle)
-        _require_libraries(CUDA_PROVIDER, f"Run: {INSTALL_PROVIDERS}")
+        _require_libraries(CUDA_PROVIDER, install_advice.for_providers())
         self._start(bundle, CUDA_PROVIDER, cuda_options(self._gpu.stream_handle))
 
 
@@ -91,7 +88,7 @@ class OrtTensorRtBackend(_ProviderBackend):
         _require_libraries(
             TENSORRT_PROVIDER,
             f"It needs cuDNN, and the major version of TensorRT that it was built for (this is {version}). "
-            f'Use --backend tensorrt, or run: {INSTALL_PROVIDERS} "tensorrt<11"',
+            f"--backend tensorrt needs neither. {install_advice.for_providers(tensorrt=True)}",
         )
         key = {
             "model": bundle.manifest.sha256,
@@ -99,6 +96,7 @@ class OrtTensorRtBackend(_ProviderBackend):
             "gpu": self._gpu.identity,
             "tensorrt": version,
             "onnxruntime": onnxruntime.__version__,
+            "graph": "as exported",
             "tf32": os.environ["NVIDIA_TF32_OVERRIDE"],
         }
         load_or_build(cache_folder, key, lambda: self._build(bundle), lambda files: self._load(bundle, files))
@@ -127,14 +125,18 @@ class OrtTensorRtBackend(_ProviderBackend):
 
 def _require_provider(provider: str) -> None:
     if provider not in onnxruntime.get_available_providers():
-        raise InputError(f"this ONNX Runtime has no {provider}. Run: {INSTALL_PROVIDERS}")
+        problem = f"this ONNX Runtime has no {provider}"
+    elif tuple(map(int, onnxruntime.__version__.split(".")[:2])) < install_advice.OLDEST_PROVIDERS:
+        problem = f"onnxruntime-gpu {onnxruntime.__version__} is too old"
+    else:
+        return
+    raise InputError(f"{problem}. {install_advice.for_providers(tensorrt=provider == TENSORRT_PROVIDER)}")
 
 
 def _require_libraries(provider: str, remedy: str) -> None:
     """ONNX Runtime lists a provider whose libraries are missing, and names the missing one only in its log."""
-    if hasattr(onnxruntime, "preload_dlls"):  # from 1.21: it finds the CUDA and cuDNN that pip installed
-        with contextlib.redirect_stdout(io.StringIO()):
-            onnxruntime.preload_dlls()
+    with contextlib.redirect_stdout(io.StringIO()):
+        onnxruntime.preload_dlls()  # it finds the CUDA and cuDNN that pip installed
     for name in dict.fromkeys((_LIBRARIES[CUDA_PROVIDER], _LIBRARIES[provider])):  # TensorRT's allocates through CUDA's
         library = Path(onnxruntime.__file__).parent / "capi" / f"libonnxruntime_providers_{name}.so"
         try:

@@ -6,8 +6,8 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from selfdrive_e2e.backends import WARM_UP_RUNS, Signature, one_line, require_interface
-from selfdrive_e2e.backends.cuda import INSTALL_GPU, Gpu, GpuBuffers
+from selfdrive_e2e.backends import WARM_UP_RUNS, Signature, install_advice, one_line, require_interface
+from selfdrive_e2e.backends.cuda import Gpu, GpuBuffers
 from selfdrive_e2e.backends.engine_cache import load_or_build
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
@@ -25,13 +25,11 @@ def import_tensorrt() -> Any:
     try:
         import tensorrt
     except (ImportError, OSError) as error:
-        raise InputError(
-            f"TensorRT cannot be imported ({one_line(error)}). {INSTALL_GPU}. "
-            "On a Jetson, use JetPack's: make the virtual environment with --system-site-packages"
-        ) from error
+        raise InputError(f"TensorRT cannot be imported ({one_line(error)}). {install_advice.for_tensorrt()}") from error
     if tensorrt.__version__.partition(".")[0] not in SUPPORTED_MAJORS:
         raise InputError(
-            f"TensorRT {tensorrt.__version__} is not supported, only {' and '.join(SUPPORTED_MAJORS)}. {INSTALL_GPU}"
+            f"TensorRT {tensorrt.__version__} is not supported, only {' and '.join(SUPPORTED_MAJORS)}. "
+            f"{install_advice.for_tensorrt()}"
         )
     return tensorrt
 

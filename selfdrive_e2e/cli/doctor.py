@@ -199,9 +199,9 @@ def _providers() -> str:
     others = [f"{name} {version}" for name in ("openvino", "tensorrt") if (version := _installed(name))]
     found = ", ".join([*onnxruntime.get_available_providers(), *others])
     if _installed("onnxruntime") and _installed("onnxruntime-gpu"):
-        from selfdrive_e2e.backends.onnx_runtime_gpu import INSTALL_PROVIDERS
+        from selfdrive_e2e.backends.install_advice import for_providers
 
-        raise Warned(f"{found}; onnxruntime and onnxruntime-gpu have overwritten each other. Run: {INSTALL_PROVIDERS}")
+        raise Warned(f"{found}; onnxruntime and onnxruntime-gpu have overwritten each other. {for_providers()}")
     return found
 
 

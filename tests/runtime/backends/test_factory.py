@@ -49,6 +49,15 @@ def test_tensorrt_needs_a_known_version_and_cudas_bindings(version, message, bun
         create_backend("tensorrt", bundle)
 
 
+@pytest.mark.parametrize(("version", "message"), [("1.22.0", "1.22.0 is too old"), ("1.23.0", "needs cuda-bindings")])
+def test_the_providers_need_a_later_onnx_runtime_than_the_cpu_does(version, message, bundle, monkeypatch):
+    monkeypatch.setattr(onnxruntime, "__version__", version)
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    monkeypatch.setitem(sys.modules, "cuda.bindings", None)
+    with pytest.raises(InputError, match=f"{message}.*pip install"):
+        create_backend("ort-cuda", bundle)
+
+
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_onnx_runtime_may_not_put_the_cpu_in_the_place_of_a_provider(bundle):
     if "CUDAExecutionProvider" in onnxruntime.get_available_providers():

@@ -1,7 +1,9 @@
 """The real onnxruntime-gpu, with a CUDA whose kernels do nothing, and no TensorRT. `test_bindings.py` starts this."""
 
 import ctypes
+import os
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -15,6 +17,7 @@ from selfdrive_e2e.errors import InputError
 from tests.bundles import build_bundle, build_graph
 from tests.runtime.backends.stand_ins import driver
 
+(RUNTIME,) = Path(os.environ["LD_LIBRARY_PATH"]).glob("libcudart.so.*")
 GPU = driver.Driver()
 CUDA_OPTIONS = providers.cuda_options(driver.STREAM)
 
@@ -25,7 +28,7 @@ def bundle(tmp_path_factory):
 
 
 def test_a_run_is_one_cuda_graph_on_our_stream_between_our_copies(bundle):
-    backend, runtime = create_backend("ort-cuda", bundle), ctypes.CDLL("libcudart.so.13")
+    backend, runtime = create_backend("ort-cuda", bundle), ctypes.CDLL(RUNTIME)
     launches = ctypes.c_int.in_dll(runtime, "graph_launches")
     launches.value = 0
     GPU.calls.clear()

@@ -69,7 +69,7 @@ def measurements(
         yield from (driven(f"{weights}.metadrive", suite, "--sim", "metadrive", weights=weights) for suite in lanes)
     for precision in ("fp16", "int8"):
         export = f"--symmetric --precision {precision}"
-        yield from (driven(precision, suite, weights="steering-policy", export=export) for suite in every)
+        yield from (driven(precision, suite, weights="policy", export=export) for suite in every)
 
     no_footage = "" if footage else "it needs --footage"
     clips = (word for flag, name in _FOOTAGE.items() for word in (flag, (footage or Path("FOOTAGE")) / name))

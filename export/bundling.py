@@ -13,19 +13,21 @@ import torch
 from pydantic import JsonValue
 
 from selfdrive_e2e import __version__
+from selfdrive_e2e.agreement import TOLERANCE_MPS2
 from selfdrive_e2e.bundle import Bundle, write_bundle
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import CLIP_FRAMES, Clip, Stretch, generated, recorded
-from selfdrive_e2e.export.cost import graph_cost
+from selfdrive_e2e.export.cost import graph_cost, int8_macs
 from selfdrive_e2e.export.differences import LIMIT_SHARES, Differences, drive
 from selfdrive_e2e.export.fp16 import as_on_a_gpu, to_fp16
 from selfdrive_e2e.export.graph import to_onnx
-from selfdrive_e2e.export.int8 import to_int8
+from selfdrive_e2e.export.int8 import Calibrated
 from selfdrive_e2e.export.interface import input_specs
+from selfdrive_e2e.export.mixed_precision import choose_layers
 from selfdrive_e2e.export.parity import require_parity, run_bundle, run_policy
 from selfdrive_e2e.export.provenance import describe
-from selfdrive_e2e.export.samples import SAMPLES, make_reference
+from selfdrive_e2e.export.samples import SAMPLES, make_reference, reference_clips
 from selfdrive_e2e.export.validation import check_destination, read_results, with_results
 from selfdrive_e2e.manifest import MAX_SMOOTHING_S, Manifest
 from selfdrive_e2e.trainer.checkpoint import load_policy
@@ -49,6 +51,7 @@ def export_checkpoint(
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
     symmetric: bool = False,
+    tolerance_mps2: float = TOLERANCE_MPS2,
     announce: Callable[[str], object] = lambda stage: None,
 ) -> Bundle:
     """Export a policy's checkpoint, with its provenance and its held-out metrics."""
@@ -71,6 +74,7 @@ def export_checkpoint(
         drives=drives,
         score_files=score_files,
         real_driving_s=total_s(info.real_driving),
+        tolerance_mps2=tolerance_mps2,
         announce=announce,
     )
 
@@ -86,18 +90,22 @@ def export_policy(
     drives: Sequence[Path] = (),
     score_files: Sequence[Path] = (),
     real_driving_s: float = 0.0,
+    tolerance_mps2: float = TOLERANCE_MPS2,
     announce: Callable[[str], object] = lambda stage: None,
 ) -> Bundle:
     """Export `policy`, leaving it as it was. Raises `InputError`, and writes nothing, if parity fails.
 
     Frames come from the drives under `drives`, or else from the generator. `score_files` are from `eval --json`.
     `real_driving_s` is the distinct real driving that supervised the action.
+    `tolerance_mps2` is how far a command may be from PyTorch's, as in `replay --compare`.
     `announce` is told of each stage as it begins.
     """
     if not 0 <= smoothing_s <= MAX_SMOOTHING_S:
         raise InputError(f"the steering's smoothing must be from 0 to {MAX_SMOOTHING_S} s, not {smoothing_s}")
     if not 0 <= real_driving_s < math.inf:
         raise InputError(f"real_driving_s must be a number of seconds, not {real_driving_s}")
+    if not 0 < tolerance_mps2 < math.inf:
+        raise InputError(f"the tolerance must be a positive number of m/s^2, not {tolerance_mps2}")
     _check_precision(precision)
     config, results = policy.config, [read_results(file) for file in score_files]
     calibration, held_out = _choose_stretches(config, drives, CALIBRATION_CLIPS[precision])
@@ -108,33 +116,46 @@ def export_policy(
     trace_parity = require_parity(policy, traced)
     if calibration:
         announce(f"calibrating {precision} on {len(calibration)} clips")
-    bundle = _in_precision(traced, precision, _calibration_clips(config, calibration))
+    scenes, clips = reference_clips(config), _calibration_clips(config, calibration)
+    if precision == "int8":
+        seen = [*clips, *scenes]
+        calibrated = Calibrated(traced.model, seen)
+        model = calibrated.quantised(choose_layers(traced, calibrated, seen, tolerance_mps2))
+    else:
+        model = to_fp16(traced.model, clips) if precision == "fp16" else traced.model
+    bundle = _with_graph(traced, precision, model)
     manifest = with_results(bundle.manifest, results)
 
     announce(f"comparing with PyTorch on {len(held_out)} clips")
-    differences = _compare(policy, bundle, [stretch.load(config) for stretch in held_out])
+    differences = _compare(policy, bundle, [stretch.load(config) for stretch in held_out], tolerance_mps2)
     differences.require_small()
     frames: dict[str, JsonValue] = {
         "frames": "drives" if drives else "filmed by the generator",
         "calibration_steps": len(calibration) * (CLIP_FRAMES - 1),
     }
-    cost = {**graph_cost(bundle.model)._asdict(), "fp32_nodes": graph_cost(traced.model).nodes}
+    cost = {**graph_cost(model)._asdict(), "fp32_nodes": graph_cost(traced.model).nodes, "int8_macs": int8_macs(model)}
     record = {
         "real_driving_s": real_driving_s,
         # A 0.1.0 runtime gives control on `trained_on_real` alone.
         "provenance": {**manifest.provenance, **(provenance or {}), "graph": cost, "trained_on_real": False},
         "scores": {**(scores or {}), "export_parity": trace_parity, "parity": differences.report(frames)},
     }
-    reference = make_reference(config, run_policy(policy), run_bundle(bundle), differences)
+    reference = make_reference(config, scenes, run_policy(policy), run_bundle(bundle), differences)
     return write_bundle(path, manifest.model_copy(update=record), bundle.model, reference)
 
 
 def bundle_for_timing(policy: Policy, precision: str = "fp32") -> Bundle:
-    """The graph that export would make, in memory: calibrated on one clip and not checked, so not fit to drive."""
+    """The graph that export would make if every layer bore INT8: calibrated on one clip, unchecked, unfit to drive."""
     _check_precision(precision)
     config = policy.config
     traced = _trace(copy.deepcopy(policy).to("cpu", torch.float32).eval(), Path(config.name), DEFAULT_SMOOTHING_S)
-    return _in_precision(traced, precision, _calibration_clips(config, generated(config, range(1))))
+    if precision == "fp32":
+        return _with_graph(traced, precision, traced.model)
+    clips = _calibration_clips(config, generated(config, range(1)))
+    if precision == "fp16":
+        return _with_graph(traced, precision, to_fp16(traced.model, clips))
+    calibrated = Calibrated(traced.model, clips)
+    return _with_graph(traced, precision, calibrated.quantised(calibrated.macs))
 
 
 def _check_precision(precision: str) -> None:
@@ -184,15 +205,15 @@ def _trace(policy: Policy, path: Path, smoothing_s: float) -> Bundle:
     return Bundle(manifest, model, path)
 
 
-def _in_precision(traced: Bundle, precision: str, clips: Iterator[Clip]) -> Bundle:
-    model = traced.model if precision == "fp32" else {"fp16": to_fp16, "int8": to_int8}[precision](traced.model, clips)
+def _with_graph(traced: Bundle, precision: str, model: bytes) -> Bundle:
     manifest = traced.manifest.model_copy(update={"precision": precision, "sha256": hashlib.sha256(model).hexdigest()})
     return Bundle(manifest, model, traced.path)
 
 
-def _compare(policy: Policy, bundle: Bundle, clips: Sequence[Clip]) -> Differences:
+def _compare(policy: Policy, bundle: Bundle, clips: Sequence[Clip], tolerance_mps2: float) -> Differences:
     manifest, graphs = bundle.manifest, [bundle]
     if manifest.precision == "fp16":
         graphs.append(replace(bundle, model=as_on_a_gpu(bundle.model)))
     expected = drive(run_policy(policy), clips, manifest)
-    return Differences(manifest, expected, [drive(run_bundle(graph), clips, manifest) for graph in graphs])
+    found = [drive(run_bundle(graph), clips, manifest) for graph in graphs]
+    return Differences(manifest, expected, found, tolerance_mps2)

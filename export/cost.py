@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from onnx import NodeProto
+
 from selfdrive_e2e.export.editing import Rewrite, attribute
 
 
@@ -12,13 +14,22 @@ class Cost(NamedTuple):
 
 
 def graph_cost(model: bytes) -> Cost:
-    graph, macs = Rewrite(model), 0
-    for node in graph.nodes:
-        if node.op_type == "Conv":
-            terms = math.prod(graph.shape(node.input[1])[1:])
-        elif node.op_type in ("Gemm", "MatMul"):
-            terms = graph.shape(node.input[0])[0 if attribute(node, "transA", 0) else -1]
-        else:
-            continue
-        macs += terms * math.prod(graph.shape(node.output[0]))
-    return Cost(len(graph.nodes), macs)
+    graph = Rewrite(model)
+    return Cost(len(graph.nodes), sum(node_macs(graph, node) for node in graph.nodes))
+
+
+def int8_macs(model: bytes) -> int:
+    """Those of its multiply-accumulates whose weights are integers."""
+    graph = Rewrite(model)
+    weights = {node.output[0] for node in graph.nodes if node.op_type == "DequantizeLinear"}
+    return sum(node_macs(graph, node) for node in graph.nodes if weights.intersection(node.input[1:2]))
+
+
+def node_macs(graph: Rewrite, node: NodeProto) -> int:
+    if node.op_type == "Conv":
+        terms = math.prod(graph.shape(node.input[1])[1:])
+    elif node.op_type in ("Gemm", "MatMul"):
+        terms = graph.shape(node.input[0])[0 if attribute(node, "transA", 0) else -1]
+    else:
+        return 0
+    return terms * math.prod(graph.shape(node.output[0]))

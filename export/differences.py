@@ -6,22 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import JsonValue
 
+from selfdrive_e2e.agreement import TOLERANCE_MPS2, lateral_accel_per_curvature
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.export.clips import Clip, Model, Tensors, play
 from selfdrive_e2e.export.parity import magnitude
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.manifest import Manifest
-from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 
 LIMIT_SHARES = {"fp32": 0.01, "fp16": 0.1, "int8": 1.0}  # of the limits below
 MAX_TYPICAL_DIFFERENCE = 0.05  # of any output's size, at the median step: a near tie may swap two plans
 _NEAR = LINE_DISTANCES_M <= 30.0
-
-
-def lateral_accel_per_curvature(speed_mps: Array) -> Array:
-    """At a crawl this overstates, so that a wrong curvature cannot hide there."""
-    return np.maximum(speed_mps, MIN_STEERING_SPEED_MPS) ** 2
 
 
 @dataclass(frozen=True)
@@ -31,13 +26,14 @@ class Figure:
     read: Callable[[Tensors], Array]
     rms: float
     max: float
+    command: bool = False  # then the rule of `agreement` also binds it, in every precision
 
 
 FIGURES = {
     "lateral_accel_mps2": Figure(
-        lambda run: run["curvature"] * lateral_accel_per_curvature(run["speed_mps"]), 0.05, 0.5
+        lambda run: run["curvature"] * lateral_accel_per_curvature(run["speed_mps"]), 0.05, 0.5, command=True
     ),
-    "acceleration_mps2": Figure(lambda run: run["acceleration"], 0.1, 1.0),
+    "acceleration_mps2": Figure(lambda run: run["acceleration"], 0.1, 1.0, command=True),
     "lane_y_m": Figure(lambda run: run["lane_lines"][:, 1:3, _NEAR, 0], 0.1, 1.5),
     "lane_prob": Figure(lambda run: run["lane_line_probs"], 0.05, 0.6),
     "lead_distance_m": Figure(lambda run: run["leads"][:, 0, 0, 0], 2.0, 20.0),
@@ -63,6 +59,7 @@ class Differences:
     manifest: Manifest
     expected: Tensors
     found: Sequence[Tensors]
+    tolerance_mps2: float = TOLERANCE_MPS2
 
     def figures(self) -> dict[str, dict[str, float]]:
         figures = {}
@@ -82,18 +79,24 @@ class Differences:
     def size(self, output: str) -> float:
         return magnitude(self.manifest.outputs[output], [self.expected[output]])
 
-    def require_small(self) -> None:
-        precision = self.manifest.precision
-        share, problems = LIMIT_SHARES[precision], []
+    def problems(self, headroom: float = 1.0) -> list[str]:
+        """Where it takes more than this share of what its precision is allowed."""
+        share, problems = LIMIT_SHARES[self.manifest.precision] * headroom, []
         for name, values in self.figures().items():
-            for kind, limit in (("rms", FIGURES[name].rms * share), ("max", FIGURES[name].max * share)):
+            figure = FIGURES[name]
+            most = min(figure.max * share, self.tolerance_mps2 * headroom) if figure.command else figure.max * share
+            for kind, limit in (("max", most), ("rms", figure.rms * share)):
                 if values[kind] > limit:
                     problems.append(f"{name} by {values[kind]:.3g} {kind}, over the {limit:.3g} allowed")
         for name in self.manifest.outputs:
             typical, limit = float(np.median(self.by_step(name))) / self.size(name), MAX_TYPICAL_DIFFERENCE * share
             if typical > limit:
                 problems.append(f"{name} by {typical:.2%} of its size at the median step, over the {limit:.2%} allowed")
-        if problems:
+        return problems
+
+    def require_small(self) -> None:
+        precision = self.manifest.precision
+        if problems := self.problems():
             more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
             raise InputError(f"the {precision} graph and PyTorch disagree on {problems[0]}{more}; nothing was written")
 
@@ -102,4 +105,5 @@ class Differences:
             name: {kind: float(f"{value:.3g}") for kind, value in values.items()}
             for name, values in self.figures().items()
         }
-        return {**about_frames, "steps": len(self.expected["speed_mps"]), "differences": rounded}
+        steps = len(self.expected["speed_mps"])
+        return {**about_frames, "steps": steps, "tolerance_mps2": self.tolerance_mps2, "differences": rounded}

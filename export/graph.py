@@ -1,5 +1,6 @@
 """Trace a policy into a self-contained ONNX graph."""
 
+import gc
 import logging
 import warnings
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ def to_onnx(policy: Policy) -> tuple[bytes, dict[str, TensorSpec]]:
     names = list(input_specs(policy.config))
     probe = probe_inputs(policy.config, 0)
     inputs = tuple(torch.from_numpy(probe[name]) for name in names)
-    with torch.no_grad(), _quiet_exporter():
+    with torch.no_grad(), _quiet_exporter(), _no_garbage_collection():
         outputs = {name: output_spec(name, tuple(value.shape)) for name, value in model(*inputs).items()}
         program = torch.onnx.export(
             model, inputs, input_names=names, output_names=list(outputs), opset_version=OPSET, verbose=False
@@ -70,6 +71,18 @@ def _strip_debug_notes(model: onnx.ModelProto) -> None:
     for part in parts:
         part.ClearField("doc_string")
         part.ClearField("metadata_props")
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it takes a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -6,7 +6,7 @@ quantiser's saturation is the ReLU, and no pair is read twice. docs/export.md ha
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,33 +14,47 @@ from onnx import NodeProto
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.export.clips import Clip
+from selfdrive_e2e.export.cost import node_macs
 from selfdrive_e2e.export.editing import Rewrite, attribute
 from selfdrive_e2e.export.ranges import Range, observe
 
 # Without VNNI, x86 adds two products of a uint8 and a weight in 16 bits, and saturates: 2 * 255 * 64 just fits.
 MAX_WEIGHT = 64
+RANGE_MARGIN = 1.3  # real frames have gone this far beyond the ranges of generated ones, and clipping biases a command
 MIN_MATMUL_PRODUCTS = 1 << 18  # a smaller layer saves less time than its quantiser takes
 _CAR_STATE = ("lane_change_impulses", "speed_mps", "left_hand_traffic", "action_delay_s")
-_LINK_SCALE = 1 / 128  # of every link, so that links can be concatenated
+_SCALE = 1 / 128  # of every quantiser, so that links can be concatenated. The channels' own gains do the rest
 _SMALLEST_SPAN = 1e-6  # scales must be positive, even for a layer that is dead
 
 
 @dataclass(frozen=True)
 class _Link:
-    """A tensor that only a convolution reads, stored so that channel c is `gain[c] * stored + offset[c]`."""
+    """A tensor that only one layer reads, stored so that channel c is `gain[c] * stored + offset[c]`."""
 
     name: str
     gain: Array
     offset: Array
 
 
-def to_int8(model: bytes, clips: Iterable[Clip]) -> bytes:
-    """Quantise the heavy layers. Ranges cover all that `clips` show: the rare large values are not noise."""
-    graph = Rewrite(model)
-    layers = _heavy_layers(graph)
-    axes = {node.input[0]: 1 if node.op_type == "Conv" else -1 for node in layers}
-    axes |= {node.output[0]: 1 for node in graph.nodes if node.op_type == "Conv"}
-    return _Quantiser(graph, layers, observe(model, axes, clips)).run()
+class Calibrated:
+    """A graph, and what `clips` show of it. Ranges cover all of that: the rare large values are not noise.
+
+    A layer is named by its weights, so the two views of a symmetric graph are quantised alike.
+    """
+
+    def __init__(self, model: bytes, clips: Iterable[Clip]) -> None:
+        self._model, graph = model, Rewrite(model)
+        self._layers = layers = _heavy_layers(graph)
+        self.macs: dict[str, int] = {}  # of each layer that may be quantised
+        for node in layers:
+            self.macs[node.input[1]] = self.macs.get(node.input[1], 0) + node_macs(graph, node)
+        axes = {node.input[0]: 1 if node.op_type == "Conv" else -1 for node in layers}
+        axes |= {node.output[0]: 1 for node in graph.nodes if node.op_type == "Conv"}
+        self._ranges = observe(model, axes, clips)
+
+    def quantised(self, layers: Collection[str]) -> bytes:
+        chosen = [node for node in self._layers if node.input[1] in layers]
+        return _Quantiser(Rewrite(self._model), chosen, self._ranges).run()
 
 
 def _heavy_layers(graph: Rewrite) -> list[NodeProto]:
@@ -72,7 +86,7 @@ class _Quantiser:
             if node.output[0] in self._layers:
                 (self._convolution if node.op_type == "Conv" else self._matmul)(node)
             elif node.op_type == "Conv" and self._can_link(self._result(node)):
-                self._end_of_stem(node)
+                self._float_convolution(node)
             elif node.op_type == "Concat" and node.input[0] in self._links:
                 self._concatenate(node)
             elif node.output[0] not in self._absorbed:
@@ -88,9 +102,11 @@ class _Quantiser:
         match graph.readers[name]:
             case [addition] if addition.op_type == "Add" and graph.shape(addition.input[1]) == weight.shape[1:]:
                 bias, result = bias + graph.weight(addition.input[1]), addition.output[0]
-        weights, error = self._weights(node, weight, axis=1)
-        bias = bias - self._ranges[node.input[0]].mean @ error
-        product = graph.add("MatMul", [self._quantised_input(node), weights], f"{name}.product")
+        link = self._quantised_input(node)
+        mean = (self._ranges[node.input[0]].mean - link.offset) / link.gain
+        weights, error = self._weights(node, weight * link.gain[:, None], axis=1)
+        bias = bias + link.offset @ weight - mean @ error
+        product = graph.add("MatMul", [link.name, weights], f"{name}.product")
         # With a bias of fewer axes, ONNX Runtime would join these two as a float Gemm, and unpack its weights each run.
         total = graph.add("Add", [product, graph.constant(f"{name}.bias", bias.reshape(1, 1, -1))], f"{name}.sum")
         graph.add("Reshape", [total, graph.constant(f"{name}.shape", graph.shape(result), np.int64)], result)
@@ -105,54 +121,48 @@ class _Quantiser:
             """One value for each input channel, laid out as the weights are."""
             return values.reshape(groups, -1).repeat(len(weight) // groups, axis=0)[:, :, None, None]
 
-        mean = self._ranges[node.input[0]].mean
-        if link := self._links.get(node.input[0]):
-            bias = bias + (weight * by_input(link.offset)).sum((1, 2, 3))
-            weight, mean, source = weight * by_input(link.gain), (mean - link.offset) / link.gain, link.name
-        else:
-            source = self._quantised_input(node)
+        link = self._links.get(node.input[0]) or self._quantised_input(node)
+        bias = bias + (weight * by_input(link.offset)).sum((1, 2, 3))
+        weight, mean = weight * by_input(link.gain), (self._ranges[node.input[0]].mean - link.offset) / link.gain
 
         result = self._result(node)
-        scale, gain, offset = self._output_grid(node)
+        gain, offset = self._output_grid(node)
         weights, error = self._weights(node, weight / gain[:, None, None, None], axis=0)
         bias = (bias - offset) / gain - (error * by_input(mean)).sum((1, 2, 3))  # less what rounding adds on average
-        graph.keep(node, [source, weights, graph.constant(f"{name}.bias", bias)], [f"{name}.centred"])
-        stored = self._pair(f"{name}.centred", f"{name}.out", scale)
+        graph.keep(node, [link.name, weights, graph.constant(f"{name}.bias", bias)], [f"{name}.centred"])
+        stored = self._pair(f"{name}.centred", f"{name}.out")
         if self._can_link(result):
             self._links[result] = _Link(stored, gain, offset)
         else:  # this also keeps a result that is read twice apart from its pair
-            graph.add("Add", [stored, graph.constant(f"{name}.offset", offset[None, :, None, None])], result)
+            scaled = graph.add("Mul", [stored, graph.constant(f"{name}.gain", _planes(gain))], f"{name}.scaled")
+            graph.add("Add", [scaled, graph.constant(f"{name}.offset", _planes(offset))], result)
         self._absorbed.add(result)
 
-    def _end_of_stem(self, node: NodeProto) -> None:
+    def _float_convolution(self, node: NodeProto) -> None:
         """It stays in float32, but gives its result on the grid of the quantiser that follows."""
         graph, name, result = self._graph, node.output[0], self._result(node)
-        _, gain, offset = self._output_grid(node)
+        gain, offset = self._output_grid(node)
         weight, bias = self._parameters(node)
         weights = graph.constant(f"{name}.weight", weight / gain[:, None, None, None])
         biases = graph.constant(f"{name}.bias", (bias - offset) / gain)
         graph.keep(node, [node.input[0], weights, biases], [f"{name}.centred"])
-        self._links[result] = _Link(f"{name}.centred", gain, offset)
+        joined = graph.readers[result][0].op_type == "Concat"  # then one pair follows all the parts
+        stored = f"{name}.centred" if joined else self._pair(f"{name}.centred", f"{name}.out")
+        self._links[result] = _Link(stored, gain, offset)
         self._absorbed.add(result)
 
-    def _output_grid(self, convolution: NodeProto) -> tuple[float, Array, Array]:
-        """Its quantiser's scale, and each channel's gain and offset. Before a ReLU, the lowest level is zero."""
-        result, seen = self._result(convolution), self._ranges[convolution.output[0]]
-        rectified = result != convolution.output[0]
-        spans = seen.high if rectified else seen.high - seen.low
-        widest = max(spans.max(), _SMALLEST_SPAN)
-        if self._can_link(result):
-            # Halfway to giving each channel its own range: one that was quiet in calibration keeps some room.
-            scale, steps = _LINK_SCALE, np.sqrt(spans.clip(min=widest / 256) * widest) / 255
-        else:
-            scale, steps = widest / 255, np.full_like(spans, widest / 255)
-        return scale, steps / scale, 128 * steps if rectified else (seen.low + seen.high + steps) / 2
+    def _output_grid(self, convolution: NodeProto) -> tuple[Array, Array]:
+        """Each channel's gain and offset. Before a ReLU, the lowest level is zero."""
+        seen = self._ranges[convolution.output[0]]
+        rectified = self._result(convolution) != convolution.output[0]
+        steps = _steps(seen.high if rectified else seen.high - seen.low)
+        return steps / _SCALE, 128 * steps if rectified else (seen.low + seen.high + steps) / 2
 
     def _concatenate(self, node: NodeProto) -> None:
         name, parts = node.output[0], [self._links[part] for part in node.input]
         self._graph.keep(node, [part.name for part in parts], [f"{name}.centred"])
         self._links[name] = _Link(
-            self._pair(self._floored(f"{name}.centred", f"{name}.out", _LINK_SCALE), f"{name}.out", _LINK_SCALE),
+            self._pair(self._floored(f"{name}.centred", f"{name}.out"), f"{name}.out"),
             np.concatenate([part.gain for part in parts]),
             np.concatenate([part.offset for part in parts]),
         )
@@ -177,18 +187,27 @@ class _Quantiser:
             return parts_can and self._can_link(reader.output[0])
         return reader.op_type == "Conv" and reader.output[0] in self._layers and not any(attribute(reader, "pads", ()))
 
-    def _quantised_input(self, node: NodeProto) -> str:
-        scale = max(self._ranges[node.input[0]].peak, _SMALLEST_SPAN) / 127
-        source, name = node.input[0], f"{node.output[0]}.in"
-        return self._pair(self._floored(source, name, scale) if source in self._joined else source, name, scale)
+    def _quantised_input(self, node: NodeProto) -> _Link:
+        """Bring a float tensor's channels onto the grid. Padding must stay zero, so a padded one gets no offset."""
+        graph, source, name, seen = self._graph, node.input[0], f"{node.output[0]}.in", self._ranges[node.input[0]]
+        laid_out = _planes if node.op_type == "Conv" else np.asarray
+        padded = any(attribute(node, "pads", ()))
+        offset = np.zeros_like(seen.low) if padded else (seen.low + seen.high) / 2
+        gain = _steps(2 * np.maximum(seen.high - offset, offset - seen.low)) / _SCALE
+        stored = graph.add("Mul", [source, graph.constant(f"{name}.gain", laid_out(1 / gain))], f"{name}.scaled")
+        if not padded:
+            stored = graph.add(
+                "Add", [stored, graph.constant(f"{name}.offset", laid_out(-offset / gain))], f"{name}.centred"
+            )
+        return _Link(self._pair(self._floored(stored, name) if source in self._joined else stored, name), gain, offset)
 
-    def _floored(self, joined: str, name: str, scale: float) -> str:
+    def _floored(self, joined: str, name: str) -> str:
         """The quantiser saturates here anyway. But OpenVINO would move it before the Concat, and compute nonsense."""
-        return self._graph.add("Max", [joined, self._graph.constant(f"{name}.floor", -128 * scale)], f"{name}.floored")
+        return self._graph.add("Max", [joined, self._graph.constant(f"{name}.floor", -128 * _SCALE)], f"{name}.floored")
 
-    def _pair(self, source: str, name: str, scale: float) -> str:
+    def _pair(self, source: str, name: str) -> str:
         graph = self._graph
-        grid = graph.constant(f"{name}.scale", scale), graph.constant(f"{name}.zero", 0, np.int8)
+        grid = graph.constant(f"{name}.scale", _SCALE), graph.constant(f"{name}.zero", 0, np.int8)
         return graph.add("DequantizeLinear", [graph.add("QuantizeLinear", [source, *grid], f"{name}.q"), *grid], name)
 
     def _weights(self, node: NodeProto, weight: Array, axis: int) -> tuple[str, Array]:
@@ -203,3 +222,13 @@ class _Quantiser:
             graph.constant(f"{name}.zero", np.zeros(scale.size), np.int8),
         ]
         return graph.add("DequantizeLinear", inputs, name, axis=axis), levels * scale - weight
+
+
+def _steps(spans: Array) -> Array:
+    """From a level to the next: a third of the way to each channel's own range, as a quiet one may wake later."""
+    widest = max(spans.max(), _SMALLEST_SPAN)
+    return np.asarray(RANGE_MARGIN * widest * np.cbrt((spans / widest).clip(min=1 / 256)) / 255)
+
+
+def _planes(values: Array) -> Array:
+    return values[None, :, None, None]

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.agreement import lateral_accel_per_curvature
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.manifest import Manifest, TensorSpec
 
@@ -101,7 +102,8 @@ class Reference:
             found = backend.outputs.arrays
             differences = {name: _difference(found[name], sample.outputs[name]) for name in found}
             shares += [(differences[name] / float(sample.tolerances[name]), name) for name in found]
-            lateral_mps2 = max(lateral_mps2, differences["curvature"] * sample.inputs["speed_mps"].item() ** 2)
+            per_curvature = lateral_accel_per_curvature(sample.inputs["speed_mps"]).item()
+            lateral_mps2 = max(lateral_mps2, differences["curvature"] * per_curvature)
         share, name = max(shares)
         return Agreement(lateral_mps2, name, share)
 

@@ -4,9 +4,14 @@ The facts are those of TensorRT 10.0, the oldest, from onnx-tensorrt's docs/oper
 that no policy is likely to use are left out: check that page before adding one.
 """
 
+import tempfile
+
 import onnx
+import onnxruntime
 from onnx import TensorProto as Type
 from onnx import numpy_helper
+
+from selfdrive_e2e.backends.onnx_runtime import CPU_PROVIDER, TENSORRT_PROVIDER, session_options
 
 OPSETS = range(9, 21)
 
@@ -53,6 +58,17 @@ def tensorrt_objections(model: bytes) -> list[str]:
     for node in graph.node:
         found += [f"{node.op_type} {node.name}: {reason}" for reason in _node_objections(node, types, constants)]
     return found
+
+
+def as_onnx_runtime_hands_it_on(model: bytes, level=None) -> bytes:
+    """The graph that its TensorRT provider gets. Only the basic rewrites come before a provider takes its nodes."""
+    options = session_options(TENSORRT_PROVIDER)
+    basic = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.graph_optimization_level = min(level or options.graph_optimization_level, basic, key=int)
+    with tempfile.NamedTemporaryFile(suffix=".onnx") as file:
+        options.optimized_model_filepath = file.name
+        onnxruntime.InferenceSession(model, options, [CPU_PROVIDER])
+        return file.read()
 
 
 def _node_objections(node, types, constants):

@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--symmetric", action="store_true", help="steer by the mean of the picture and its mirror image: twice the time"
     )
+    add("--tolerance", type=float, metavar="MPS2",
+        help="how far a command may be from PyTorch's, as in `replay --compare` (default: 0.1)")  # fmt: skip
     add("--scores", type=Path, nargs="+", action="extend", default=[], metavar="JSON",
         help="record these results of `eval --json`, which must be of this very graph")  # fmt: skip
 
@@ -32,11 +34,12 @@ def run(args: argparse.Namespace) -> int:
     from selfdrive_e2e.export.validation import BUNDLE_SUFFIXES, add_scores, check_destination
 
     check_destination(args.out)
-    new_graph = args.precision or args.drives or args.symmetric or args.smoothing_s is not None
+    new_graph = args.precision or args.drives or args.symmetric or (args.smoothing_s, args.tolerance) != (None, None)
     copying = args.checkpoint.suffix.lower() in BUNDLE_SUFFIXES if args.checkpoint else not new_graph
     if copying and new_graph:
         raise InputError(
-            "--precision, --drives, --symmetric and --smoothing-s need a checkpoint; a bundle only takes --scores"
+            "--tolerance, --precision, --drives, --symmetric and --smoothing-s need a checkpoint; "
+            "a bundle only takes --scores"
         )
     bundle = add_scores(args.checkpoint or SHIPPED_BUNDLE, args.out, args.scores) if copying else _export(args)
     manifest = bundle.manifest
@@ -45,11 +48,13 @@ def run(args: argparse.Namespace) -> int:
     print(f"validated on: {manifest.validated_on}")
     print(f"status: {manifest.control_status}")
     if not copying:
+        _print_int8_share(manifest.provenance["graph"])
         _print_parity(manifest.precision, manifest.scores)
     return 0
 
 
 def _export(args: argparse.Namespace) -> "Bundle":
+    from selfdrive_e2e.agreement import TOLERANCE_MPS2
     from selfdrive_e2e.bundle import load_bundle
     from selfdrive_e2e.trainer.storage.released import RELEASED, released_checkpoint
 
@@ -69,8 +74,14 @@ def _export(args: argparse.Namespace) -> "Bundle":
         drives=args.drives,
         score_files=args.scores,
         symmetric=symmetric,
+        tolerance_mps2=TOLERANCE_MPS2 if args.tolerance is None else args.tolerance,
         announce=lambda stage: print(stage, flush=True),
     )
+
+
+def _print_int8_share(cost: Any) -> None:
+    if cost["int8_macs"]:
+        print(f"in int8: {cost['int8_macs'] / cost['macs']:.0%} of the multiply-accumulates; the rest is float32")
 
 
 def _print_parity(precision: str, scores: dict[str, Any]) -> None:

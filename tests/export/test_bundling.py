@@ -6,47 +6,36 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 import torch
 
+from selfdrive_e2e.agreement import MIN_SPEED_MPS
 from selfdrive_e2e.backends.onnx_runtime import OnnxRuntimeBackend
 from selfdrive_e2e.backends.open_vino import OpenVinoBackend
 from selfdrive_e2e.benchmarks.plain_step import load_same_weights
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.export import bundling, samples
+from selfdrive_e2e.export import bundling, int8, samples
 from selfdrive_e2e.export.bundling import bundle_for_timing, export_policy
-from selfdrive_e2e.export.cost import graph_cost
+from selfdrive_e2e.export.cost import graph_cost, int8_macs
+from selfdrive_e2e.export.differences import Differences, drive
 from selfdrive_e2e.export.editing import Rewrite
+from selfdrive_e2e.export.int8 import Calibrated
 from selfdrive_e2e.export.interface import probe_inputs
-from selfdrive_e2e.export.parity import require_parity
+from selfdrive_e2e.export.parity import require_parity, run_bundle
 from selfdrive_e2e.export.provenance import describe
+from selfdrive_e2e.replay.comparison import DEFAULT_TOLERANCE_MPS2
 from selfdrive_e2e.trainer.checkpoint import load_policy
 from selfdrive_e2e.trainer.data.real_driving import Taught
-from selfdrive_e2e.trainer.models.heads import MIN_STEERING_SPEED_MPS
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.models.symmetric import SymmetricPolicy
 from selfdrive_e2e.trainer.presets import PRESETS, SMALL, TINY
-from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, write_checkpoint
-from tests.tensorrt_rules import tensorrt_objections
+from selfdrive_e2e.trainer.storage.checkpoint import read_checkpoint, write_checkpoint
+from tests.export.tiny import info, random_checkpoint, tiny_export, trained_on
+from tests.tensorrt_rules import as_onnx_runtime_hands_it_on, tensorrt_objections
 from tests.trainer.models.examples import disturbed
-
-
-def trained_on(*sources):
-    return {"runs": [{"data": {"train": {"provenance": {"source": list(sources)}}}}]}
-
-
-def info(provenance, stage="temporal", config=TINY):
-    return CheckpointInfo(stage=stage, preset="tiny", config=config, step=7, provenance=provenance, metrics={"a": 0.5})
-
-
-def random_checkpoint(folder, config):
-    torch.manual_seed(0)
-    weights = disturbed(Policy(config)).state_dict()
-    weights["temporal.scene_heads.classes.bias"][:8] = -16  # as sure as a trained model that noise shows no road
-    write_checkpoint(folder / "policy.safetensors", info(trained_on("generated"), config=config), weights)
-    return folder / "policy.safetensors"
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -61,14 +50,12 @@ def clips_rendered_once():
 
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
-    return random_checkpoint(tmp_path_factory.mktemp("export"), TINY)
+    return tiny_export(tmp_path_factory)[0]
 
 
 @pytest.fixture(scope="module")
-def bundle(checkpoint):
-    path = checkpoint.with_name("tiny.bundle")
-    assert main(["export", str(checkpoint), "--out", str(path)]) == 0
-    return load_bundle(path)
+def bundle(tmp_path_factory):
+    return tiny_export(tmp_path_factory)[1]
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +140,7 @@ def test_the_graph_is_fused_and_holds_no_noise_or_local_paths(bundle):
 
 
 def test_the_float32_graph_suits_tensorrt_and_meets_its_own_reference(bundle):
-    assert tensorrt_objections(bundle.model) == []
+    assert tensorrt_objections(bundle.model) == tensorrt_objections(as_onnx_runtime_hands_it_on(bundle.model)) == []
     agreement = bundle.reference.check(OnnxRuntimeBackend(bundle))
     assert agreement.passed and agreement.lateral_accel_mps2 < 1e-4
 
@@ -164,7 +151,7 @@ def test_the_reference_fails_a_back_end_that_steers_differently(bundle):
         graph.keep(
             node, *(["true" if name == "curvature" else name for name in names] for names in (node.input, node.output))
         )
-    speed = graph.add("Max", ["speed_mps", graph.constant("crawl", MIN_STEERING_SPEED_MPS)], "speed")
+    speed = graph.add("Max", ["speed_mps", graph.constant("crawl", MIN_SPEED_MPS)], "speed")
     error = graph.add(
         "Div", [graph.constant("error_mps2", 0.0125), graph.add("Mul", [speed, speed], "square")], "error"
     )
@@ -193,11 +180,71 @@ def test_a_lower_precision_is_calibrated_on_drives_and_reports_its_steering(
     assert exact["differences"]["lateral_accel_mps2"]["rms"] < rough["differences"]["lateral_accel_mps2"]["rms"] < 0.05
 
 
-def test_a_badly_calibrated_graph_is_refused(checkpoint, drives, traced_already, tmp_path, monkeypatch, capsys):
-    def in_the_dark(model, clips, to_int8=bundling.to_int8):
-        return to_int8(model, [[{name: array * 0 for name, array in step.items()} for step in next(clips)]])
+@pytest.fixture(scope="module")
+def export_int8(checkpoint, bundle, drives, tmp_path_factory):
+    @functools.cache
+    def export(*flags):
+        path = tmp_path_factory.mktemp("int8") / "int8.onnx"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(bundling, "to_onnx", lambda _: (bundle.model, bundle.manifest.outputs))
+            arguments = [checkpoint, "--out", path, "--precision", "int8", "--drives", drives, *flags]
+            return load_bundle(path) if main(["export", *map(str, arguments)]) == 0 else None
 
-    monkeypatch.setattr(bundling, "to_int8", in_the_dark)
+    return export
+
+
+def largest_difference_mps2(bundle):
+    differences = bundle.manifest.scores["parity"]["differences"]
+    return max(differences[name]["max"] for name in ("lateral_accel_mps2", "acceleration_mps2"))
+
+
+def test_layers_stay_in_float32_until_the_commands_agree(export_int8):
+    whole = export_int8()
+    tolerance_mps2 = 0.9 * largest_difference_mps2(whole)
+    part = export_int8("--tolerance", tolerance_mps2)
+    assert 0 < part.manifest.provenance["graph"]["int8_macs"] < whole.manifest.provenance["graph"]["int8_macs"]
+    assert largest_difference_mps2(part) <= tolerance_mps2 == part.manifest.scores["parity"]["tolerance_mps2"]
+    for sample in part.reference:  # and so must any back end's
+        lateral_mps2 = sample.tolerances["curvature"] * max(sample.inputs["speed_mps"].item(), 5) ** 2
+        assert max(lateral_mps2, sample.tolerances["acceleration"]) <= tolerance_mps2 * 1.0001
+    assert part.reference.check(OpenVinoBackend(part)).passed
+    assert tensorrt_objections(part.model) == []
+
+
+def test_a_policy_that_bears_no_int8_layer_is_refused(export_int8, capsys):
+    assert export_int8("--tolerance", 1e-7) is None
+    assert "with even one layer in int8" in capsys.readouterr().err
+
+
+def test_each_layer_can_be_quantised_between_float_ones(bundle):
+    clip = samples.reference_clips(TINY)[0][:3]
+    calibrated, expected = Calibrated(bundle.model, [clip]), drive(run_bundle(bundle), [clip], bundle.manifest)
+    for name in calibrated.macs:
+        model = calibrated.quantised([name])
+        found = drive(run_bundle(replace(bundle, model=model)), [clip], bundle.manifest)
+        assert 0 < np.abs(found["features"] - expected["features"]).max() < 0.1, name
+        assert int8_macs(model) == calibrated.macs[name]
+
+
+@pytest.mark.parametrize(("output", "per_mps2"), [("acceleration", 1), ("curvature", 1 / 25)])
+def test_one_step_that_replay_would_fail_fails_export(bundle, output, per_mps2):
+    manifest = bundle.manifest.model_copy(update={"precision": "int8"})
+    expected = {name: np.zeros((100, *spec.shape[1:])) for name, spec in manifest.outputs.items()}
+    expected["speed_mps"] = np.zeros((100, 1))
+    for share in (0.99, 1.01):
+        found = expected | {output: np.eye(100, 1) * share * DEFAULT_TOLERANCE_MPS2 * per_mps2}
+        assert len(Differences(manifest, expected, [found]).problems()) == (share > 1)
+
+
+def test_tensorrt_gets_float_biases_through_onnx_runtime_too(export_int8):
+    model, basic = export_int8().model, onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    assert tensorrt_objections(as_onnx_runtime_hands_it_on(model)) == []
+    assert any("takes no INT32" in reason for reason in tensorrt_objections(as_onnx_runtime_hands_it_on(model, basic)))
+
+
+def test_a_badly_calibrated_graph_is_refused(checkpoint, drives, traced_already, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(int8, "RANGE_MARGIN", 0.01)  # so that nearly every value is clipped
+    monkeypatch.setattr(bundling, "choose_layers", lambda _, calibrated, *__: list(calibrated.macs))
     flags = ["--precision", "int8", "--drives", str(drives)]
     assert main(["export", str(checkpoint), "--out", str(tmp_path / "bad.bundle"), *flags]) == 1
     assert "the int8 graph and PyTorch disagree on" in capsys.readouterr().err
@@ -280,7 +327,8 @@ def test_the_small_preset_is_within_a_devices_budget():
 
 
 def test_a_symmetric_export_keeps_both_views_features_and_quantises(drives, tmp_path, capsys):
-    checkpoint = random_checkpoint(tmp_path, replace(TINY, focus_channels=0))  # a network of release 0.1.0's kind
+    config = replace(TINY, focus_channels=0, temporal_layers=1)  # of release 0.1.0's kind, and quicker to trace
+    checkpoint = random_checkpoint(tmp_path, config)
     path, flags = tmp_path / "both.bundle", ["--symmetric", "--precision", "int8", "--drives", str(drives)]
     assert main(["export", str(checkpoint), "--out", str(path), *flags]) == 0, capsys.readouterr().err
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[:3]] == [

@@ -89,6 +89,10 @@ def _race_models(
 
         figures |= measure_step(bundle, policy, pool, turns, ours)
         backends = measure_backends(bundle, eager_peer(policy, bundle), pool, turns)
+    if importlib.util.find_spec("onnx"):  # which counts the graph's arithmetic
+        from selfdrive_e2e.benchmarks.peak import measure_peak
+
+        figures |= measure_peak(bundle.model, backends[backend]["ms"], turns)
     return figures | {"backend_speedup": backend_speedup(backends)}, backends
 
 

@@ -45,6 +45,8 @@ def format_results(results: Mapping[str, Any]) -> str:
         for name, value in results.items()
         if isinstance(value, int | float) and name not in (*wanted, "format_version")
     ]
+    if "inference_share_of_peak" not in results:
+        figures.append(f"{'inference_share_of_peak':<36}{'-':>8}  skipped: it needs onnx, from the `export` extra")
     setup = [f"{name:<14}{value}" for name, value in results["setup"].items() if value is not None]
     parts = (targets, figures, _backend_lines(results.get("backends", {})), setup)
     return "\n\n".join("\n".join(lines) for lines in parts if lines)

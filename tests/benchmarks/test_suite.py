@@ -27,20 +27,11 @@ def short_runs(monkeypatch, tmp_path):
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
     """A bundle, the checkpoint it came from, and a checkpoint with other weights."""
-    torch = pytest.importorskip("torch")
-    from selfdrive_e2e.export.bundling import export_policy
-    from selfdrive_e2e.trainer.models.policy import Policy
-    from selfdrive_e2e.trainer.presets import preset
-    from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, write_checkpoint
+    pytest.importorskip("torch")
+    from tests.export.tiny import random_checkpoint, tiny_export
 
-    folder, config = tmp_path_factory.mktemp("exported"), preset("tiny")
-    torch.manual_seed(0)
-    for name in ("other", "same"):
-        policy = Policy(config).eval()
-        write_checkpoint(
-            folder / name, CheckpointInfo(stage="temporal", preset="tiny", config=config, step=0), policy.state_dict()
-        )
-    return export_policy(policy, folder / "tiny.bundle"), folder / "same", folder / "other"
+    checkpoint, bundle = tiny_export(tmp_path_factory)
+    return bundle, checkpoint, random_checkpoint(tmp_path_factory.mktemp("other"), seed=1)
 
 
 def test_one_run_reports_every_target(exported, tmp_path, capsys):
@@ -60,6 +51,9 @@ def test_one_run_reports_every_target(exported, tmp_path, capsys):
     assert ("openvino_f32" in rows) == (importlib.util.find_spec("openvino") is not None)
     assert all(row["worst_share"] <= 1 for row in rows.values() if row["floats"] == "f32")
     assert all(name in printed for name in rows)
+    at_peak_ms = bundle.manifest.provenance["graph"]["macs"] / results["peak_fp32_gmac_per_s"] / 1e6
+    assert results["inference_share_of_peak"] == pytest.approx(at_peak_ms / rows["cpu"]["ms"], abs=2e-4)
+    assert "inference_share_of_peak" in printed
 
 
 def test_a_preset_is_timed_without_weights_against_its_own_target(monkeypatch, exported, tmp_path, capsys):

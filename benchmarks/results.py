@@ -49,7 +49,7 @@ def measurements(
 
     lanes = ("lane_center", "lane_change")
     every = (*lanes, "stress", "longitudinal")
-    yield from (driven("shipped", suite) for suite in (*every, "leads", "calibration"))
+    yield from (driven("shipped", suite) for suite in (*every, "leads", "calibration", "junctions", "people", "damage"))
     yield driven("true-state", "leads", "--pilot", "true-state")
     through = ("--openpilot", openpilot or Path("OPENPILOT"), "--seed", PUBLISHED_SEED)
     for name, flags, suites in (

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from selfdrive_e2e.bundle import SHIPPED_BUNDLE
+from selfdrive_e2e.bundle import SHIPPED_BUNDLE, load_bundle
 from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive, open_drive, write_drive
 from selfdrive_e2e.drives.importing.relabel import find_copies, relabel
 from selfdrive_e2e.drives.importing.teacher import TAUGHT, Teacher
@@ -92,7 +92,10 @@ def distil(teacher: Teacher, out: Path, effort: float, preset: str) -> None:
     recipe = read_recipe(find_recipe("distil")).model_copy(update={"preset": preset})
     recipe.give("drives", [out / "taught"])
     recipe.give("held-out", [held_out])
-    _run(recipe, Options(out / "student", effort))
+    made = _run(recipe, Options(out / "student", effort))
+    print("\n| The student | Passed |\n|---|---|")
+    for suite, result in load_bundle(made["bundle"]).manifest.validation[-1].results.items():
+        print(f"| {suite} | {result.passed}/{result.total} |")
 
 
 def main() -> None:

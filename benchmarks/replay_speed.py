@@ -52,10 +52,11 @@ def _later(message: bytes, minutes: int) -> bytes:
 
 
 def build(checkout: Path, folder: Path) -> Path:
-    """A folder from which another checkout's package can be imported. Replay needs only one of its kernels."""
+    """A folder from which another checkout's package can be imported. Replay needs only the on-vehicle kernels."""
     source = shutil.copytree(checkout, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.so"))
     command = [sys.executable, "setup.py", "build", "--build-lib", str(folder / "package")]
-    environment = os.environ | {"SELFDRIVE_E2E_EXTENSIONS": "warp"}
+    kernels = (name for name in ("warp", "step") if (source / "csrc" / f"{name}.pyx").exists())
+    environment = os.environ | {"SELFDRIVE_E2E_EXTENSIONS": ",".join(kernels)}
     if (built := subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)).returncode:
         raise SystemExit(f"{checkout} does not build:\n{built.stderr}")
     return folder / "package"

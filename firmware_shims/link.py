@@ -8,7 +8,6 @@ from typing import Protocol
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.messages import MessageBuilder
-from selfdrive_e2e.firmware_shims.schema import decode_event
 from selfdrive_e2e.firmware_shims.vehicle_tracker import VehicleTracker
 from selfdrive_e2e.transport import Report
 from selfdrive_e2e.vehicle import VehicleState
@@ -58,7 +57,7 @@ class OpenpilotLink:
         for service, burst in bursts.items():
             for data in reversed(burst):
                 try:
-                    self._tracker.update(decode_event(data)[1])
+                    self._tracker.update_from_bytes(data)
                     break
                 except InputError as error:
                     self._bad_messages.warn(service, error)

@@ -6,14 +6,15 @@ output value, and each scalar is found by changing it. A step then only writes t
 
 import math
 import struct
+from array import array
 from collections.abc import Mapping
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from selfdrive_e2e.action import CollisionWarning
+from selfdrive_e2e.csrc.step import MessageTemplate, join_floats, weigh_rows
 from selfdrive_e2e.ego_lane import crossing_probs
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.message_fields import (
@@ -31,12 +32,13 @@ from selfdrive_e2e.transport import Report
 
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
 
-_COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True))
+_COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True)).copy()
 _DERIVED_SHAPES = {"path_coefficients": (5, 3), "next_desire": (3,)}
 _NO_OUTPUTS = {name: np.zeros(shape, np.float32) for name, shape in OUTPUT_SHAPES.items()}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours
 
-# The scalars that change, by their path in the payload, with their `struct` codes. "?" is a single bit.
+# The scalars that change, by their path in the event or its payload, with their `struct` codes. "?" is a single bit.
+_EVENT = {"logMonoTime": "Q", "valid": "?"}
 _ANY = {"frameId": "I"}
 _DRIVING = _ANY | {
     "frameIdExtra": "I",
@@ -53,46 +55,38 @@ _SCALARS = {
     "drivingModelData": _DRIVING,
     "cameraOdometry": _ANY | {"timestampEof": "Q"},
 }
+_ALL_SCALARS = _EVENT | _SCALARS["modelV2"]  # a step packs them once, in this order
+_PACKED_SCALARS = struct.Struct("<" + "".join(_ALL_SCALARS.values()))
 _CONFIDENCE_NUMBERS = {"red": 0, "yellow": 1, "green": 2}
 
 
-class _Template:
+def _template(service: str, fields: Fields) -> MessageTemplate:
     """One message's bytes, and the places in them of its markers and scalars."""
+    event = new_event(service, 0, fields, valid=False)
+    message = _serialise(event)
+    words = np.frombuffer(message, np.float32)
+    places = np.flatnonzero((words >= _FIRST_MARKER) & (words < 2 * _FIRST_MARKER))
+    float_moves = np.column_stack([places, words[places].astype(np.intp) - _FIRST_MARKER]).tolist()
 
-    def __init__(self, service: str, fields: Fields) -> None:
-        event = new_event(service, 0, fields, valid=False)
-        self._bytes = _serialise(event)
-        words = np.frombuffer(self._bytes, np.float32)
-        self._places = np.flatnonzero((words >= _FIRST_MARKER) & (words < 2 * _FIRST_MARKER))
-        self._sources = words[self._places].astype(np.intp) - _FIRST_MARKER
-
-        self._numbers: list[tuple[str, struct.Struct, int]] = []
-        self._bits: list[tuple[str, int, int]] = []
-        for name, code in ({"logMonoTime": "Q", "valid": "?"} | _SCALARS[service]).items():
+    byte_moves, start = [], 0
+    for name, code in _ALL_SCALARS.items():
+        size = struct.calcsize(f"<{code}")
+        if name in _EVENT or name in _SCALARS[service]:
             *parents, field = name.split(".")
-            owner = reduce(getattr, [service, *parents], event) if name in _SCALARS[service] else event
+            owner = event if name in _EVENT else reduce(getattr, [service, *parents], event)
             setattr(owner, field, True if code == "?" else 1)
-            change = np.frombuffer(_serialise(event), np.uint8) ^ np.frombuffer(self._bytes, np.uint8)
+            change = np.frombuffer(_serialise(event), np.uint8) ^ np.frombuffer(message, np.uint8)
             setattr(owner, field, False if code == "?" else 0)
-            byte, layout = int(np.flatnonzero(change)[0]), struct.Struct(f"<{code}")
-            if code == "?":
-                self._bits.append((name, byte, int(change[byte])))
-            else:
-                self._numbers.append((name, layout, byte - byte % layout.size))  # fields are aligned to their size
-
-    def fill(self, scalars: Mapping[str, float], values: NDArray[np.float32]) -> bytes:
-        message = bytearray(self._bytes)
-        for name, layout, offset in self._numbers:
-            layout.pack_into(message, offset, scalars[name])
-        for name, offset, mask in self._bits:
-            if scalars[name]:
-                message[offset] ^= mask
-        np.frombuffer(message, np.float32)[self._places] = values[self._sources]
-        return bytes(message)
+            byte = int(np.flatnonzero(change)[0])
+            factor = int(change[byte]) if code == "?" else 1
+            # Fields are aligned to their size.
+            byte_moves += [(byte - byte % size + part, start + part, factor) for part in range(size)]
+        start += size
+    return MessageTemplate(message, float_moves, byte_moves)
 
 
-def _templates(payloads: dict[str, Fields]) -> dict[str, _Template]:
-    return {service: _Template(service, fields) for service, fields in payloads.items()}
+def _templates(payloads: dict[str, Fields]) -> dict[str, MessageTemplate]:
+    return {service: _template(service, fields) for service, fields in payloads.items()}
 
 
 def _serialise(event: Any) -> bytes:
@@ -101,37 +95,46 @@ def _serialise(event: Any) -> bytes:
     return data
 
 
-def _next_desire(outputs: Outputs) -> NDArray[np.float32]:
+def _next_desire(outputs: Outputs) -> list[float]:
     """None, left, right. openpilot warns of a lane departure only if a lane change is predicted, meant or not."""
     none, left, right = outputs["lane_change_probs"][0].tolist()
     to_left, to_right = crossing_probs(outputs)
     scale = none / max(to_left + to_right, 1.0)
-    return np.array([none - scale * (to_left + to_right), left + scale * to_left, right + scale * to_right], np.float32)
+    return [none - scale * (to_left + to_right), left + scale * to_left, right + scale * to_right]
 
 
 class _Layout:
     """The messages of a model that has these outputs."""
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self._shapes, self.markers, floors = shapes, {}, []
-        count = 0
+        self._joined = tuple(
+            (name, shape, MIN_STD if name.endswith("_std") else -math.inf) for name, shape in shapes.items()
+        )
+        self.markers, count = {}, 0
         for name, shape in {**shapes, **_DERIVED_SHAPES}.items():
             size = math.prod(shape)
             self.markers[name] = (_FIRST_MARKER + count + np.arange(size)).astype(np.float32).reshape(shape)
-            floors.append(np.full(size, MIN_STD if name.endswith("_std") else -np.inf, np.float32))
             count += size
-        self._floors = np.concatenate(floors)
         self.valid = _templates(full_fields(self.markers))
-        self.invalid = self.valid | {"modelV2": _Template("modelV2", full_fields(self.markers, valid=False)["modelV2"])}
+        self.invalid = self.valid | {"modelV2": _template("modelV2", full_fields(self.markers, valid=False)["modelV2"])}
 
-    def flatten(self, outputs: Outputs, trust_lines: bool) -> NDArray[np.float32]:
-        for name, shape in self._shapes.items():
+    def flatten(self, outputs: Outputs, trust_lines: bool) -> bytes:
+        """The float32 value of each marker."""
+        try:
+            values = join_floats(outputs, self._joined)
+        except (KeyError, ValueError):
+            outputs = self._as_float32(outputs)
+            values = join_floats(outputs, self._joined)
+        derived = weigh_rows(_COEFFICIENTS_FROM_PATH, outputs["plan_position"])
+        derived += _next_desire(outputs) if trust_lines else outputs["lane_change_probs"][0].tolist()
+        return values + array("f", derived).tobytes()
+
+    def _as_float32(self, outputs: Outputs) -> Outputs:
+        """For outputs that no driver made."""
+        for name, shape, _ in self._joined:
             if name not in outputs or outputs[name].shape != shape:
                 raise InputError(f"openpilot's messages need a model output {name} of shape {shape}")
-        arrays = [*(outputs[name] for name in self._shapes), _COEFFICIENTS_FROM_PATH @ outputs["plan_position"]]
-        arrays.append(_next_desire(outputs) if trust_lines else outputs["lane_change_probs"][0])
-        values: NDArray[np.float32] = np.maximum(np.concatenate(arrays, axis=None, dtype=np.float32), self._floors)
-        return values
+        return {name: np.array(outputs[name], np.float32, order="C") for name, _, _ in self._joined}
 
 
 class MessageBuilder:
@@ -140,7 +143,7 @@ class MessageBuilder:
     def __init__(self, *, drawable_blanks: bool = False) -> None:
         self._layout, self._blank = _Layout(OUTPUT_SHAPES), _templates(blank_fields(drawable_blanks))
         with_leads = blank_fields(drawable_blanks, self._layout.markers)["modelV2"]
-        self._leads_only = self._blank | {"modelV2": _Template("modelV2", with_leads)}
+        self._leads_only = self._blank | {"modelV2": _template("modelV2", with_leads)}
         self._collision_warning = CollisionWarning()
 
     @cached_property
@@ -169,25 +172,25 @@ class MessageBuilder:
             templates = self._leads_only
             values = self._layout.flatten(_NO_OUTPUTS | {name: carried_leads[name] for name in LEAD_OUTPUTS}, False)
         else:
-            templates, values = self._blank, np.empty(0, np.float32)
-        scalars = {
-            "logMonoTime": log_time_ns,
-            "valid": prediction.valid,
-            "frameId": prediction.frame_id,
-            "frameIdExtra": prediction.wide_frame_id,
-            "frameAge": frame_age,
-            "frameDropPerc": frame_drop_percent,
-            "modelExecutionTime": execution_time_s,
-            "timestampEof": prediction.time_ns if end_of_frame_ns is None else end_of_frame_ns,
-            "confidence": _CONFIDENCE_NUMBERS[prediction.confidence],
-            "action.desiredCurvature": prediction.desired_curvature,
-            "action.desiredAcceleration": prediction.desired_accel,
-            "action.shouldStop": prediction.should_stop,
-            "meta.laneChangeState": prediction.lane_change_state,
-            "meta.laneChangeDirection": prediction.lane_change_direction,
-            "meta.hardBrakePredicted": self._collision_warning.update(prediction),
-        }
-        return {service: template.fill(scalars, values) for service, template in templates.items()}
+            templates, values = self._blank, b""
+        scalars = _PACKED_SCALARS.pack(
+            log_time_ns,
+            prediction.valid,
+            prediction.frame_id,
+            prediction.wide_frame_id,
+            frame_drop_percent,
+            execution_time_s,
+            prediction.desired_curvature,
+            prediction.desired_accel,
+            prediction.should_stop,
+            prediction.lane_change_state,
+            prediction.lane_change_direction,
+            frame_age,
+            _CONFIDENCE_NUMBERS[prediction.confidence],
+            self._collision_warning.update(prediction),
+            prediction.time_ns if end_of_frame_ns is None else end_of_frame_ns,
+        )
+        return {service: template.fill(values, scalars) for service, template in templates.items()}
 
     def build_report(self, report: Report, log_time_ns: int, frame_age: int = 0) -> dict[str, bytes]:
         return self.build(

@@ -9,7 +9,8 @@ from dataclasses import replace
 from typing import Any
 
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, EventReader, enum_name, service_of
+from selfdrive_e2e.firmware_shims.flat_events import read_flat_event
+from selfdrive_e2e.firmware_shims.schema import READ_ERRORS, EventReader, decode_event, enum_name, service_of
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.vehicle import MAX_DELAY_S, MAX_SPEED_MPS, ROLLING_BACK_MPS, VehicleState
 
@@ -48,6 +49,15 @@ class VehicleTracker:
             raise InputError(f"damaged {service} event") from error
         self._times_ns[service] = event.logMonoTime
         self._rejections[service] = rejection
+
+    def update_from_bytes(self, data: bytes) -> None:
+        """As `update`, and sooner done than decoding the event for it."""
+        if (flat := read_flat_event(data)) is None:
+            self.update(decode_event(data)[1])
+            return
+        service, time_ns, valid, message = flat
+        self._rejections[service] = self._read(service, message, valid)
+        self._times_ns[service] = time_ns
 
     def reject(self, service: str) -> None:
         """The service's latest message could not be read, so what is known from it is out of date."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from selfdrive_e2e.csrc.step import weigh_rows
 from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.prediction import Outputs
 
@@ -12,13 +13,13 @@ CROSSING_HORIZON_S = 1.0
 
 _NEAR_POINTS = int(LINE_DISTANCES_M.searchsorted(25.0))
 # The linear term of a parabola, so that neither a bend nor a crest passes for a heading.
-_SLOPE_FROM_LINE = np.linalg.pinv(np.vander(LINE_DISTANCES_M[:_NEAR_POINTS], 3, increasing=True))[1]
+_SLOPE_FROM_LINE = np.linalg.pinv(np.vander(LINE_DISTANCES_M[:_NEAR_POINTS], 3, increasing=True))[1:2].copy()
 
 
 def line_slopes(outputs: Outputs) -> list[list[float]]:
     """dy/dx and dz/dx at the car, of the line on its left and of the one on its right."""
-    slopes: list[list[float]] = (_SLOPE_FROM_LINE @ outputs["lane_lines"][1:3, :_NEAR_POINTS]).tolist()
-    return slopes
+    lines = np.ascontiguousarray(outputs["lane_lines"], np.float32)
+    return [weigh_rows(_SLOPE_FROM_LINE, lines[1]), weigh_rows(_SLOPE_FROM_LINE, lines[2])]
 
 
 def crossing_probs(outputs: Outputs) -> tuple[float, float]:

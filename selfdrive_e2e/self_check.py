@@ -12,7 +12,7 @@ from selfdrive_e2e.ego_lane import line_slopes
 from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.odometry import SeenMotion
 from selfdrive_e2e.prediction import Outputs, Prediction
-from selfdrive_e2e.sight_check import Patience, Sight
+from selfdrive_e2e.sight_check import CLEAR, Patience, Sight
 from selfdrive_e2e.vehicle import VehicleState
 
 # Visibility: the share of the road ahead that a camera shows.
@@ -66,7 +66,8 @@ class VisibilityCheck:
         worse, better = sorted(outputs["visibility"].tolist())
         blind = better < (RECOVERED_VISIBILITY if self._blind.run_out else MIN_VISIBILITY)
         self._blind.update(blind)
-        return Sight(self.fault, in_doubt=blind or self._blind.run_out, sure=worse >= GREEN_VISIBILITY)
+        in_doubt, sure = blind or self._blind.run_out, worse >= GREEN_VISIBILITY
+        return CLEAR if sure and not in_doubt else Sight(self.fault, in_doubt, sure=sure)
 
 
 class MotionCheck:
@@ -109,6 +110,8 @@ class _Mismatch:
     @property
     def sight(self) -> Sight:
         wrong = self._wrong.run_out
+        if not (wrong or self._in_doubt or self._unsure.run_out):
+            return CLEAR
         return Sight(self._fault if wrong else "", self._in_doubt or wrong, sure=not self._unsure.run_out)
 
     def update(self, unsure: bool, wrong: bool, urgency: int = 1) -> None:

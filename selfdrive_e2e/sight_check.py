@@ -12,10 +12,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from selfdrive_e2e.csrc.step import REACH, DetailMeter
 from selfdrive_e2e.geometry import Camera, Rotation, camera_from_model
 from selfdrive_e2e.manifest import Manifest
-
-Floats = NDArray[np.float32]
 
 MIN_DETAIL = 0.45  # luma levels
 FEATURELESS_S = 0.5
@@ -24,9 +23,6 @@ STILL_FAULT_S, STILL_FAULT_M = 1.2, 6.0
 
 _GRID_ROWS = 16
 _MIN_CELLS = 40
-# A fourth difference. It passes what is a few cells across, and not the smooth glow of light through a cover.
-_HIGH_PASS = np.array([1, -4, 6, -4, 1]) / 10
-_REACH = len(_HIGH_PASS) // 2
 _MAX_CELL_DETAIL = 2.0  # so that one edge or lamp does not pass for a scene
 # A change is the mean squared difference of two pictures' detail, in levels squared.
 _MIN_CHANGE, _MAX_NOISE = 0.1, 20.0
@@ -44,8 +40,13 @@ class Sight:
     sure: bool = True  # if not, the answer is followed, but is not green
 
     def __or__(self, other: "Sight") -> "Sight":
+        if self is CLEAR or other is CLEAR:
+            return other if self is CLEAR else self
         in_doubt, live, sure = self.in_doubt or other.in_doubt, self.live and other.live, self.sure and other.sure
         return Sight(self.fault or other.fault, in_doubt, live, sure)
+
+
+CLEAR = Sight()  # nearly every step's, so it is made once
 
 
 class Patience:
@@ -81,90 +82,78 @@ class SightCheck:
     def judge(self, packed: NDArray[np.uint8], sensor: Camera, device_from_calib: Rotation, speed_mps: float) -> Sight:
         """`packed` is the next picture of `sensor`, warped. `speed_mps` is zero unless the car is known to move."""
         cells = self._grid.cells_on(sensor, device_from_calib)
-        if len(cells) < _MIN_CELLS:
-            return Sight()
-        one, other = self._grid.half_details(packed)
-        shared = (one * other)[cells].clip(-(_MAX_CELL_DETAIL**2), _MAX_CELL_DETAIL**2)
-        featureless = shared.sum() < MIN_DETAIL**2 * len(cells)
+        if self._grid.covered < _MIN_CELLS:
+            return CLEAR
+        shared, from_last, from_anchor, peak_from_anchor = self._grid.meter.measure(packed, cells)
+        featureless = shared < MIN_DETAIL**2
         self._spoiled_steps = self._gap_steps + 1 if featureless else max(self._spoiled_steps - 1, 0)
         self._featureless.update(self._spoiled_steps > 0)
         still = self._stillness
-        still.update((one + other) / 2, cells, speed_mps, self._period_s)
+        if still.changed(from_last, from_anchor, peak_from_anchor):
+            still.restart()
+            self._grid.meter.anchor()
+        elif speed_mps:
+            still.move(speed_mps, self._period_s)
         if self._featureless.run_out:
             return Sight(f"the {self._name} camera is blind: its picture has no detail", in_doubt=True, live=False)
         if still.frozen:
             return Sight(f"the {self._name} camera is frozen: only its noise changes", in_doubt=True, live=False)
         in_doubt = self._spoiled_steps > 0 or still.exceeds(STILL_DOUBT_S, STILL_DOUBT_M)
-        return Sight(in_doubt=in_doubt, live=not (speed_mps and still.seconds))
+        live = not (speed_mps and still.seconds)
+        return CLEAR if live and not in_doubt else Sight(in_doubt=in_doubt, live=live)
 
 
 class _Stillness:
-    """How long and how far the car has moved since the picture last changed by more than its noise."""
+    """How long and how far the car has moved since the anchor: the last picture that changed by more than its noise."""
 
     def __init__(self) -> None:
-        self._last: Floats | None = None
-        self._restart(None)
+        self._first = True
+        self.restart()
 
-    def _restart(self, detail: Floats | None) -> None:
+    def restart(self) -> None:
         self.seconds = self.metres = 0.0
         self.frozen = False
-        self._anchor, self._noise = detail, math.inf
+        self._noise = math.inf
 
     def exceeds(self, seconds: float, metres: float) -> bool:
         return self.seconds >= seconds - 1e-9 and self.metres >= metres
 
-    def update(self, detail: Floats, cells: NDArray[np.intp], speed_mps: float, period_s: float) -> None:
-        last, self._last = self._last, detail
+    def changed(self, from_last: float, from_anchor: float, peak_from_anchor: float) -> bool:
+        """All over, or in one cell: on a dark road, a lamp or a dash may be all that moves."""
+        if self._first:
+            self._first = False
+            return True
         # The least change from one frame to the next is the noise. Once frozen, chance must not thaw the camera.
-        if last is not None and (step := _change((detail - last)[cells])):
+        if from_last:
             usual = self.frozen and self._noise < math.inf
-            self._noise = self._noise + (step - self._noise) / 10 if usual else min(self._noise, step)
+            self._noise = self._noise + (from_last - self._noise) / 10 if usual else min(self._noise, from_last)
         noise = self._noise if self._noise < math.inf else 0.0
-        if self._anchor is None or _exceeds_noise((detail - self._anchor)[cells], noise):
-            self._restart(detail)
-        elif speed_mps:
-            self.seconds, self.metres = self.seconds + period_s, self.metres + speed_mps * period_s
-            self.frozen = self.exceeds(STILL_FAULT_S, STILL_FAULT_M)
+        limit = min(_CHANGE_OVER_NOISE * noise + _MIN_CHANGE, _MAX_NOISE)
+        return from_anchor > limit or peak_from_anchor > _PEAK_OVER_MEAN * limit
 
-
-def _change(difference: Floats) -> float:
-    return float(difference @ difference) / len(difference)
-
-
-def _exceeds_noise(difference: Floats, noise: float) -> bool:
-    """All over, or in one cell: on a dark road, a lamp or a dash may be all that moves."""
-    limit = min(_CHANGE_OVER_NOISE * noise + _MIN_CHANGE, _MAX_NOISE)
-    return _change(difference) > limit or float(np.abs(difference).max()) ** 2 > _PEAK_OVER_MEAN * limit
+    def move(self, speed_mps: float, period_s: float) -> None:
+        self.seconds, self.metres = self.seconds + period_s, self.metres + speed_mps * period_s
+        self.frozen = self.exceeds(STILL_FAULT_S, STILL_FAULT_M)
 
 
 class _Grid:
-    """A model frame's luma, averaged in square cells and high-passed. The outermost cells have no such value."""
+    """Square cells over a model frame, of which `meter` high-passes the luma. The outermost have no such value."""
 
     def __init__(self, model_camera: Camera) -> None:
         self._model_camera = model_camera
         height, width = model_camera.height // 2, model_camera.width // 2  # of a packed plane
         side = max(height // _GRID_ROWS, 1)
-        self._down, self._across = _averages(height, side) / 2, _averages(width, side).T.copy()
-        rows, columns = len(self._down), self._across.shape[1]
-        self._high_down, self._high_across = _high_pass(rows), _high_pass(columns).T.copy()
+        self.meter = DetailMeter(height, width, side, _MAX_CELL_DETAIL**2)
 
-        top, left = (2 * side * np.indices((len(self._high_down), self._high_across.shape[1]))).reshape(2, -1)
-        span = 2 * side * len(_HIGH_PASS) - 1
+        top, left = (2 * side * np.indices((self.meter.rows, self.meter.columns))).reshape(2, -1)
+        span = 2 * side * (2 * REACH + 1) - 1
         corners = [(left + x, top + y, np.ones_like(top)) for x in (0, span) for y in (0, span)]
         self._corners = np.array(corners, np.float64)  # (4, 3, cells): of all that a cell's value is made from
         self._view: tuple[Camera, Rotation] | None = None
-        self._cells = np.empty(0, np.intp)
+        self._cells, self.covered = b"", 0
 
-    def half_details(self, packed: NDArray[np.uint8]) -> Floats:
-        """(2, cells): from a chessboard's black pixels and from its white ones. They share all but their noise."""
-        halves: Floats = np.add(packed[:2], packed[3:1:-1], dtype=np.float32)
-        means = self._down @ halves @ self._across
-        inner = slice(_REACH, -_REACH)
-        details = self._high_down @ means[:, :, inner] + means[:, inner] @ self._high_across
-        return details.reshape(2, -1).astype(np.float32, copy=False)
-
-    def cells_on(self, sensor: Camera, device_from_calib: Rotation) -> NDArray[np.intp]:
-        """Those that the sensor covers. The rest of a model frame is black, and that edge is no detail."""
+    def cells_on(self, sensor: Camera, device_from_calib: Rotation) -> bytes:
+        """1 for each that the sensor covers. The rest of a model frame is black, and that edge is no detail."""
         if self._view is None or self._view[0] != sensor or self._view[1] is not device_from_calib:
             self._view = sensor, device_from_calib
             x, y, depth = (camera_from_model(sensor, self._model_camera, device_from_calib) @ self._corners).swapaxes(
@@ -173,16 +162,6 @@ class _Grid:
             inside = (abs(x - depth * (sensor.width - 1) / 2) <= depth * sensor.width / 2) & (
                 abs(y - depth * (sensor.height - 1) / 2) <= depth * sensor.height / 2
             )
-            self._cells = np.flatnonzero(inside.all(axis=0))
+            self._cells = inside.all(axis=0).tobytes()
+            self.covered = self._cells.count(1)
         return self._cells
-
-
-def _averages(size: int, side: int) -> Floats:
-    """The matrix that averages each whole run of `side` values."""
-    averages: Floats = (np.arange(size) // side == np.arange(size // side)[:, None]).astype(np.float32) / side
-    return averages
-
-
-def _high_pass(size: int) -> Floats:
-    rows = max(size - 2 * _REACH, 0)
-    return np.sum([weight * np.eye(rows, size, shift) for shift, weight in enumerate(_HIGH_PASS)], 0, np.float32)

@@ -11,7 +11,7 @@ from selfdrive_e2e.health import Health
 from selfdrive_e2e.picture_check import PictureCheck
 from selfdrive_e2e.prediction import Prediction
 from selfdrive_e2e.self_check import MotionCheck, VisibilityCheck, sure_of_acceleration
-from selfdrive_e2e.sight_check import Patience, Sight, SightCheck
+from selfdrive_e2e.sight_check import CLEAR, Patience, Sight, SightCheck
 from selfdrive_e2e.stream_check import OVERWRITTEN, StreamCheck
 from selfdrive_e2e.transport import Capture, Exposure, Report
 from selfdrive_e2e.vehicle import VehicleState
@@ -83,7 +83,7 @@ class Supervisor:
             return health.without_step(OVERRUN)
         step_s = time.perf_counter() - start_s
 
-        sight = Sight()
+        sight = CLEAR
         if self._guarded and prediction.outputs:
             sight = self._sight(frames, held_picture)
             self._blindness = sight.fault or (self._blindness if sight.in_doubt else "")
@@ -115,7 +115,7 @@ class Supervisor:
 
     def _sight(self, frames: FramePair, held_picture: bool) -> Sight:
         cameras = [frame.camera for frame in (frames.narrow, frames.wide) if frame]
-        sight = Sight()
+        sight = CLEAR
         if not all(check.only_patterns for check in self._picture_checks[: len(cameras)]):
             speed_mps = self._health.speed_mps if self._health.moving and not held_picture else 0.0
             for check, camera, packed in zip(self._sight_checks, cameras, self._driver.model_frames, strict=False):
@@ -129,7 +129,8 @@ class Supervisor:
         if not (sight.in_doubt or held_picture):
             self._motion.update(self._driver.seen_motion, prediction, vehicle)
         speed_mps = outputs["plan_velocity"].item(0) if vehicle.speed_mps is None else vehicle.speed_mps
-        return sight | self._motion.sight | Sight(sure=sure_of_acceleration(outputs, max(speed_mps, 0.0)))
+        sure = sure_of_acceleration(outputs, max(speed_mps, 0.0))
+        return sight | self._motion.sight | (CLEAR if sure else Sight(sure=False))
 
     def _road(self, prediction: Prediction) -> Sight:
         """Nothing in openpilot reads `confidence`, so only an invalid message says that the model is lost."""
@@ -139,4 +140,5 @@ class Supervisor:
             needs_road = self._health.moving or self._no_road.run_out
             in_doubt = needs_road and prediction.outputs["road_prob"].item() < MIN_ROAD_PROB
             self._no_road.update(in_doubt)
-        return Sight("the model sees no road" if self._no_road.run_out else "", in_doubt)
+        lost = self._no_road.run_out
+        return Sight("the model sees no road" if lost else "", in_doubt) if lost or in_doubt else CLEAR

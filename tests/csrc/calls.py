@@ -14,8 +14,10 @@ from selfdrive_e2e.csrc.augment import pack_frames
 from selfdrive_e2e.csrc.bellman import backup
 from selfdrive_e2e.csrc.render import Renderer
 from selfdrive_e2e.csrc.reproject import Recording, reproject
+from selfdrive_e2e.csrc.step import DetailMeter, MessageTemplate, join_floats, read_event, weigh_rows
 from selfdrive_e2e.csrc.warp import warp_packed
 from selfdrive_e2e.drives.reprojection import DepthErrors
+from selfdrive_e2e.firmware_shims.schema import encode_event
 from selfdrive_e2e.geometry import Camera, rotation_from_euler
 from selfdrive_e2e.roadgen import scene
 from selfdrive_e2e.roadgen.generate import DriveSpec, render_clip, stacked
@@ -175,7 +177,46 @@ def bellman_calls(rng):
         yield [*shape, 6, following, rewards, moves, np.float32(0.9), Result(backup(following, rewards, moves, 0.9))]
 
 
+def step_calls(rng):
+    for rows, depth, columns in [(5, 33, 3), (1, 12, 2), (1, 1, 1)]:
+        weights, values = rng.normal(size=(rows, depth)), rng.normal(size=(depth, columns)).astype(np.float32)
+        yield [b"weigh\0", weights, rows, depth, values, columns, Result(np.array(weigh_rows(weights, values)))]
+        floored = join_floats({"a": values}, (("a", values.shape, 0.25),))
+        yield [b"floor\0", values, values.size, np.float32(0.25), Result(np.frombuffer(floored, np.float32))]
+
+    for height, width, side in [(64, 128, 4), (128, 256, 8), (37, 53, 2), (5, 5, 1), (4, 9, 1), (3, 3, 7)]:
+        meter, frames = DetailMeter(height, width, side, 4.0), rng.integers(0, 256, (3, 6, height, width), np.uint8)
+        counts, found = rng.integers(0, 2, meter.rows * meter.columns, np.uint8), []
+        for frame in frames:
+            found.append(meter.measure(frame, counts.tobytes()))
+            if len(found) == 1:
+                meter.anchor()
+        yield [b"detail\0", height, width, side, counts, *frames[:, :4], Result(np.array(found))]
+
+    message, floats, scalars = (rng.integers(0, 256, size, np.uint8) for size in (64, 20, 3))
+    float_moves, byte_moves = np.array([(15, 4), (0, 0)], np.uint32), np.array([(63, 2, 1), (9, 0, 128)], np.uint32)
+    template = MessageTemplate(message.tobytes(), float_moves.tolist(), byte_moves.tolist())
+    filled = np.frombuffer(template.fill(floats.tobytes(), scalars.tobytes()), np.uint8)
+    yield [b"fill\0", message, 64, float_moves, floats, byte_moves, scalars, 2, Result(filled)]
+    yield from _event_calls(rng)
+
+
+def _event_calls(rng):
+    whole = np.frombuffer(encode_event("liveCalibration", 7, {"rpyCalib": [1, 2, 3], "calStatus": 1}), np.uint8)
+    any_tag, payloads = (0, 80, 2**31), {0: ("", 0, [("status", 16, 1), ("angles", "floats", 4)])}
+    for case in range(2000):
+        data = whole[: len(whole) if case % 8 else case // 8].copy()
+        places = rng.integers(0, max(len(data), 1), rng.integers(4) * bool(len(data)))
+        data[places] = rng.integers(0, rng.choice([8, 256]), len(places))
+        found = np.zeros(5, np.uint64)
+        if event := read_event(data.tobytes(), any_tag, payloads):
+            _, time_ns, valid, payload = event
+            found[:] = np.array([1, time_ns, valid, payload.status, len(payload.angles)], np.uint64)
+        yield [b"event\0", data, len(data), Result(found)]
+
+
 CALLS = {
+    "step": step_calls,
     "bellman": bellman_calls,
     "warp": warp_calls,
     "augment": augment_calls,

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
+#include <cstring>
 #include <memory>
 #include <string>
 #include <vector>
@@ -11,6 +12,8 @@
 #include "bellman/bellman.h"
 #include "render/renderer.h"
 #include "reproject/reproject.h"
+#include "step/detail.h"
+#include "step/messages.h"
 #include "warp/warp.h"
 
 namespace {
@@ -115,6 +118,69 @@ void call_bellman(Call& call) {
   bellman::backup(shape, next, rewards, moves, discount, call.output<float>());
 }
 
+void call_detail(Call& call) {
+  const step::Grid grid{call.value<int>(), call.value<int>(), call.value<int>()};
+  const uint8_t* counts = call.array<uint8_t>();
+  const uint8_t* frames[] = {call.array<uint8_t>(), call.array<uint8_t>(), call.array<uint8_t>()};
+  step::Detail* found = call.output<step::Detail>();
+  std::vector<int32_t> work(grid.work_size());
+  std::vector<float> last(grid.inner_rows() * grid.inner_columns()), anchor(last);
+  for (int i = 0; i < 3; ++i) {
+    found[i] = step::measure_detail(grid, frames[i], counts, 4, anchor.data(), last.data(), work.data());
+    if (i == 0) anchor = last;
+  }
+}
+
+void call_fill(Call& call) {
+  const uint8_t* message = call.array<uint8_t>();
+  const int size = call.value<int>();
+  const auto* float_moves = call.array<step::FloatMove>();
+  const uint8_t* floats = call.array<uint8_t>();
+  const auto* byte_moves = call.array<step::ByteMove>();
+  const uint8_t* bytes = call.array<uint8_t>();
+  const int moves = call.value<int>();
+  auto* out = static_cast<uint8_t*>(std::memcpy(call.output<uint8_t>(), message, size));
+  step::move_floats(float_moves, moves, floats, out);
+  step::move_bytes(byte_moves, moves, bytes, out);
+}
+
+void call_event(Call& call) {
+  const step::Message message{call.array<uint8_t>(), call.value<int>()};
+  uint64_t* out = call.output<uint64_t>();
+  step::Struct event, payload;
+  step::FloatList angles;
+  if (!message.root(event) || !message.child(event, 0, payload) || !message.floats(payload, 4, angles)) return;
+  require(angles.data >= 0 && angles.data + 4 * angles.count <= message.size, "a list lies outside its message");
+  const uint64_t found[] = {1, message.field(event, 0, 64), !message.field(event, 80, 1), message.field(payload, 1, 16),
+                            static_cast<uint64_t>(angles.count)};
+  std::memcpy(out, found, sizeof found);
+}
+
+void call_weigh(Call& call) {
+  const double* weights = call.array<double>();
+  const int rows = call.value<int>(), depth = call.value<int>();
+  const float* values = call.array<float>();
+  const int columns = call.value<int>();
+  step::weigh_rows(weights, rows, depth, values, columns, call.output<double>());
+}
+
+void call_floor(Call& call) {
+  const float* values = call.array<float>();
+  const int count = call.value<int>();
+  const float floor = call.value<float>();
+  step::copy_floored(values, count, floor, call.output<float>());
+}
+
+void call_step(Call& call) {
+  const std::string job = call.array<char>();
+  if (job == "detail") call_detail(call);
+  else if (job == "fill") call_fill(call);
+  else if (job == "event") call_event(call);
+  else if (job == "weigh") call_weigh(call);
+  else if (job == "floor") call_floor(call);
+  else require(false, "no such job");
+}
+
 }  // namespace
 
 int main() {
@@ -122,6 +188,7 @@ int main() {
     Call call;
     const std::string kernel = call.array<char>();
     if (kernel == "warp") call_warp(call);
+    else if (kernel == "step") call_step(call);
     else if (kernel == "augment") call_augment(call);
     else if (kernel == "render") call_render(call);
     else if (kernel == "reproject") call_reproject(call);

@@ -67,7 +67,7 @@ class SegmentLog:
         for time_ns, message in self.events:
             yield time_ns
             with suppress(InputError):  # The tracker ages a service whose events are damaged.
-                tracker.update(decode_event(message)[1])
+                tracker.update_from_bytes(message)
 
 
 def read_segment_log(path: Path, warn: Warn) -> SegmentLog:

@@ -5,7 +5,6 @@ host are all judged alike.
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from selfdrive_e2e.errors import InputError
@@ -22,6 +21,7 @@ MAX_HEIGHT_M = 5.0  # above the roof of any road vehicle
 UNESTIMATED_EXTRA_DELAY_S = 0.2  # what lagd adds to the car's nominal delay until it has measured one
 
 _UNREADABLE = "cannot be read"
+_DEFAULT_MOUNT = Calibration()
 
 
 class VehicleTracker:
@@ -32,7 +32,7 @@ class VehicleTracker:
         self.sensor = "unknown"
         self.calibrated = False  # calibrationd has converged; until then it sends its running estimate
         self.camera_frame_id = 0
-        self._settings = VehicleState(calibration=None, lateral_active=False)  # all that does not go stale quickly
+        self._settings: dict[str, Any] = {"calibration": None}  # the fields that do not go stale quickly
         self._car: dict[str, Any] = {}
         self._lateral_active = False
         self._times_ns: dict[str, int] = {}
@@ -66,9 +66,9 @@ class VehicleTracker:
     def state(self, time_ns: int) -> VehicleState:
         """What is known at `time_ns`. Without a fresh carState the speed is None and no lane change is asked for."""
         if self._car_fault(time_ns):
-            return replace(self._settings, last_speed_mps=self._car.get("speed_mps"))
+            return VehicleState(**self._settings, lateral_active=False, last_speed_mps=self._car.get("speed_mps"))
         active = self._lateral_active and abs(self.age_s("carControl", time_ns)) <= MAX_FRAME_LATENESS_S
-        return replace(self._settings, lateral_active=active, **self._car)
+        return VehicleState(**self._settings, lateral_active=active, **self._car)
 
     def fault(self, time_ns: int) -> str:
         """Why a command for a frame taken at `time_ns` must not be followed; empty if nothing is wrong."""
@@ -112,21 +112,17 @@ class VehicleTracker:
             case "liveDelay":
                 if not 0 <= message.lateralDelay <= MAX_DELAY_S:
                     return f"liveDelay is not between 0 and {MAX_DELAY_S:g} s"
-                self._set("lateral_delay_s", message.lateralDelay)
+                self._settings["lateral_delay_s"] = message.lateralDelay
             case "carParams":
                 self._read_nominal_delays(message)
             case "driverMonitoringState" | "driverMonitoringStateV2":
-                self._set("left_hand_traffic", message.isRHD)
+                self._settings["left_hand_traffic"] = message.isRHD
             case "deviceState" | "initData":
                 if (device_type := enum_name(message.deviceType)) != "unknown":
                     self.device_type = device_type
             case "roadCameraState":
                 self.sensor, self.camera_frame_id = enum_name(message.sensor), message.frameId
         return ""
-
-    def _set(self, name: str, value: Any) -> None:
-        if getattr(self._settings, name) != value:  # most events repeat the last, and a copy is slow
-            self._settings = replace(self._settings, **{name: value})
 
     def _read_car(self, car: Any) -> str:
         speed_mps, torque = car.vEgo, car.steeringTorque
@@ -145,28 +141,27 @@ class VehicleTracker:
         return ""
 
     def _read_calibration(self, message: Any) -> str:
-        default = Calibration()
         rpy, wide, height = message.rpyCalib, message.wideFromDeviceEuler, message.height
         if len(rpy) != 3:
             return "liveCalibration does not hold three angles"
         # Older logs have neither the wide camera's angles nor the height.
         calibration = Calibration(
             (rpy[0], rpy[1], rpy[2]),
-            (wide[0], wide[1], wide[2]) if len(wide) == 3 else default.wide_from_device_rad,
-            height[0] if len(height) == 1 else default.height_m,
+            (wide[0], wide[1], wide[2]) if len(wide) == 3 else _DEFAULT_MOUNT.wide_from_device_rad,
+            height[0] if len(height) == 1 else _DEFAULT_MOUNT.height_m,
         )
         angles = (*calibration.rpy_rad, *calibration.wide_from_device_rad)
         height_is_possible = 0 < calibration.height_m <= MAX_HEIGHT_M
         if not (height_is_possible and all(abs(angle) <= MAX_CALIBRATION_RAD for angle in angles)):
             return "liveCalibration holds a non-finite or impossible angle or height"
-        self._set("calibration", calibration)
+        self._settings["calibration"] = calibration
         self.calibrated = enum_name(message.calStatus) == "calibrated"
-        self._set("calibrating", not self.calibrated)
+        self._settings["calibrating"] = not self.calibrated
         return ""
 
     def _read_nominal_delays(self, params: Any) -> None:
         lateral_s = params.steerActuatorDelay + UNESTIMATED_EXTRA_DELAY_S
         if "liveDelay" not in self._times_ns and 0 < lateral_s <= MAX_DELAY_S:
-            self._set("lateral_delay_s", lateral_s)
+            self._settings["lateral_delay_s"] = lateral_s
         if 0 < params.longitudinalActuatorDelay <= MAX_DELAY_S:
-            self._set("longitudinal_delay_s", params.longitudinalActuatorDelay)
+            self._settings["longitudinal_delay_s"] = params.longitudinalActuatorDelay

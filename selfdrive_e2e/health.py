@@ -13,22 +13,6 @@ from selfdrive_e2e.vehicle import MAX_SPEED_MPS, VehicleState
 
 MOVING_MPS = 1.0
 
-_NOTHING = Prediction(
-    valid=False,
-    reason="",
-    frame_id=0,
-    time_ns=0,
-    wide_frame_id=0,
-    wide_time_ns=0,
-    desired_curvature=0.0,
-    desired_accel=0.0,
-    should_stop=False,
-    confidence=Confidence.RED,
-    lane_change_state=LaneChangeState.OFF,
-    lane_change_direction=LaneChangeDirection.NONE,
-    outputs={},
-)
-
 
 class Health:
     """Each report is about the last capture that it `saw`."""
@@ -38,7 +22,7 @@ class Health:
         self._period_s, self._stream = 1 / rate_hz, stream
         self._fallback = Fallback(rate_hz)
         self._log = FaultLog(rate_hz) if log else None
-        self._blank = _NOTHING  # the last frame's identity, with no outputs
+        self._frame_id = self._time_ns = self._wide_frame_id = self._wide_time_ns = 0
         self._end_of_frame_ns = 0
         self._last_step_s = self._waited_s = 0.0
 
@@ -48,16 +32,11 @@ class Health:
 
     def saw(self, capture: Capture, vehicle: VehicleState) -> None:
         narrow, wide = capture.narrow.frame, (capture.wide or capture.narrow).frame
-        elapsed_s = (narrow.time_ns - self._blank.time_ns) / 1e9
+        elapsed_s = (narrow.time_ns - self._time_ns) / 1e9
         self._advance(max(elapsed_s - self._waited_s, 0.0) if elapsed_s >= 0 else self._period_s, vehicle)
         self._waited_s, self._end_of_frame_ns = 0.0, capture.narrow.end_time_ns
-        self._blank = replace(
-            _NOTHING,
-            frame_id=narrow.frame_id,
-            time_ns=narrow.time_ns,
-            wide_frame_id=wide.frame_id,
-            wide_time_ns=wide.time_ns,
-        )
+        self._frame_id, self._time_ns = narrow.frame_id, narrow.time_ns
+        self._wide_frame_id, self._wide_time_ns = wide.frame_id, wide.time_ns
 
     def waited(self, waited_s: float, vehicle: VehicleState) -> None:
         self._waited_s += waited_s
@@ -65,11 +44,11 @@ class Health:
 
     def without_step(self, fault: str) -> Report:
         if self._log:
-            self._log.invalid(self._blank.frame_id, fault)
-        return self._report(*self._fallback.hold(replace(self._blank, reason=fault)), 0.0)
+            self._log.invalid(self._frame_id, fault)
+        return self._report(*self._fallback.hold(self._blank(fault, {})), 0.0)
 
     def farewell(self) -> Report:
-        return self._report(*self._fallback.hold(replace(self._blank, reason="stopping")), 0.0)
+        return self._report(*self._fallback.hold(self._blank("stopping", {})), 0.0)
 
     def after_step(
         self, prediction: Prediction, input_fault: str, sight: Sight, step_s: float, history_break: str = ""
@@ -85,7 +64,7 @@ class Health:
         self._log_step(fault, history_break)
         self._last_step_s = step_s
         if fault:  # the outputs still go out: calibration is learned from the odometry
-            prediction = replace(self._blank, reason=fault, outputs=prediction.outputs)
+            prediction = self._blank(fault, prediction.outputs)
         elif sight.in_doubt:  # no action was ever taught for such a picture
             prediction = replace(prediction, confidence=Confidence.RED)
         else:
@@ -93,6 +72,24 @@ class Health:
                 prediction = replace(prediction, confidence=Confidence.YELLOW)
             return self._report(self._fallback.follow(prediction), None, step_s)
         return self._report(*self._fallback.hold(prediction, trust_leads=sees), step_s)
+
+    def _blank(self, reason: str, outputs: Outputs) -> Prediction:
+        """The last frame's identity, with no action."""
+        return Prediction(
+            valid=False,
+            reason=reason,
+            frame_id=self._frame_id,
+            time_ns=self._time_ns,
+            wide_frame_id=self._wide_frame_id,
+            wide_time_ns=self._wide_time_ns,
+            desired_curvature=0.0,
+            desired_accel=0.0,
+            should_stop=False,
+            confidence=Confidence.RED,
+            lane_change_state=LaneChangeState.OFF,
+            lane_change_direction=LaneChangeDirection.NONE,
+            outputs=outputs,
+        )
 
     def _advance(self, elapsed_s: float, vehicle: VehicleState) -> None:
         speed_mps = vehicle.last_speed_mps if vehicle.speed_mps is None else vehicle.speed_mps
@@ -103,7 +100,7 @@ class Health:
     def _log_step(self, fault: str, history_break: str) -> None:
         if self._log is None:
             return
-        frame_id, stream = self._blank.frame_id, self._stream
+        frame_id, stream = self._frame_id, self._stream
         slow = f": a step took {self._last_step_s * 1e3:.0f} ms" if self._last_step_s > self._period_s else ""
         if fault == NO_PAST_FRAME:
             cause = f"{fault}: {history_break}" if history_break else fault

@@ -147,7 +147,7 @@ def rescale_motion(outputs: Outputs, scale: float) -> None:
         return
     for name in ("translation_mps", "rotation_rps"):
         for values, factor in ((outputs[name], scale), (outputs[f"{name}_std"], max(scale, 1 / scale))):
-            values[:] = (values.astype(np.float64) * factor).clip(-_FLOAT32_MAX, _FLOAT32_MAX)
+            values[:] = [min(max(value * factor, -_FLOAT32_MAX), _FLOAT32_MAX) for value in values.tolist()]
 
 
 def doubt_forward_motion(outputs: Outputs, speed_mps: float) -> None:

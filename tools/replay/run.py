@@ -119,8 +119,8 @@ def _drive(
         tables = []
         for name in (out_folder.PREDICTIONS, out_folder.COMPARED)[: 1 + compared]:
             file = stack.enter_context((stage / name).open("w", encoding="utf-8", newline=""))
-            tables.append(csv.DictWriter(file, COLUMNS, lineterminator="\n"))
-            tables[-1].writeheader()
+            tables.append(csv.writer(file, lineterminator="\n"))
+            tables[-1].writerow(COLUMNS)
         # One zstd frame for the whole log: openpilot's LogReader does not read across frames.
         log_file = stack.enter_context((stage / out_folder.LOG).open("wb"))
         log = stack.enter_context(zstandard.ZstdCompressor(write_checksum=True).stream_writer(log_file))
@@ -129,7 +129,7 @@ def _drive(
         for answers in steps:
             rows = [make_row(each.step, each.prediction) for each in answers]
             for table, row in zip(tables, rows, strict=True):
-                table.writerow(row)
+                table.writerow(row.values())
             answer, other = answers[0], answers[1] if len(answers) > 1 else None
             step, prediction = answer.step, answer.prediction
             print(step_json(answer, other, judge(step)), file=timeline)

@@ -43,7 +43,7 @@ _FROM_OUTPUTS = {  # each column's output, and its place there
 
 
 def make_row(step: Step, prediction: Prediction) -> Row:
-    """One step's row. What the model did not produce is None, which is an empty cell and never a zero."""
+    """In the order of `COLUMNS`. What the model did not produce is None, which is an empty cell and never a zero."""
     logged, outputs = step.logged, prediction.outputs
     row: Row = dict.fromkeys(COLUMNS)
     row |= {

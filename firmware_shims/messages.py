@@ -32,7 +32,7 @@ from selfdrive_e2e.transport import Report
 
 MIN_STD = 1e-4  # locationd rejects deviations of 1e-5 and less
 
-_COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True)).copy()
+_COEFFICIENTS_FROM_PATH = np.linalg.pinv(np.vander(PLAN_TIMES_S, 5, increasing=True)).astype(np.float64, order="C")
 _DERIVED_SHAPES = {"path_coefficients": (5, 3), "next_desire": (3,)}
 _NO_OUTPUTS = {name: np.zeros(shape, np.float32) for name, shape in OUTPUT_SHAPES.items()}
 _FIRST_MARKER = 2**23  # floats from here up count in ones, and their bits look like no pointer or constant of ours

@@ -13,7 +13,9 @@ CROSSING_HORIZON_S = 1.0
 
 _NEAR_POINTS = int(LINE_DISTANCES_M.searchsorted(25.0))
 # The linear term of a parabola, so that neither a bend nor a crest passes for a heading.
-_SLOPE_FROM_LINE = np.linalg.pinv(np.vander(LINE_DISTANCES_M[:_NEAR_POINTS], 3, increasing=True))[1:2].copy()
+_SLOPE_FROM_LINE = np.linalg.pinv(np.vander(LINE_DISTANCES_M[:_NEAR_POINTS], 3, increasing=True))[1:2].astype(
+    np.float64, order="C"
+)
 
 
 def line_slopes(outputs: Outputs) -> list[list[float]]:

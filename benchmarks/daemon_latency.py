@@ -4,6 +4,7 @@ The process feeds the loop from the frame pool and plays the car's end of privat
 """
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -111,8 +112,9 @@ def _run_child(model: Path, folder: Path, steps: int, backend: str) -> None:
     # The pool is resident before the model loads, so it is part of every peak and can be subtracted.
     pool = FramePool(np.fromfile(folder / _PAIR_FILE, np.uint8).reshape(PAIR_SHAPE), bundle.manifest)
     pool.flicker()
-    # A policy may rightly call this still picture frozen, but a blind step would build smaller messages.
-    self_check.MIN_VISIBILITY = 0.0
+    # A policy may rightly find that this still picture does not move. The checks run, but a fault's step is another.
+    self_check.MIN_VISIBILITY, self_check.MAX_AIM_ERROR_RAD = 0.0, math.inf
+    self_check.GREEN_SPEED_RATIOS = self_check.VALID_SPEED_RATIOS = (0.0, math.inf)
     start_s = time.perf_counter()
     driver = Driver(bundle, backend=create_backend(backend, bundle), clock=time.perf_counter_ns)
     start_s = time.perf_counter() - start_s

@@ -214,7 +214,10 @@ def read_event(bytes data not None, tuple header not None, dict payloads not Non
     cdef uint64_t raw
     message.bytes, message.size = data, len(data)
     time_place, invalid_place, tag_place = header
-    if not message.root(event) or (layout := payloads.get(message.field(event, tag_place, 16))) is None:
+    if not message.root(event):
+        return None
+    layout = payloads.get(message.field(event, tag_place, 16))
+    if layout is None:
         return None
     service, place, fields = layout
     if not message.child(event, place, payload):
@@ -225,7 +228,8 @@ def read_event(bytes data not None, tuple header not None, dict payloads not Non
             raw = message.field(payload, place, 16)
             values[name] = kind[raw] if raw < <uint64_t>len(kind) else "unknown"
         elif type(kind) is int:
-            if (bits := kind) not in (1, 8, 16, 32, 64):
+            bits = kind
+            if bits not in (1, 8, 16, 32, 64):
                 raise ValueError(f"no field has {bits} bits")
             raw = message.field(payload, place, bits)
             values[name] = (raw != 0) if bits == 1 else <object>raw

@@ -14,7 +14,6 @@ KNOWN_FAULTS = {
     "longitudinal": (
         "its lead acceleration is always about zero, so in openpilot's default mode the car can hit a braking lead"
     ),
-    "lane_departure": "its lane-change probability never raises openpilot's lane-departure warning",
 }
 
 
@@ -27,7 +26,7 @@ def cautions(manifest: Manifest | None, checkout: Checkout | None) -> Iterator[s
     elif faults := [fault for suite, fault in KNOWN_FAULTS.items() if not (manifest and _has_passed(manifest, suite))]:
         bundle = "this bundle" if manifest else "the companion's bundle"
         yield (
-            f"nothing here shows {bundle} to be free of these faults of the shipped policy:"
+            f"nothing here shows {bundle} to be free of what is wrong with the shipped policy:"
             + "".join(f"\n  - {fault}" for fault in faults)
             + "\n  The model card, docs/model-card.md, has the figures"
         )

@@ -6,7 +6,7 @@ from selfdrive_e2e.manifest import Validation
 from tests.bundles import build_graph
 from tests.firmware_shims.trees import edit, write_files
 
-LEADS, DEPARTURE = "can hit a braking lead", "lane-departure warning"
+LEADS = "can hit a braking lead"
 UNIT = ("unit", "--release", "0.11.1", "--peer", "192.0.2.1")
 
 
@@ -22,7 +22,7 @@ UNIT = ("unit", "--release", "0.11.1", "--peer", "192.0.2.1")
 def test_the_shipped_policys_faults_are_told_before_control(launcher, command):
     status, printed = launcher(*command, "--control")
     assert status == 0
-    assert all(text in printed for text in ("always about zero", LEADS, DEPARTURE, "docs/model-card.md"))
+    assert all(text in printed for text in ("always about zero", LEADS, "docs/model-card.md"))
 
 
 def test_a_shadow_gets_no_warning(launcher, road_bundle, tmp_path):
@@ -38,21 +38,20 @@ def test_a_bundle_from_the_first_release_is_warned_of_and_the_unit_stays_clean(r
 
 
 @pytest.mark.parametrize(
-    ("settings", "results", "left"),
+    ("settings", "results", "warned"),
     [
-        ({"openpilot": "0.11.1"}, {"longitudinal": 48, "lane_departure": 48}, []),
-        ({"openpilot": "0.11.1"}, {"longitudinal": 48}, [DEPARTURE]),
-        ({"openpilot": "0.11.1"}, {"longitudinal": 47, "lane_departure": 48}, [LEADS]),
-        ({"openpilot": "0.11.1", "experimental": True}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
-        ({"wire": True}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
-        ({"openpilot": "0.11.1", "limit": 48}, {"longitudinal": 48}, [LEADS, DEPARTURE]),
+        ({"openpilot": "0.11.1"}, {"longitudinal": 48}, False),
+        ({"openpilot": "0.11.1"}, {"longitudinal": 47, "lane_departure": 48}, True),
+        ({"openpilot": "0.11.1", "experimental": True}, {"longitudinal": 48}, True),
+        ({"wire": True}, {"longitudinal": 48}, True),
+        ({"openpilot": "0.11.1", "limit": 48}, {"longitudinal": 48}, True),
     ],
 )
-def test_only_a_pass_through_openpilots_default_mode_clears_a_fault(settings, results, left):
+def test_only_a_pass_through_openpilots_default_mode_clears_a_fault(settings, results, warned):
     tallies = {suite: {"passed": passed, "total": 48} for suite, passed in results.items()}
     run = Validation(on="builtin", closed_loop=True, settings=settings, results=tallies)
     told = "".join(cautions(build_graph()[0].model_copy(update={"validation": (run,)}), None))
-    assert [fault for fault in (LEADS, DEPARTURE) if fault in told] == left
+    assert (LEADS in told) == warned
 
 
 def test_what_else_a_forks_model_publishes_is_named(tree, launcher):

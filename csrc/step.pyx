@@ -30,10 +30,10 @@ cdef extern from "step/detail.h" namespace "step" nogil:
 
 cdef extern from "step/messages.h" namespace "step" nogil:
     cdef struct FloatMove:
-        uint32_t to, source "from"
+        uint32_t to, source
 
     cdef struct ByteMove:
-        uint32_t to, source "from", factor
+        uint32_t to, source, factor
 
     cdef struct Struct:
         pass
@@ -161,7 +161,7 @@ def join_floats(arrays, tuple layout not None):
 
 
 cdef class MessageTemplate:
-    """A message that is laid out, with the (to, from) of its floats and the (to, from, factor) of its other bytes."""
+    """A message that is laid out, with the (to, source) of its floats and (to, source, factor) of other bytes."""
 
     cdef bytes _message
     cdef vector[FloatMove] _float_moves

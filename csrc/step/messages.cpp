@@ -49,11 +49,15 @@ void weigh_rows(const double* weights, size_t rows, size_t depth, const float* v
 }
 
 void move_floats(const FloatMove* moves, size_t count, const uint8_t* floats, uint8_t* message) {
-  for (size_t i = 0; i < count; ++i) std::memcpy(message + size_t{4} * moves[i].to, floats + size_t{4} * moves[i].from, 4);
+  for (size_t i = 0; i < count; ++i) {
+    std::memcpy(message + size_t{4} * moves[i].to, floats + size_t{4} * moves[i].source, 4);
+  }
 }
 
 void move_bytes(const ByteMove* moves, size_t count, const uint8_t* bytes, uint8_t* message) {
-  for (size_t i = 0; i < count; ++i) message[moves[i].to] ^= static_cast<uint8_t>(bytes[moves[i].from] * moves[i].factor);
+  for (size_t i = 0; i < count; ++i) {
+    message[moves[i].to] ^= static_cast<uint8_t>(bytes[moves[i].source] * moves[i].factor);
+  }
 }
 
 bool Message::root(Struct& found) const {

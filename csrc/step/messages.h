@@ -13,11 +13,11 @@ void copy_floored(const float* values, size_t count, float floor, float* out);
 void weigh_rows(const double* weights, size_t rows, size_t depth, const float* values, size_t columns, double* out);
 
 struct FloatMove {
-  uint32_t to, from;  // in floats
+  uint32_t to, source;  // in floats
 };
 
 struct ByteMove {
-  uint32_t to, from;  // in bytes
+  uint32_t to, source;  // in bytes
   uint32_t factor;  // 1 moves a byte of a number. A higher power of two moves a flag to that bit
 };
 

@@ -30,7 +30,6 @@ def driven_curvature(step: Step) -> float | None:
 class Answer:
     step: Step
     report: Report
-    latency_ms: float
 
     @property
     def prediction(self) -> Prediction:

@@ -5,7 +5,6 @@ other threads run the network for the next few steps, on the inputs that the dri
 takes each step as usual, and uses such a run only if the inputs turn out the same, byte for byte.
 """
 
-import time
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -59,7 +58,6 @@ class _Prepared:
     backend: OnnxRuntimeBackend
     device_from_calib: Rotation
     has_run: bool
-    took_ns: int
 
 
 class _Slot:
@@ -70,7 +68,7 @@ class _Slot:
         self._narrow, self._wide = make_warpers(bundle.manifest)
 
     def prepare(self, step: Step, run: bool) -> _Prepared | None:
-        start_ns, frames, calibration = time.perf_counter_ns(), step.frames, step.vehicle.calibration
+        frames, calibration = step.frames, step.vehicle.calibration
         if calibration is None or step.vehicle.fault():
             return None
         device_from_calib = _rotation(tuple(calibration.rpy_rad))
@@ -81,7 +79,7 @@ class _Slot:
                 self.backend.run()
         except InputError:  # the driver meets it again, and reports it
             return None
-        return _Prepared(self.backend, device_from_calib, run, time.perf_counter_ns() - start_ns)
+        return _Prepared(self.backend, device_from_calib, run)
 
 
 class _ReusingBackend:
@@ -134,7 +132,5 @@ class _Policy:
     def answer(self, step: Step, prepared: _Prepared | None = None) -> Answer:
         last, self._last_picture = self._last_picture, (step.segment, step.source_frame)
         self._driver.reusing.prepared = prepared
-        start_ns = time.perf_counter_ns() - (prepared.took_ns if prepared else 0)
         report = self._supervisor.step(step.frames, step.vehicle, held_picture=self._last_picture == last)
-        latency_ms = (time.perf_counter_ns() - start_ns) / 1e6
-        return Answer(step, replace(report, execution_time_s=0.0), latency_ms)  # so that the log is reproducible
+        return Answer(step, replace(report, execution_time_s=0.0))  # so that the log is reproducible

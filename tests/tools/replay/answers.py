@@ -22,4 +22,4 @@ def answer(time_s=0.0, accel=0.0, curvature=0.0, *, speed_mps=20.0, reason="", l
     lane_change = LaneChangeState.OFF, LaneChangeDirection.NONE
     prediction = Prediction(not reason, reason, *stamps, *command, Confidence.GREEN, *lane_change, outputs)
     step = Step(None, VehicleState(speed_mps), time_s, 0, logged=logged or Logged())
-    return Answer(step, Report(prediction, 0, 0.0, 0.0), 0.0)
+    return Answer(step, Report(prediction, 0, 0.0, 0.0))

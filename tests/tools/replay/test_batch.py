@@ -5,11 +5,13 @@ import os
 import shutil
 from html.parser import HTMLParser
 
+import cv2
 import numpy as np
 import pytest
 
 from selfdrive_e2e.cli import main
 from selfdrive_e2e.replay.batch import job
+from tests.tools.drives.importing.conftest import imported
 from tests.tools.replay.routes import ROUTE, write_segment
 from tests.tools.replay.scenes import numbered, write_video
 
@@ -193,3 +195,14 @@ def test_a_batch_that_cannot_begin_writes_nothing(replay, fleet, tmp_path, capsy
     (fleet / "empty").mkdir()
     replay(fleet / place, *flags, status=1)
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_folder_of_images_is_a_recording_for_a_batch_and_for_import(tmp_path):
+    (film := tmp_path / "in" / "film").mkdir(parents=True)
+    for number, image in enumerate(grey(140, 24)):
+        cv2.imwrite(str(film / f"{number:03}.png"), image)
+    assert main(["replay", str(film.parent), "--batch", "--workers=1", f"--out={tmp_path / 'out'}", *FLAGS]) == 0
+    assert [entry["steps"] for entry in json.loads((tmp_path / "out/index.json").read_text())["recordings"]] == [24]
+    film.with_suffix(".csv").write_text("time,speed (m/s),yaw rate\n0,15,0\n1,15,0\n2,15,0\n")
+    (drive,) = imported(film.parent, tmp_path / "drives", *FLAGS[:3], "--no-depth")
+    assert len(drive) == 6

@@ -11,11 +11,12 @@ from selfdrive_e2e.drives.drive import MANIFEST_NAME
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.cards import MAX_DEPTH, Videos, forward_drives, group_videos, holds_film
+from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.containers import StreamChoice
 from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS, Layout, find_data_set
 from selfdrive_e2e.recordings.footage import Hints
 from selfdrive_e2e.recordings.images import list_images
-from selfdrive_e2e.recordings.reader import clip_files
+from selfdrive_e2e.recordings.reader import clip_files, open_clip, open_videos
 from selfdrive_e2e.recordings.segments import Segment, find_segments, group_segments, is_segment_file
 from selfdrive_e2e.recordings.video import Warn
 
@@ -57,6 +58,11 @@ def find_sources(paths: Sequence[Path], warn: Warn = _log.warning, stream: Strea
                 "openpilot", route, number, _first_file(segment), (segment, *following)
             )
     return list(sources.values())
+
+
+def clip_of(source: Source, hints: Hints, warn: Warn) -> Clip:
+    """A source of the kind "video": a card's files, one file, or a folder of images."""
+    return open_videos(source.videos, hints, warn) if source.videos else open_clip(source.path, hints, warn)
 
 
 def source_files(source: Source, hints: Hints) -> list[Path]:

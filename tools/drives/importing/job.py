@@ -18,7 +18,7 @@ from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.drives.importing.assembly import assemble
 from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.depth_model import DepthModel
-from selfdrive_e2e.drives.importing.discovery import folder_name, source_files
+from selfdrive_e2e.drives.importing.discovery import clip_of, folder_name, source_files
 from selfdrive_e2e.drives.importing.estimates import Estimator, lacks_labels_of
 from selfdrive_e2e.drives.importing.openpilot import read_segment
 from selfdrive_e2e.drives.importing.plausibility import plausible
@@ -37,7 +37,6 @@ from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.clip import Clip
 from selfdrive_e2e.recordings.data_sets.layouts import LAYOUTS
 from selfdrive_e2e.recordings.footage import Hints
-from selfdrive_e2e.recordings.reader import open_videos
 from selfdrive_e2e.recordings.video import Warn
 
 MAX_WARNINGS = 10  # of one source
@@ -136,7 +135,7 @@ def _as_recorded(source: Source, hints: Hints, warn: Warn, curation: Curation | 
     if source.kind == "openpilot":
         return read_segment(source.segments, hints, warn)
     if source.kind == "video":
-        return clip_recording(open_videos(source.videos or [source.path], hints, warn), warn, curation)
+        return clip_recording(clip_of(source, hints, warn), warn, curation)
     footage = LAYOUTS[source.kind].open(source.path, hints, warn)
     return clip_recording(footage, warn, curation) if isinstance(footage, Clip) else posed_recording(footage)
 

@@ -6,11 +6,11 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from selfdrive_e2e.drives.importing.discovery import find_sources, source_files
+from selfdrive_e2e.drives.importing.discovery import clip_of, find_sources, source_files
 from selfdrive_e2e.drives.importing.recording import Source
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.footage import Footage, Hints
-from selfdrive_e2e.recordings.reader import open_footage, open_videos
+from selfdrive_e2e.recordings.reader import open_footage
 from selfdrive_e2e.recordings.route import Route
 from selfdrive_e2e.recordings.video import Warn
 
@@ -37,7 +37,7 @@ class Recording:
         if first.kind == "openpilot":
             return Route([source.segments[0] for source in self.sources], hints, warn)
         if first.kind == "video":
-            return open_videos(first.videos or [first.path], hints, warn)
+            return clip_of(first, hints, warn)
         return open_footage(first.path, hints, warn)
 
 

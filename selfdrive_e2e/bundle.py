@@ -29,7 +29,7 @@ MAX_MODEL_BYTES = 512 << 20
 MAX_REFERENCE_BYTES = 16 << 20
 MAX_EXPANSION = 100  # weights barely compress, so a large member that expands this much is a zip bomb
 _ALWAYS_SAFE_BYTES = 16 << 20
-_LFS_POINTER = b"version https://git-lfs"
+LFS_POINTER = b"version https://git-lfs"
 
 # What `zipfile` raises on a damaged, encrypted or exotic archive.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
@@ -96,8 +96,8 @@ def _read(source: Path) -> Bundle:
     if size > MAX_MODEL_BYTES + MAX_REFERENCE_BYTES + 2 * MAX_MANIFEST_BYTES:
         raise InputError(f"the file is too large for a bundle, whose graph may be {MAX_MODEL_BYTES >> 20} MiB")
     with source.open("rb") as file:
-        start = file.read(len(_LFS_POINTER))
-    if start == _LFS_POINTER:
+        start = file.read(len(LFS_POINTER))
+    if start == LFS_POINTER:
         raise InputError("not a bundle, but a Git LFS pointer to a file. In its repository, run: git lfs pull")
     manifest, model, samples = _read_onnx(source) if start.startswith(plain_onnx.MAGIC) else _read_zip(source, size)
     require_self_contained(model)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from selfdrive_e2e.bundle import MAX_MODEL_BYTES
+from selfdrive_e2e.bundle import LFS_POINTER, MAX_MODEL_BYTES
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.onnx_scan import require_self_contained
 
@@ -10,7 +10,6 @@ SINGLE = ("driving_supercombo.onnx",)
 SPLIT = ("driving_vision.onnx", "driving_policy.onnx")
 
 _FOLDERS = ("", "models", "selfdrive/modeld/models", "openpilot/selfdrive/modeld/models")
-_LFS_POINTER = b"version https://git-lfs"
 
 
 def find_files(path: Path) -> list[Path]:
@@ -41,7 +40,7 @@ def read_graph(path: Path) -> bytes:
     if path.stat().st_size > MAX_MODEL_BYTES:
         raise InputError(f"{path} is larger than the {MAX_MODEL_BYTES >> 20} MiB that a bundle's graph may be")
     data = path.read_bytes()
-    if data.startswith(_LFS_POINTER):
+    if data.startswith(LFS_POINTER):
         raise InputError(f"{path} is a Git LFS pointer, not the model. In its checkout, run: git lfs pull")
     try:
         require_self_contained(data)

@@ -118,8 +118,8 @@ def _report(outcomes: Iterable["Outcome"], count: int, strict: bool) -> int:
 
 
 def run_inspect(args: argparse.Namespace) -> int:
-    from selfdrive_e2e.drives.drive import find_drives, open_drive, verify_drive
-    from selfdrive_e2e.replay.drive_inspection import label_shares, write_inspection
+    from selfdrive_e2e.drives.drive import find_drives, label_shares, open_drive, verify_drive
+    from selfdrive_e2e.replay.drive_inspection import write_inspection
     from selfdrive_e2e.replay.terminal import printable
 
     paths = find_drives(args.path)

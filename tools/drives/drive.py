@@ -302,6 +302,15 @@ def verify_drive(drive: Drive) -> None:
             _require_checksum(path, file_crc32(path), crc)
 
 
+def label_shares(drive: Drive) -> dict[str, float]:
+    """For each label, the share of frames that have any of it."""
+    arrays = (drive.arrays.get(name) for name in LABEL_SHAPES)
+    return {
+        name: 0.0 if values is None else float(np.isfinite(values).reshape(len(drive), -1).any(axis=1).mean())
+        for name, values in zip(LABEL_SHAPES, arrays, strict=True)
+    }
+
+
 def find_drives(root: Path | str) -> list[Path]:
     """Every drive at or under `root`, in name order. Links are followed once; hidden folders are skipped."""
     if not Path(root).is_dir():

@@ -1,10 +1,8 @@
 """Run jobs of which some may kill their process, as a decoder can on a damaged file. The others are still done."""
 
 import multiprocessing
-import os
 import signal
 import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
@@ -13,7 +11,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
 from selfdrive_e2e.jobs.ray_connection import ray_connection
-from selfdrive_e2e.jobs.workers import MAX_RETRIES, QUEUED_A_CPU
+from selfdrive_e2e.jobs.workers import MAX_RETRIES, QUEUED_A_CPU, end_with_parent
 
 _CLEAN_UP_S = 5.0  # a worker that is told to stop has this long to remove what it was writing
 
@@ -118,14 +116,9 @@ def _serve(work: Any, pipe: Connection) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a whole group may be told, and then each by its parent
         sys.exit(128 + number)
 
-    def end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops it
     signal.signal(signal.SIGTERM, stop)
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    end_with_parent()
     with suppress(EOFError, ConnectionError):
         while True:
             pipe.send(_attempt(work, pipe.recv()))

@@ -69,10 +69,16 @@ def _call(work: Any, job: Any) -> Any:
 
 
 def _start_worker() -> None:
-    def end_with_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # end at once and quietly: the parent reports it
+    end_with_parent()
+
+
+def end_with_parent() -> None:
+    """Call it in a worker, which would otherwise outlive a parent that is killed."""
+
+    def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # end at once and quietly: the parent reports it
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()

@@ -24,6 +24,11 @@ def stamp_in_name(video: Path) -> float | None:
 def stamp_in_file(container: InputContainer) -> float | None:
     """It should be UTC, but many cameras write their local time here too."""
     with suppress(ValueError):
-        moment = datetime.fromisoformat(container.metadata.get("creation_time", ""))
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return unix_time_s(container.metadata.get("creation_time", ""))
     return None
+
+
+def unix_time_s(iso_text: str) -> float:
+    """A time that names no zone is taken as UTC."""
+    moment = datetime.fromisoformat(iso_text)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

@@ -6,7 +6,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from selfdrive_e2e.drives.drive import DEPTH, LABEL_SHAPES, Array, Drive
+from selfdrive_e2e.drives.drive import DEPTH, Array, Drive
 from selfdrive_e2e.drives.reprojection import DepthErrors, ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
@@ -23,15 +23,6 @@ SHEET_FRAMES = 4
 _SHEETS = (".png", ".jpg", ".jpeg")
 _NEAREST_M = 4.0  # the hottest colour of depth
 _FIXED_GREY = 110  # no depth: it travels with the car
-
-
-def label_shares(drive: Drive) -> dict[str, float]:
-    """For each label, the share of frames that have any of it."""
-    arrays = (drive.arrays.get(name) for name in LABEL_SHAPES)
-    return {
-        name: 0.0 if values is None else float(np.isfinite(values).reshape(len(drive), -1).any(axis=1).mean())
-        for name, values in zip(LABEL_SHAPES, arrays, strict=True)
-    }
 
 
 def write_inspection(drive: Drive, out: Path, offset_m: float) -> None:

@@ -1,11 +1,11 @@
 """Copy stored drives with a teacher's labels, for footage that is no longer at hand."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from selfdrive_e2e.drives.drive import Array, Drive, find_drives, open_drive, write_drive
+from selfdrive_e2e.drives.drive import Array, Drive, find_drives, label_shares, open_drive, write_drive
 from selfdrive_e2e.drives.importing.curation import Curation
 from selfdrive_e2e.drives.importing.job import Outcome
 from selfdrive_e2e.drives.importing.teacher import TAUGHT, Moment, Teacher, Viewing, taught
@@ -43,13 +43,13 @@ def relabel(teacher: Teacher, copy: Copy) -> Outcome:
             earlier = open_drive(place)
             if earlier.provenance != provenance or not _same_poses(earlier, drive):
                 raise InputError(f"{place} has another teacher or drive: delete it, or choose another --out")
-            return Outcome(copy[0], "kept", _describe(earlier.arrays))
+            return Outcome(copy[0], "kept", _describe(earlier))
         declared = Curation(**dict.fromkeys(_declared(drive), True))  # type: ignore[arg-type]
         arrays = declared.labels(taught(drive.arrays, teacher_labels(teacher, drive)))
         write_drive(place, cameras=drive.cameras, rate_hz=drive.rate_hz, arrays=arrays, provenance=provenance)
+        return Outcome(copy[0], "imported", _describe(open_drive(place)))
     except InputError as error:
         return Outcome(copy[0], "skipped", str(error))
-    return Outcome(copy[0], "imported", _describe(arrays))
 
 
 def teacher_labels(teacher: Teacher, drive: Drive) -> dict[str, Array]:
@@ -84,10 +84,6 @@ def _same_poses(one: Drive, other: Drive) -> bool:
     return np.array_equal(one.arrays["world_from_camera"], other.arrays["world_from_camera"])
 
 
-def _describe(arrays: Mapping[str, Array]) -> str:
-    def share(name: str) -> float:
-        values = arrays.get(name)
-        return 0.0 if values is None else float(np.isfinite(values.reshape(len(values), -1)).any(axis=1).mean())
-
-    shares = f"lanes in {share('lane_lines'):.0%}, edges in {share('road_edges'):.0%}, a lead in {share('leads'):.0%}"
-    return f"{len(arrays['clip'])} frames, model-labelled: {shares}"
+def _describe(drive: Drive) -> str:
+    lanes, edges, leads = map(label_shares(drive).get, ("lane_lines", "road_edges", "leads"))
+    return f"{len(drive)} frames, model-labelled: lanes in {lanes:.0%}, edges in {edges:.0%}, a lead in {leads:.0%}"

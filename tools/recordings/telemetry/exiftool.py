@@ -5,10 +5,10 @@ import os
 import re
 import subprocess
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.recordings.camera_clock import unix_time_s
 from selfdrive_e2e.recordings.telemetry.track import KMH_MPS, KNOT_MPS, MPH_MPS, Row, Track
 
 PROGRAM = "exiftool"
@@ -47,6 +47,5 @@ def _row(record: dict[str, str], in_step: bool) -> Row:
         row["speed"] *= {"M": MPH_MPS, "N": KNOT_MPS}.get(record.get("GPSSpeedRef", ""), KMH_MPS)
     if not in_step:
         with suppress(KeyError, ValueError):
-            moment = datetime.fromisoformat(re.sub(":", "-", record["GPSDateTime"], count=2))
-            row["time"] = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            row["time"] = unix_time_s(re.sub(":", "-", record["GPSDateTime"], count=2))
     return row

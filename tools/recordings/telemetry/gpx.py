@@ -1,11 +1,11 @@
 """GPX 1.0 and 1.1 tracks, with the speed and course that apps add in their extensions."""
 
 import re
-from datetime import UTC, datetime
 from pathlib import Path
 from xml.etree import ElementTree
 
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.recordings.camera_clock import unix_time_s
 from selfdrive_e2e.recordings.telemetry.track import NotMotion, Row, Track
 from selfdrive_e2e.recordings.video import Warn
 
@@ -42,8 +42,7 @@ def _point(point: ElementTree.Element, path: Path, number: int) -> Row:
         for element in point.iter():
             name, text = _name(element), (element.text or "").strip()
             if name == "time" and text:
-                moment = datetime.fromisoformat(text)
-                row["time"] = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+                row["time"] = unix_time_s(text)
             elif name == "fix":
                 row["fix"] = float(text != "none")
             elif name in _NUMBERS and text:

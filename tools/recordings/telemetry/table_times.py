@@ -1,10 +1,10 @@
 """A table's column of time, in whichever way it was written."""
 
 import re
-from datetime import UTC, datetime
 
 import numpy as np
 
+from selfdrive_e2e.recordings.camera_clock import unix_time_s
 from selfdrive_e2e.recordings.series import Floats
 from selfdrive_e2e.recordings.telemetry.track import DAY_S, Clock, unwrapped
 
@@ -26,8 +26,7 @@ def clock_s(cell: str) -> float:
             raise NoSeconds(cell)
         rest = re.sub(r"(?<=^.)(?=\d:)", "0", re.sub(r" ?(UTC|GMT)$| (?=[-+]\d)", "", rest))
         if not rest.lower().endswith("m"):
-            moment = datetime.fromisoformat("-".join(dated.groups()) + rest)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            return unix_time_s("-".join(dated.groups()) + rest)
         cell = rest[1:]
     clock = _CLOCK.fullmatch(cell)
     if clock is None:

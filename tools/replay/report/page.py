@@ -15,6 +15,7 @@ from selfdrive_e2e.grids import LINE_DISTANCES_M
 from selfdrive_e2e.replay.report.film import mark_length
 from selfdrive_e2e.replay.report.moments import LEAST_BRAKING_MPS2
 from selfdrive_e2e.replay.report.timeline import COLUMNS, LINE_POINTS
+from selfdrive_e2e.replay.terminal import printable
 
 MAX_EMBEDDED_BYTES = 32 * 2**20  # a longer video is played from the file beside the page
 _SCRIPTS = ("data.js", "plots.js", "top_view.js", "player.js", "page.js")
@@ -65,8 +66,7 @@ def _without_folders(inputs: list[Path]) -> Callable[[str], str]:
     folders = {str(folder) for each in spellings for folder in (each, *each.parents) if folder.name}
     if not folders:
         return str
-    # A warning shows a letter that cannot be printed as its escape.
-    folders |= {"".join(c if c.isprintable() else ascii(c)[1:-1] for c in folder) for folder in folders}
+    folders |= set(map(printable, folders))  # as a warning shows them
     longest_first = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
     pattern = re.compile(rf"(?<![^\s(\"':])(?:{longest_first})(?:{re.escape(os.sep)}|(?![^\s:,;)\"']))")
     return lambda text: pattern.sub(lambda found: "" if found[0].endswith(os.sep) else Path(found[0]).name, text)

@@ -34,6 +34,7 @@ SMALL = PolicyConfig(
         ffn_kernel=0,
         overparameterised=False,
         activation="relu",
+        reads_change=True,
     ),
     flatten_channels=32,
     trunk_width=256,

@@ -39,8 +39,8 @@ def forget_motion(labels: Mapping[str, Array], where: Array) -> None:
 class ExtractorBatches:
     """Sample i is the i-th frame that has another 0.2 s before it. Use from one thread at a time.
 
-    With `favour_lights`, the first of each clip with a traffic light follows again. Repeating them all would teach
-    the scenes by heart, and not the lamps.
+    With `favour_lights`, the first of each clip with a traffic light follows again, unless it is the only one.
+    Repeating all of a clip would teach the scene by heart, and not the lamps.
 
     With `twins`, every other real sample of an augmented batch is the one before it, from another viewpoint. `twin`
     is then that sample's index, or -1, and `change` the `viewpoints.random_change` between them before mirroring.
@@ -63,6 +63,7 @@ class ExtractorBatches:
         self._real = np.repeat([is_real(drive) for drive in drives], np.diff(self._table.starts))
         paired, earlier = self._table.paired, self._table.earlier
         opening = paired[(earlier[earlier[paired]] < 0) & (self._table.column("light")[paired] >= Light.GREEN)]
+        opening = opening[np.isin(opening, earlier)]
         self._rows = np.concatenate([paired, *[opening] * (LIGHT_REPEATS if favour_lights else 0)])
 
     def __len__(self) -> int:

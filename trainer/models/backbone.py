@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.models.config import BackboneConfig
-from selfdrive_e2e.trainer.models.reparam import RepConv
+from selfdrive_e2e.trainer.models.reparam import ChangeConv, RepConv
 
 STEM_STRIDE = 4
 
@@ -17,12 +17,17 @@ def _kernels(config: BackboneConfig, main: int, extra: int) -> tuple[int, ...]:
     return (main, extra) if config.overparameterised else (main,)
 
 
+def first_conv(config: BackboneConfig, inputs: int, outputs: int, kernels: tuple[int, ...]) -> RepConv:
+    """Over both moments of a camera."""
+    return (ChangeConv if config.reads_change else RepConv)(inputs, outputs, kernels, stride=2)
+
+
 def _stem(config: BackboneConfig, inputs: int) -> nn.Module:
     """Dense rather than depthwise: motion only shows when the two moments are mixed at full resolution."""
     first, second = config.stem_channels
     kernels = _kernels(config, 3, 1)
     return nn.Sequential(
-        RepConv(inputs, first, kernels, stride=2),
+        first_conv(config, inputs, first, kernels),
         activation(config),
         RepConv(first, second, kernels, stride=2),
         activation(config),

@@ -26,6 +26,7 @@ class BackboneConfig:
     activation: Literal["gelu", "relu"] = "gelu"
     head_channels: int = 32
     kind: BackboneKind = field(default="fastvit", repr=False)  # "resnet" has basic residual blocks throughout
+    reads_change: bool = field(default=False, repr=False)  # the first convolutions are `ChangeConv`s
 
     def __post_init__(self) -> None:
         small = dict.fromkeys(("mlp_ratios", "embed_kernel", "ffn_kernel"), limits.MAX_KERNEL)

@@ -5,7 +5,7 @@ Flattening a map makes the network learn each place apart. A pointer reads the s
 
 from torch import Tensor, nn
 
-from selfdrive_e2e.trainer.models.backbone import STEM_STRIDE, ConvFFN, Stage, activation
+from selfdrive_e2e.trainer.models.backbone import STEM_STRIDE, ConvFFN, Stage, activation, first_conv
 from selfdrive_e2e.trainer.models.config import BackboneConfig
 from selfdrive_e2e.trainer.models.heads import readout
 from selfdrive_e2e.trainer.models.reparam import RepConv
@@ -25,7 +25,7 @@ class Focus(nn.Module):
         planes, height, width = input_shape
         half = channels // 2
         embedding = nn.Sequential(
-            RepConv(planes, half, (3,), stride=2),
+            first_conv(config, planes, half, (3,)),
             activation(config),
             RepConv(half, half, (3,)),
             activation(config),

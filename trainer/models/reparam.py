@@ -29,8 +29,24 @@ class RepConv(nn.Module):
                 )  # layer scale: start near the identity
 
     def forward(self, x: Tensor) -> Tensor:
-        branches: list[Tensor] = [norm(_convolved(conv, x)) for conv, norm in zip(self.convs, self.norms, strict=True)]
+        branches: list[Tensor] = [
+            norm(self._convolved(conv, x)) for conv, norm in zip(self.convs, self.norms, strict=True)
+        ]
         return sum(branches[1:], branches[0] + x if self.skip else branches[0])
+
+    def _kernel(self, conv: nn.Conv2d) -> Tensor:
+        return conv.weight
+
+    def _convolved(self, conv: nn.Module, x: Tensor) -> Tensor:
+        """On a CPU, the gradient of a strided 1x1 convolution of few channels, laid out last, writes out of bounds."""
+        assert isinstance(conv, nn.Conv2d)
+        kernel = self._kernel(conv)
+        if conv.kernel_size == (1, 1) and conv.stride != (1, 1):
+            return F.conv2d(x[..., :: conv.stride[0], :: conv.stride[1]], kernel, groups=conv.groups)
+        if kernel is not conv.weight:
+            return F.conv2d(x, kernel, None, conv.stride, conv.padding, groups=conv.groups)
+        y: Tensor = conv(x)  # with its hooks
+        return y
 
     @torch.no_grad()
     def fused(self) -> nn.Conv2d:
@@ -43,7 +59,7 @@ class RepConv(nn.Module):
         for conv, norm in zip(convs, norms, strict=True):
             assert norm.running_mean is not None and norm.running_var is not None
             gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-            weight += F.pad(conv.weight * gain[:, None, None, None], [centre - conv.kernel_size[0] // 2] * 4)
+            weight += F.pad(self._kernel(conv) * gain[:, None, None, None], [centre - conv.kernel_size[0] // 2] * 4)
             bias += norm.bias - norm.running_mean * gain
         if self.skip:
             channels = torch.arange(result.out_channels)
@@ -52,13 +68,21 @@ class RepConv(nn.Module):
         return result
 
 
-def _convolved(conv: nn.Module, x: Tensor) -> Tensor:
-    """On a CPU, the gradient of a strided 1x1 convolution of few channels, laid out last, writes out of bounds."""
-    assert isinstance(conv, nn.Conv2d)
-    if conv.kernel_size == (1, 1) and conv.stride != (1, 1):
-        return F.conv2d(x[..., :: conv.stride[0], :: conv.stride[1]], conv.weight, groups=conv.groups)
-    y: Tensor = conv(x)
-    return y
+class ChangeConv(RepConv):
+    """Takes the present's planes and then the past's, but its weights are for the present and for what has changed.
+
+    The two moments look alike, so weights for each would grow alike, and see a double exposure for much of a run.
+    """
+
+    def __init__(self, inputs: int, outputs: int, kernels: tuple[int, ...], stride: int) -> None:
+        super().__init__(inputs, outputs, kernels, stride)
+        for weight in self.convs.parameters():
+            present, change = weight.detach().chunk(2, dim=1)
+            present[: outputs // 4], change[outputs // 4 :] = 0, 0  # a quarter of the filters start on motion alone
+
+    def _kernel(self, conv: nn.Conv2d) -> Tensor:
+        present, change = conv.weight.chunk(2, dim=1)
+        return torch.cat([present + change, -change], dim=1)
 
 
 def fuse(model: ModuleT) -> ModuleT:

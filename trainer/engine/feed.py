@@ -1,5 +1,6 @@
 """The drives that a run learns from: stored ones a shard at a time, or a mixture of sources through a moving window."""
 
+import itertools
 import math
 import shutil
 from collections.abc import Callable, Collection
@@ -10,6 +11,7 @@ from selfdrive_e2e import roadgen
 from selfdrive_e2e.drives.drive import Drive
 from selfdrive_e2e.drives.frames import Cameras
 from selfdrive_e2e.errors import InputError
+from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.trainer.data import stream
 from selfdrive_e2e.trainer.data.mixture import Mixture, Window
@@ -123,8 +125,9 @@ class Feed:
             stream.clear(self._folder, config.cache_folder, soon)
         ranks.wait_for_all()
         workers = stream.Workers(config.generators or min(cores(), MAX_DEFAULT_GENERATORS), ranks.rank(), ranks.count())
-        print("generating the first window of drives", flush=True)
         self._stream = stream.Stream(mixture, self._folder, config.cache_folder, turns, workers, prepare)
+        if self._first_step < config.steps:
+            _await_window(self._stream, mixture, turns)
 
     def _stored_sources(self) -> list[tuple[float, dict[str, Drive]]]:
         config, left, found = self._config, dict(self._drives.train), []
@@ -135,6 +138,22 @@ class Feed:
                     raise InputError(f"{source.folder} has no drive that this stage can train on and is not held out")
                 found.append((source.weight, {key: left.pop(key) for key in keys}))
         return found + ([(data_weight(config), left)] if left else [])
+
+
+def _await_window(source: stream.Stream, mixture: Mixture, turns: float) -> None:
+    """This takes minutes. So it comes before the loop, which holds back a signal until its step is done."""
+    window = mixture.window(turns).generated
+    orders = [order for _, order in itertools.islice(mixture.due(turns), len(window))]  # as the workers take them
+    frames = sum(order.spec.clips * order.spec.clip_frames for order in orders)
+    progress = Progress("first window of drives", 0, len(orders), "frames", frames / len(orders))
+    print("generating the first window of drives", flush=True)
+    try:
+        for done, order in enumerate(orders, 1):
+            source.drives((order,))
+            progress.update(done)
+    except BaseException:
+        source.close()
+        raise
 
 
 class _Windows(Generic[Loaded]):

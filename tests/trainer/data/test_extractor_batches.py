@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from selfdrive_e2e.drives.drive import LABEL_SHAPES
+from selfdrive_e2e.drives.drive import LABEL_SHAPES, Light
 from selfdrive_e2e.drives.frames import earlier_frames
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame
@@ -33,6 +33,12 @@ def test_drives_with_no_pair_or_no_label_are_refused(tmp_path):
         ExtractorBatches([make_drive(tmp_path / "0", rate_hz=1.0)], CAMERAS)
     with pytest.raises(InputError, match="no labels"):
         ExtractorBatches([make_drive(tmp_path / "1", **dict.fromkeys(LABEL_SHAPES))], CAMERAS)
+
+
+@pytest.mark.parametrize(("clip_frames", "samples"), [(2, 4), (3, 8 + 4 * 3)])
+def test_a_light_is_repeated_only_where_that_is_not_the_whole_clip(tmp_path, clip_frames, samples):
+    drive = make_drive(tmp_path / "0", clips=4, clip_frames=clip_frames, light=np.full(4 * clip_frames, Light.RED))
+    assert len(ExtractorBatches([drive], CAMERAS, favour_lights=True)) == samples
 
 
 def test_pictures_and_labels_come_from_the_same_frame_of_the_same_drive(tmp_path):

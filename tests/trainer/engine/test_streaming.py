@@ -116,3 +116,19 @@ def test_a_signal_ends_the_run_with_one_line_and_leaves_no_process(held_out, tmp
     else:
         assert (learner.returncode, complaint) == (130, "") and "stopped and saved" in said
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(family, timeout=3)[1])
+
+
+def test_ctrl_c_does_not_wait_for_a_window_that_takes_an_hour(held_out, tmp_path):
+    flags = words("extractor", held_out, tmp_path, *SOURCES, "--window-frames", 500_000)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with psutil.Popen([sys.executable, "-m", "selfdrive_e2e", *flags], start_new_session=True, **pipes) as learner:
+        try:
+            assert any("first window of drives 1/" in line for line in learner.stdout)
+            family = learner.children()
+            os.killpg(learner.pid, signal.SIGINT)
+            complaint = learner.communicate(timeout=60)[1]
+        finally:
+            if learner.poll() is None:
+                learner.kill()
+    assert (learner.returncode, complaint) == (130, "selfdrive-e2e: interrupted\n")
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(family, timeout=3)[1])

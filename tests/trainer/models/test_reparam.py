@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 from selfdrive_e2e.trainer.models.extractor import Extractor
-from selfdrive_e2e.trainer.models.reparam import RepConv, fuse
+from selfdrive_e2e.trainer.models.reparam import ChangeConv, RepConv, fuse
 from selfdrive_e2e.trainer.presets import PRESETS
 from tests.trainer.models.examples import disturbed, frames
 
@@ -15,6 +15,17 @@ def test_one_convolution_equals_its_branches(kernels, groups, stride, skip):
     branches = disturbed(RepConv(8, 8, kernels, stride, groups, skip)).double()
     x = torch.randn(2, 8, 9, 12, dtype=torch.float64)
     torch.testing.assert_close(branches.fused()(x), branches(x))
+
+
+@pytest.mark.parametrize("kernels", [(3,), (3, 1)])
+def test_a_change_convolution_fuses_and_starts_on_the_present_or_on_motion(kernels):
+    now, past = torch.randn(2, 2, 6, 9, 12, dtype=torch.float64)
+    moving, still = torch.cat([now, past], 1), torch.cat([now, now], 1)
+    fresh = ChangeConv(12, 16, kernels, stride=2).double().eval()
+    assert fresh(still)[:, :4].abs().max() < 1e-12 < fresh(moving)[:, :4].abs().min()
+    torch.testing.assert_close(fresh(moving)[:, 4:], fresh(still)[:, 4:])
+    trained = disturbed(ChangeConv(12, 16, kernels, stride=2)).double()
+    torch.testing.assert_close(trained.fused()(moving), trained(moving))
 
 
 @pytest.mark.parametrize("config", PRESETS.values(), ids=PRESETS)

@@ -96,6 +96,7 @@ LOG_SHAPES: dict[str, tuple[int, ...]] = {
     "traffic_size_m": (LOGGED_VEHICLES, 2),
 }
 DEPTH = ("narrow_depth", "wide_depth")
+PICTURES = ("narrow", "wide", "surface", *DEPTH)  # nearly all of a drive's bytes
 REQUIRED = ("narrow", "wide", "clip", "time_s", "world_from_camera", "calibration_rpy", "speed_mps",
             "left_hand_traffic")  # fmt: skip
 
@@ -268,7 +269,7 @@ def _write_files(folder: Path, manifest: str, arrays: Mapping[str, Array]) -> No
     (folder / MANIFEST_NAME).write_text(manifest, encoding="utf-8")
 
 
-def open_drive(path: Path | str) -> Drive:
+def open_drive(path: Path | str, *, check_pictures: bool = True) -> Drive:
     """Open a drive, checking its manifest and required arrays. The others are checked as they are mapped."""
     path = Path(path)
     manifest_path = path / MANIFEST_NAME
@@ -290,7 +291,8 @@ def open_drive(path: Path | str) -> Drive:
     except (InputError, OSError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"cannot read {manifest_path}: {error}") from error
     arrays = _MappedArrays(path, layout, frames)
-    _check_contents(path, rate_hz, {name: arrays[name] for name in REQUIRED if name in arrays})
+    checked = {name: arrays[name] for name in REQUIRED if name in arrays} if check_pictures else arrays
+    _check_contents(path, rate_hz, checked)
     return Drive(path, cameras, rate_hz, frames, provenance, arrays)
 
 

@@ -19,6 +19,7 @@ from selfdrive_e2e.trainer.engine.config import Role, validated
 from selfdrive_e2e.trainer.engine.feed import (
     data_weight,
     generated_sources,
+    remembered_windows,
     require_distinct_seeds,
     source_cameras,
     turns_at,
@@ -34,6 +35,7 @@ from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, checkpoint_
 
 SEEDS_A_RUN = 1000  # `--seed` moves every node's seed on by this many
 _START_S = 5.0
+_REMEMBERED_FRAME_BYTES = 6700  # its labels, its world log and its features
 
 
 class Cost(BaseModel):
@@ -132,6 +134,8 @@ class StageNode(Node):
             seconds += (1 + turns) * sum(generating_s(order.spec) for order in window) / 2
             one_more_each = sum(spec.size_bytes for spec in {order.spec for order in window})
             working_bytes = (1 + AHEAD_TURNS) * sum(order.spec.size_bytes for order in window) + one_more_each
+            remembered = min(remembered_windows(config), turns_at(config, config.steps))
+            working_bytes += remembered * config.window_frames * _REMEMBERED_FRAME_BYTES
         return Estimate(seconds, self._cost.checkpoint_mb * 1e6, working_bytes)
 
     def _check_inputs(self) -> None:

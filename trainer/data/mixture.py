@@ -3,6 +3,8 @@
 The window holds a fixed number of frames, of which each source has its share. As training goes on, each source's oldest
 drive gives way to its next. Progress is counted in turns: after one turn, every drive of the window has been replaced.
 Nothing here depends on timing, so a resumed run sees the same drives.
+
+The windows at whole turns share no generated drive. A run may remember the last few of those that it has left behind.
 """
 
 import copy
@@ -85,9 +87,11 @@ class Mixture:
         cameras: Cameras,
         window_frames: int,
         seed: int,
+        remembered: int = 0,
     ) -> None:
         """`stored` holds each such source's weight and drives. Runs with different seeds share no generated scene."""
         frames_a_weight = window_frames / sum([source.weight for source in generated] + [w for w, _ in stored])
+        self._remembered, self.remembers = remembered, remembered > 0
         self._stored = {key: drive for _, drives in stored for key, drive in drives.items()}
         self._rings = [_Ring(drives, weight * frames_a_weight) for weight, drives in stored]
         self._lines = []
@@ -109,6 +113,18 @@ class Mixture:
     def between(self, first_turns: float, last_turns: float) -> set[Order]:
         """The drives that are in the window at any time from the one to the other."""
         return {order for _, order in itertools.takewhile(lambda entry: entry[0] <= last_turns, self.due(first_turns))}
+
+    def left_between(self, first_turns: float, last_turns: float) -> set[Order]:
+        """Those of them that are no longer in it."""
+        return self.between(first_turns, last_turns) - set(self.window(last_turns).generated)
+
+    def remembered(self, turns: float) -> range:
+        """The whole turns whose windows are remembered by then."""
+        return range(max(math.floor(turns) - self._remembered, 0), math.floor(turns))
+
+    def oldest_needed(self, turns: float) -> float:
+        """A drive that left the window before this is never read again."""
+        return self.remembered(turns).start if self.remembers else turns
 
     def without_stored(self) -> "Mixture":
         """All that a generator worker needs."""

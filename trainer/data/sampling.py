@@ -6,7 +6,7 @@ import numpy as np
 
 from selfdrive_e2e.drives.drive import Array
 
-_ORDER, _STEP = 0, 1  # separate random streams
+_ORDER, _STEP, _RECALL = 0, 1, 2  # separate random streams
 
 
 def step_rng(seed: int, step: int) -> np.random.Generator:
@@ -17,6 +17,12 @@ def step_samples(seed: int, step: int, batch_size: int, population: int) -> Arra
     """The step's slice of an endless run of shuffles: nothing repeats until everything has been seen."""
     epochs, places = np.divmod(np.arange(step * batch_size, (step + 1) * batch_size), population)
     return np.concatenate([_shuffle(seed, int(e), population)[places[epochs == e]] for e in np.unique(epochs)])
+
+
+def step_recall(seed: int, step: int, windows: int) -> int:
+    """One of that many windows, oldest first. Newer ones are likelier, as the older have had more steps already."""
+    weights = np.arange(1, windows + 1)
+    return int(np.random.default_rng([seed, _RECALL, step]).choice(windows, p=weights / weights.sum()))
 
 
 def spread_batches(population: int, at_most: int, batch_size: int) -> list[Array]:

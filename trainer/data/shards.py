@@ -20,6 +20,9 @@ class Loading(Protocol[Loaded_co]):
     def at(self, batch: int) -> Loaded_co:
         """What was loaded from the drives that it is drawn from. `batch` counts the batches of all processes."""
 
+    def recall(self, batch: int) -> Loaded_co:
+        """The same, or what was loaded from drives that the run has left behind and remembers."""
+
 
 @dataclass(frozen=True)
 class Rotation:
@@ -66,6 +69,8 @@ class Shards(Generic[Loaded]):
             self._held = None  # free it first
             self._held = number, self._load(self._shards[number])
         return self._held[1]
+
+    recall = at  # every shard comes round again
 
 
 def drives_of(shard: Shard) -> list[Drive]:

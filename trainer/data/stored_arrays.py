@@ -16,13 +16,17 @@ from selfdrive_e2e.files import replacing
 _CRC_BYTES = 4
 
 
+def is_intact(path: Path) -> bool:
+    with path.open("rb") as file:
+        size_bytes = file.seek(-_CRC_BYTES, os.SEEK_END)
+        return int.from_bytes(file.read(), "little") == file_crc32(path, size_bytes)
+
+
 def stored_array(path: Path, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array | None:
     """Mapped read-only. None if it is absent, damaged or of another layout: either way it is computed again."""
     try:
-        with path.open("rb") as file:
-            size_bytes = file.seek(-_CRC_BYTES, os.SEEK_END)
-            if int.from_bytes(file.read(), "little") != file_crc32(path, size_bytes):
-                return None
+        if not is_intact(path):
+            return None
         array = np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, EOFError):
         return None

@@ -1,4 +1,7 @@
-"""A mixture's generated drives: made ahead by worker processes, kept on disk while in the window, and then deleted."""
+"""A mixture's generated drives: made ahead by worker processes, kept on disk while in the window, and then deleted.
+
+While a drive is only remembered, it keeps its labels and what was derived from it, and loses its pictures.
+"""
 
 import itertools
 import multiprocessing
@@ -15,13 +18,14 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
-from selfdrive_e2e.drives.drive import Drive, open_drive
+from selfdrive_e2e.drives.drive import PICTURES, Drive, open_drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
 from selfdrive_e2e.roadgen.generate import write_generated_drive
 from selfdrive_e2e.trainer.data.mixture import Mixture, Order
 from selfdrive_e2e.trainer.data.selection import fingerprint
 from selfdrive_e2e.trainer.data.shards import Shard
+from selfdrive_e2e.trainer.data.stored_arrays import is_intact
 
 AHEAD_TURNS = 0.25  # how far beyond the window the workers go
 _READY_NAME = "ready"  # written last, and deleted first. It holds the drive's fingerprint
@@ -65,7 +69,7 @@ class Stream:
             process.start()
         self._sentinels = [process.sentinel for process in self._processes]
 
-    def drives(self, orders: tuple[Order, ...]) -> Shard:
+    def drives(self, orders: tuple[Order, ...], *, pictures: bool = True) -> Shard:
         """Waits for those that are not there yet."""
         shard = []
         for order in orders:
@@ -73,18 +77,20 @@ class Stream:
                 if wait(self._sentinels, _POLL_S):
                     cause = self._failure.value.decode(errors="replace")
                     raise InputError(cause or "a generator process was killed, perhaps for lack of memory")
-            shard.append((ready.read_text(), open_drive(ready.parent)))
+            shard.append((ready.read_text(), open_drive(ready.parent, check_pictures=pictures)))
         return shard
 
     def generate_until(self, turns: float) -> None:
         self._until.value = turns
 
     def delete_before(self, turns: float) -> None:
-        """Delete the drives that have left the window by then."""
+        """Delete the drives that have left the window by then, or their pictures if they are remembered."""
         if self._deletes and turns > self._kept_from:
-            for order in self._mixture.between(self._kept_from, turns) - set(self._mixture.window(turns).generated):
-                if (self._folder / order.name / _READY_NAME).exists():
-                    _delete(self._folder / order.name, self._cache)
+            mixture = self._mixture
+            forgotten = mixture.left_between(mixture.oldest_needed(self._kept_from), mixture.oldest_needed(turns))
+            for order in mixture.left_between(self._kept_from, turns) | forgotten:
+                if ((path := self._folder / order.name) / _READY_NAME).exists():
+                    _delete(path, self._cache) if order in forgotten else _delete_pictures(path)
             self._kept_from = turns
 
     def close(self) -> None:
@@ -93,11 +99,26 @@ class Stream:
             process.join()
 
 
-def clear(folder: Path, cache: Path, keep: frozenset[str] = frozenset()) -> None:
-    """Delete a stream's drives, while it has no workers, except for the whole ones of these names."""
-    for path in folder.iterdir() if folder.is_dir() else ():
-        if path.name not in keep or not _is_whole(path):
+def clear(folder: Path, cache: Path) -> None:
+    """Delete a stream's drives, while it has no workers."""
+    for path in _entries(folder):
+        _delete(path, cache)
+
+
+def tidy(folder: Path, cache: Path, mixture: Mixture, turns: float) -> None:
+    """Like `clear`, but keep the whole drives that a run will need as it goes on from `turns`."""
+    coming = {order.name for order in mixture.between(turns, turns + 1)}
+    remembered = {order.name for order in mixture.left_between(mixture.oldest_needed(turns), turns)}
+    for path in _entries(folder):
+        usable = path.name in remembered or (path.name in coming and _is_whole(path))
+        if not usable or (mixture.remembers and not _is_whole_without_pictures(path, cache)):
             _delete(path, cache)
+        elif path.name in remembered:
+            _delete_pictures(path)
+
+
+def _entries(folder: Path) -> list[Path]:
+    return list(folder.iterdir()) if folder.is_dir() else []
 
 
 def _is_whole(path: Path) -> bool:
@@ -108,11 +129,30 @@ def _is_whole(path: Path) -> bool:
         return False
 
 
+def _is_whole_without_pictures(path: Path, cache: Path) -> bool:
+    """What was derived from its pictures cannot be computed again, so that must be whole too."""
+    try:
+        arrays, derived = open_drive(path, check_pictures=False).arrays, _derived(path, cache)
+        labels = [arrays[name] for name in arrays if name not in PICTURES]
+        return bool(labels and derived) and all(map(is_intact, derived))
+    except (InputError, OSError, ValueError):
+        return False
+
+
+def _derived(drive: Path, cache: Path) -> list[Path]:
+    key = (drive / _READY_NAME).read_text(errors="replace")
+    return list(cache.glob(f"*/{key}*.npy")) if key.isalnum() else []
+
+
+def _delete_pictures(drive: Path) -> None:
+    for name in PICTURES:
+        (drive / f"{name}.npy").unlink(missing_ok=True)
+
+
 def _delete(drive: Path, cache: Path) -> None:
     with suppress(FileNotFoundError, NotADirectoryError):
-        if (key := (drive / _READY_NAME).read_text(errors="replace")).isalnum():
-            for derived in cache.glob(f"*/{key}*.npy"):
-                derived.unlink()
+        for derived in _derived(drive, cache):
+            derived.unlink()
         (drive / _READY_NAME).unlink()
     shutil.rmtree(drive, ignore_errors=True)
 
@@ -123,12 +163,16 @@ def _work(job: bytes, first: int, every: int, until: Any, failure: Any, parent: 
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     os.nice(19)  # the learner's processes wait for each other at every step, so delaying one would delay them all
     mixture, folder, turns, prepare = pickle.loads(job)
+    oldest = mixture.oldest_needed(turns)
+    remembered = mixture.left_between(oldest, turns)
     try:
-        for due, order in itertools.islice(mixture.due(turns), first, None, every):
+        for due, order in itertools.islice(mixture.due(oldest), first, None, every):
             while due > until.value + 1e-9:
                 time.sleep(_POLL_S)
             if not (folder / order.name / _READY_NAME).exists():
                 _generate(folder / order.name, order, prepare)
+                if order in remembered:
+                    _delete_pictures(folder / order.name)
     except (InputError, OSError) as error:
         failure.value = str(error).encode()[: _MESSAGE_BYTES - 1]
 

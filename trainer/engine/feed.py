@@ -15,6 +15,7 @@ from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.trainer.data import stream
 from selfdrive_e2e.trainer.data.mixture import Mixture, Window
+from selfdrive_e2e.trainer.data.sampling import step_recall
 from selfdrive_e2e.trainer.data.selection import Selection, select_drives
 from selfdrive_e2e.trainer.data.shards import Loaded, Loading, Rotation, Shard, Shards
 from selfdrive_e2e.trainer.data.sources import Generated, Stored
@@ -58,6 +59,11 @@ def turns_at(config: StageConfig, step: int) -> float:
     return math.floor(MOVES_A_TURN * samples / config.frame_reuse / config.window_frames) / MOVES_A_TURN
 
 
+def remembered_windows(config: StageConfig) -> int:
+    """Only a stage that reads no pictures has the setting, and only generated drives are ever left behind for good."""
+    return getattr(config, "remembered_windows", 0) if generated_sources(config) else 0
+
+
 def source_cameras(config: StageConfig, model_cameras: Cameras) -> Cameras:
     return model_cameras if config.NEEDS.pictures else (TINY.narrow, TINY.wide)
 
@@ -70,7 +76,8 @@ class Feed:
         self._mixture: Mixture | None = None
         if config.sources:
             sources = generated_sources(config), self._stored_sources()
-            self._mixture = Mixture(*sources, source_cameras(config, cameras), config.window_frames, config.seed)
+            cameras, remembered = source_cameras(config, cameras), remembered_windows(config)
+            self._mixture = Mixture(*sources, cameras, config.window_frames, config.seed, remembered)
 
     def describe(self) -> dict[str, Any]:
         """For a checkpoint's provenance."""
@@ -121,8 +128,7 @@ class Feed:
     def _start_stream(self, mixture: Mixture, prepare: stream.Prepare | None) -> None:
         config, turns = self._config, turns_at(self._config, self._first_step)
         if not ranks.rank():
-            soon = frozenset(order.name for order in mixture.between(turns, turns + 1))
-            stream.clear(self._folder, config.cache_folder, soon)
+            stream.tidy(self._folder, config.cache_folder, mixture, turns)
         ranks.wait_for_all()
         workers = stream.Workers(config.generators or min(cores(), MAX_DEFAULT_GENERATORS), ranks.rank(), ranks.count())
         self._stream = stream.Stream(mixture, self._folder, config.cache_folder, turns, workers, prepare)
@@ -142,14 +148,15 @@ class Feed:
 
 def _await_window(source: stream.Stream, mixture: Mixture, turns: float) -> None:
     """This takes minutes. So it comes before the loop, which holds back a signal until its step is done."""
-    window = mixture.window(turns).generated
-    orders = [order for _, order in itertools.islice(mixture.due(turns), len(window))]  # as the workers take them
+    oldest = mixture.oldest_needed(turns)
+    count = len(mixture.between(oldest, turns))
+    orders = [order for _, order in itertools.islice(mixture.due(oldest), count)]  # as the workers take them
     frames = sum(order.spec.clips * order.spec.clip_frames for order in orders)
     progress = Progress("first window of drives", 0, len(orders), "frames", frames / len(orders))
     print("generating the first window of drives", flush=True)
     try:
         for done, order in enumerate(orders, 1):
-            source.drives((order,))
+            source.drives((order,), pictures=False)
             progress.update(done)
     except BaseException:
         source.close()
@@ -165,11 +172,28 @@ class _Windows(Generic[Loaded]):
         self._config, self._mixture, self._stream, self._load = config, mixture, source, load
         self._window_at = lru_cache(maxsize=1)(mixture.window)  # it is the same for many steps
         self._held: tuple[Window, Loaded] | None = None
+        self._remembered: dict[int, Loaded] = {}
 
     def at(self, batch: int) -> Loaded:
-        window = self._window_at(turns_at(self._config, batch // self._config.processes))
+        window = self._window_at(self._turns(batch))
         if self._held is None or self._held[0] != window:
             self._held = None  # free it first
-            generated = self._stream.drives(window.generated) if self._stream else []
-            self._held = window, self._load(generated + self._mixture.stored_shard(window))
+            self._held = window, self._loaded(window, pictures=True)
         return self._held[1]
+
+    def recall(self, batch: int) -> Loaded:
+        present = self.at(batch)  # always, or the run would not wait for the generator
+        turns = self._mixture.remembered(self._turns(batch))
+        if not turns or (chosen := step_recall(self._config.seed, batch, len(turns) + 1)) == len(turns):
+            return present
+        self._remembered = {turn: loaded for turn, loaded in self._remembered.items() if turn in turns}
+        if (turn := turns[chosen]) not in self._remembered:
+            self._remembered[turn] = self._loaded(self._mixture.window(turn), pictures=False)
+        return self._remembered[turn]
+
+    def _turns(self, batch: int) -> float:
+        return turns_at(self._config, batch // self._config.processes)
+
+    def _loaded(self, window: Window, *, pictures: bool) -> Loaded:
+        generated = self._stream.drives(window.generated, pictures=pictures) if self._stream else []
+        return self._load(generated + self._mixture.stored_shard(window))

@@ -40,7 +40,7 @@ def hazard_loss(outputs: Outputs, labels: Mapping[str, Tensor], weights: Mapping
 
 
 class HazardProbe(HazardHead):
-    """It only trains the extractor, and is never exported."""
+    """It trains the extractor, and is where the policy's own `HazardHead` starts. It is never exported."""
 
     def __init__(self, config: PolicyConfig) -> None:
         super().__init__(config.feature_size, config.head_width // 2)

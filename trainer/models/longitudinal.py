@@ -6,6 +6,7 @@ unfamiliar pictures. This one can brake only for what the policy says that it se
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from selfdrive_e2e.drives.drive import Light
 from selfdrive_e2e.trainer.models.bases import LINE_DISTANCES_M
@@ -27,6 +28,17 @@ class HazardHead(nn.Module):
         super().__init__()
         self.widen = Widen(inputs, hidden)
         self.out = readout(self.widen.outputs, len(RANGES) + len(Light))
+
+    @torch.no_grad()
+    def start_from(self, narrower: "HazardHead") -> None:
+        """Give the answers of a head with as many hidden units, which reads only the first of the inputs."""
+        hidden, out, known = self.widen.hidden, self.out, narrower.widen.hidden.in_features
+        added = hidden.in_features - known
+        hidden.weight.copy_(F.pad(narrower.widen.hidden.weight, (0, added)))
+        direct, through_hidden = narrower.out.weight.tensor_split([known], dim=1)
+        out.weight.copy_(torch.cat([F.pad(direct, (0, added)), through_hidden], dim=1))
+        hidden.bias.copy_(narrower.widen.hidden.bias)
+        out.bias.copy_(narrower.out.bias)
 
     def forward(self, x: Tensor) -> Outputs:
         ranges, lights = self.out(self.widen(x)).split([len(RANGES), len(Light)], dim=-1)

@@ -10,7 +10,7 @@ from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.models.heads import TYPICAL_SPEED_MPS, ActionHead, Outputs, SceneHeads, readout
 from selfdrive_e2e.trainer.models.lead_tracker import LeadTracker
-from selfdrive_e2e.trainer.models.longitudinal import LongitudinalHead
+from selfdrive_e2e.trainer.models.longitudinal import HazardHead, LongitudinalHead
 
 MASKED = -1e4  # far enough down for a weight of exactly zero, yet finite in float16
 
@@ -83,11 +83,13 @@ class TemporalPolicy(nn.Module):
         self.pacing = LongitudinalHead(size + width, config.pacing_width, tracks) if config.pacing_width else None
         self.tracker = LeadTracker(size, config.head_width // 2) if tracks else None
 
-    def start_from(self, extractor: Extractor) -> None:
+    def start_from(self, extractor: Extractor, hazards: HazardHead | None = None) -> None:
         """Copy the extractor's heads, so that training starts from its single-frame predictions."""
         self.scene_heads.load_state_dict(extractor.scene_heads.state_dict(), strict=self.tracker is None)
         if self.tracker and extractor.details:
             self.tracker.reader_head.load_state_dict(extractor.details.reader_head.state_dict())
+        if self.pacing and hazards and self.config.pacing_width == hazards.widen.hidden.out_features:
+            self.pacing.hazards.start_from(hazards)
 
     def forward(
         self,

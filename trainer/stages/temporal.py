@@ -35,19 +35,26 @@ from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.engine.stage import Batch, Stage, mean_metrics
 from selfdrive_e2e.trainer.engine.supervision import FRAME_NUMBER, Supervision
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.models.hazard_probe import HAZARD_WEIGHTS, hazard_loss
+from selfdrive_e2e.trainer.models.hazard_probe import HAZARD_WEIGHTS, HazardProbe, hazard_loss
 from selfdrive_e2e.trainer.models.heads import Outputs
 from selfdrive_e2e.trainer.models.lead_losses import TRACKER_WEIGHTS, tracker_loss
 from selfdrive_e2e.trainer.models.losses import TEMPORAL_WEIGHTS, Weights, temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
 from selfdrive_e2e.trainer.stages.features import Features, extractor_checksum
-from selfdrive_e2e.trainer.storage.checkpoint import load_extractor, load_feedforward_policy, read_info
+from selfdrive_e2e.trainer.storage.checkpoint import (
+    load_extractor,
+    load_feedforward_policy,
+    read_checkpoint,
+    read_info,
+    restore,
+)
 from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
 from selfdrive_e2e.trainer.teachers.rails.distil import distillation
 from selfdrive_e2e.trainer.teachers.rails.values import GridName
 from selfdrive_e2e.trainer.teachers.storage import load_ego
 
 HELD_OUT_SAMPLES = 8192
+MAX_REMEMBERED_WINDOWS = 100
 MAX_BOTTLENECK_BITS = 1_000_000  # as good as none
 _HAZARD_LABELS = ("leads", "speed_mps", "stop_line_m", "light", "lead_probs", "translation_mps")
 _HAZARD_OUTPUTS = ("hazard_ranges", "light_logits", "leads", "lead_readings", "stop_line_m", "stop_line_m_scale")
@@ -81,6 +88,12 @@ class Config(StageConfig):
     longitudinal_head: bool | None = Field(None, description="a separate head for acceleration (default: as in --init)")
     bottleneck_bits: float | None = Field(
         None, ge=1, le=MAX_BOTTLENECK_BITS, description="what the policy may read of a frame (default: as in --init)"
+    )
+    remembered_windows: int = Field(
+        0,
+        ge=0,
+        le=MAX_REMEMBERED_WINDOWS,
+        description="past windows of --sources whose features are still learned from",
     )
     loss_weights: LossWeights = Field(default_factory=dict)
     cache: Cache = None
@@ -128,7 +141,7 @@ def starting_policy(run: Run[Config], drives: Selection) -> Policy:
         if config.extractor:
             raise InputError("--extractor goes with a policy as --init")
         policy.extractor.load_state_dict(load_extractor(config.init).state_dict())
-        policy.temporal.start_from(policy.extractor)
+        policy.temporal.start_from(policy.extractor, _hazard_probe(config.init, architecture))
     else:  # the two may differ in their longitudinal head
         policy.load_state_dict(load_feedforward_policy(config.init).state_dict(), strict=False)
     if config.extractor:
@@ -137,6 +150,13 @@ def starting_policy(run: Run[Config], drives: Selection) -> Policy:
             raise InputError(f"--extractor {config.extractor} is not of the {policy.config.name} preset and backbone")
         policy.extractor.load_state_dict(other.state_dict())
     return policy
+
+
+def _hazard_probe(path: Path, config: PolicyConfig) -> HazardProbe | None:
+    """What an extractor's run trained beside it. Early ones have none."""
+    saved = read_checkpoint(path)[1]
+    own = {name.removeprefix("probe."): value for name, value in saved.items() if name.startswith("probe.")}
+    return restore(path, HazardProbe, config, own) if own else None
 
 
 class TemporalStage(Stage):
@@ -164,8 +184,12 @@ class TemporalStage(Stage):
         return self._recorded(step, self._config.batch_size, step_rng(self._config.seed, step))
 
     def _recorded(self, step: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        train, numbers, _ = self._train.at(step)
-        batch = train.augmented(step_samples(self._config.seed, step, count, len(train)), rng)
+        train, numbers, _ = self._train.recall(step)
+        if self._config.remembered_windows:  # each step may take another window, and so cannot go on with a shuffle
+            samples = rng.integers(len(train), size=count)
+        else:
+            samples = step_samples(self._config.seed, step, count, len(train))
+        batch = train.augmented(samples, rng)
         rows = batch.pop("row")
         return batch | {FRAME_NUMBER: np.where(rows < 0, -1, numbers[rows])}
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -54,6 +55,51 @@ def test_the_disk_holds_a_window_however_many_drives_pass_through(extractor, hel
     assert len(seen) == 30 and max(most_drives) <= 10 and max(most_features) <= 10
     assert not (tmp_path / "stream").exists() and not list(tmp_path.glob("features/*/*augmented*"))
     assert describe(read_info(tmp_path / "policy.safetensors"), "")["trained_on"] == "simulation only"
+
+
+REMEMBERING = [*SOURCES, "--steps", 24, "--remembered-windows", 3]
+
+
+@pytest.fixture(scope="module")
+def remembering(extractor, held_out, tmp_path_factory):
+    """Its weights, and each step's camera heights, which tell scenes apart, drives on disk, and those with pictures."""
+    out, steps = tmp_path_factory.mktemp("remembering"), []
+
+    def note(_, batch):
+        drives = find_drives(out / "stream")
+        steps.append((batch["camera_height_m"], len(drives), sum((one / "narrow.npy").exists() for one in drives)))
+
+    with pytest.MonkeyPatch.context() as patch:
+        before_each_loss(patch, TemporalStage, note)
+        assert main(words("temporal", held_out, out, *REMEMBERING, "--init", extractor)) == 0
+    assert not (out / "stream").exists() and not list(out.glob("features/*/*augmented*"))
+    return out / "policy.safetensors", steps[:24]
+
+
+def test_remembered_windows_are_learned_from_without_their_pictures_and_then_forgotten(remembering):
+    heights, drives, with_pictures = zip(*remembering[1], strict=True)
+    assert 8 <= max(drives) <= 16 and max(with_pictures) <= 10
+    steps_of_scene = {}
+    for step, batch in enumerate(heights):
+        for height in batch[batch.isfinite()].tolist():
+            steps_of_scene.setdefault(height, []).append(step)
+    lives = [steps[-1] - steps[0] for steps in steps_of_scene.values()]
+    assert 4 <= max(lives) < 2 * (1 + 3 + 1)  # two steps a turn
+
+
+@pytest.mark.parametrize("lost", ["stream/*[05]", "features/*/[0-7]*augmented*"])
+def test_a_resumed_run_remembers_the_same(remembering, extractor, held_out, tmp_path, monkeypatch, lost):
+    command = words("temporal", held_out, tmp_path, *REMEMBERING, "--init", extractor)
+    with monkeypatch.context() as patch:
+        patch.setattr("selfdrive_e2e.trainer.engine.loop.SAVE_EVERY_S", 0)
+        before_each_loss(patch, TemporalStage, lambda step, _: 1 / (step - 13))
+        with pytest.raises(ZeroDivisionError):
+            main(command)
+    for path in tmp_path.glob(lost):
+        shutil.rmtree(path) if path.is_dir() else path.write_bytes(path.read_bytes()[:-9])
+    assert main(command) == 0
+    resumed, whole = (read_checkpoint(path)[1] for path in (tmp_path / "policy.safetensors", remembering[0]))
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
 
 
 def test_stopping_a_damaged_drive_and_more_workers_change_no_bit(extractor, held_out, tmp_path, monkeypatch):

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from selfdrive_e2e.trainer.models.extractor import Extractor
+from selfdrive_e2e.trainer.models.hazard_probe import HazardProbe
 from selfdrive_e2e.trainer.models.losses import temporal_loss
 from selfdrive_e2e.trainer.models.temporal import TemporalPolicy
 from selfdrive_e2e.trainer.presets import TINY
@@ -79,6 +82,14 @@ def test_training_starts_from_the_extractors_own_lanes():
     seen = extractor(*frames(10))
     outputs = policy(**sequence(1) | {"features": seen["features"][None]})
     assert_same(outputs["lane_lines"][0], seen["lane_lines"])
+
+
+def test_training_starts_from_the_lights_and_ranges_that_the_extractors_probe_reads():
+    config = replace(TINY, pacing_width=TINY.head_width // 2)
+    probe, policy, inputs = disturbed(HazardProbe(config)), disturbed(TemporalPolicy(config)), sequence(1)
+    policy.start_from(Extractor(config), probe)
+    for name, value in probe(inputs["features"]).items():
+        assert_same(policy(**inputs)[name], value)
 
 
 def test_a_history_longer_than_the_cars_is_refused(policy):

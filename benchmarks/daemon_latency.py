@@ -7,17 +7,18 @@ import json
 import math
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
 from selfdrive_e2e import self_check
 from selfdrive_e2e.backends.factory import create_backend
+from selfdrive_e2e.benchmarks import other_checkout
 from selfdrive_e2e.benchmarks.frame_pool import CALIBRATION, PAIR_SHAPE, FramePool
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
@@ -35,23 +36,39 @@ _WARM_UP_STEPS = 50  # the feature history is full after 2 s
 _FAST_SERVICES, _FAST_MESSAGES_A_STEP = ("carState", "carControl"), 5  # 100 Hz
 _STEPS_A_CALIBRATION = 5  # 4 Hz
 _TIMEOUT_S = 60.0  # a slow step is to be timed, not cut short
+_RACE_TURNS = 5
 _PAIR_FILE, _RESULT_FILE = "pair.nv12", "result.json"
 
 
-def measure_daemon(model: Path, pair: Plane, steps: int, backend: str = "cpu") -> dict[str, float]:
+def measure_daemon(
+    model: Path, pair: Plane, steps: int, backend: str = "cpu", package: Path | None = None
+) -> dict[str, float]:
+    """`package` is imported in place of this one."""
     with tempfile.TemporaryDirectory(prefix="sde2e-bench") as name:
         folder = Path(name)
         pair.tofile(folder / _PAIR_FILE)
         try:
             command = [sys.executable, "-m", __name__, str(model), str(folder), str(steps), backend]
-            child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+            other_checkout.run(command, package, "the baseline's loop" if package else "the daemon's loop")
         finally:
             shutil.rmtree(ring_folder(folder.name), ignore_errors=True)
-        if child.returncode:
-            last_words = child.stderr.strip().rpartition("\n")[2]
-            raise InputError(f"the daemon's loop ended with status {child.returncode}: {last_words}")
         figures: dict[str, float] = json.loads((folder / _RESULT_FILE).read_text())
         return figures
+
+
+def race_daemons(model: Path, pair: Plane, steps: int, backend: str, package: Path) -> dict[str, float]:
+    """Against that package's loop with its own bundle. They take turns, and each ratio is the median of the turns'."""
+    steps, bundle = math.ceil(steps / _RACE_TURNS), other_checkout.shipped_bundle(package)
+    turns = [
+        (measure_daemon(model, pair, steps, backend), measure_daemon(bundle, pair, steps, backend, package))
+        for _ in range(_RACE_TURNS)
+    ]
+    return {
+        "speedup_over_baseline": median(theirs["step_p50_ms"] / ours["step_p50_ms"] for ours, theirs in turns),
+        "overhead_share_of_baseline": median(ours["overhead_ms"] / theirs["overhead_ms"] for ours, theirs in turns),
+        "baseline_loop_ms": median(theirs["step_p50_ms"] for _, theirs in turns),
+        "baseline_overhead_ms": median(theirs["overhead_ms"] for _, theirs in turns),
+    }
 
 
 class _TimedCar:

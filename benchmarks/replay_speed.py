@@ -7,7 +7,6 @@ import argparse
 import hashlib
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,8 @@ from pathlib import Path
 
 import zstandard
 
+from selfdrive_e2e.benchmarks.other_checkout import build, require_checkout
+from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.schema import decode_event
 from selfdrive_e2e.jobs.workers import cores
 from selfdrive_e2e.recordings.log_file import read_messages
@@ -51,17 +52,6 @@ def _later(message: bytes, minutes: int) -> bytes:
     return bytes(event.to_bytes())
 
 
-def build(checkout: Path, folder: Path) -> Path:
-    """A folder from which another checkout's package can be imported. Replay needs only the on-vehicle kernels."""
-    source = shutil.copytree(checkout, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.so"))
-    command = [sys.executable, "setup.py", "build", "--build-lib", str(folder / "package")]
-    kernels = (name for name in ("warp", "step") if (source / "csrc" / f"{name}.pyx").exists())
-    environment = os.environ | {"SELFDRIVE_E2E_EXTENSIONS": ",".join(kernels)}
-    if (built := subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)).returncode:
-        raise SystemExit(f"{checkout} does not build:\n{built.stderr}")
-    return folder / "package"
-
-
 @dataclass(frozen=True)
 class Run:
     """Of the whole command, with its start."""
@@ -80,7 +70,7 @@ class Run:
 
 
 def measure(label: str, route: Path, flags: Sequence[str], package: Path | None = None) -> Run:
-    """`package` is imported in place of this one, since `python -m` looks in its working folder first."""
+    """`package` is imported in place of this one."""
     with tempfile.TemporaryDirectory() as folder:
         out, start_s = Path(folder), time.monotonic()
         command = [sys.executable, "-m", "selfdrive_e2e", "replay", str(route), "--out", folder, *flags]
@@ -106,8 +96,8 @@ def main() -> None:
     args = parser.parse_args()
     if not (segments := find_segments(args.segment)):
         parser.error("that is not an openpilot segment")
-    if args.baseline and not (args.baseline / "setup.py").is_file():
-        parser.error(f"{args.baseline} is not a checkout of this project")
+    if args.baseline:
+        require_checkout(args.baseline)
     if args.minutes < 1:
         parser.error("--minutes must be 1 or more")
     model = ["--model", str(args.model)] if args.model else []
@@ -131,4 +121,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except InputError as error:
+        sys.exit(f"error: {error}")

@@ -14,12 +14,12 @@ import onnxruntime
 
 from selfdrive_e2e.backends.factory import create_backend
 from selfdrive_e2e.backends.open_vino import import_openvino
-from selfdrive_e2e.benchmarks import road_scene
+from selfdrive_e2e.benchmarks import other_checkout, road_scene
 from selfdrive_e2e.benchmarks.backend_race import Standings, backend_speedup, measure_backends
 from selfdrive_e2e.benchmarks.frame_pool import PAIR_SHAPE, FramePool, cache_bytes, cameras, nv12_planes
 from selfdrive_e2e.benchmarks.preprocessing import measure_preprocessing
 from selfdrive_e2e.benchmarks.race import one_core
-from selfdrive_e2e.benchmarks.targets import PRESET_TARGETS, TARGETS, Target
+from selfdrive_e2e.benchmarks.targets import targets_of
 from selfdrive_e2e.bundle import Bundle
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Plane
@@ -37,9 +37,17 @@ class _Unavailable(Exception):
 
 
 def run_suite(
-    bundle: Bundle, checkpoint: Path | None, turns: int = 20, steps: int = 2000, backend: str = "cpu"
+    bundle: Bundle,
+    checkpoint: Path | None,
+    turns: int = 20,
+    steps: int = 2000,
+    backend: str = "cpu",
+    baseline: Path | None = None,
 ) -> dict[str, Any]:
-    """The figures by name. A target that could not be measured is None, and `skipped` holds the reason."""
+    """The figures by name. A target that could not be measured is None, and `skipped` holds the reason.
+
+    `baseline` is another checkout's package, from `other_checkout.build`.
+    """
     cv2.setNumThreads(1)
     pair = _draw_pair()
     pool = FramePool(pair, bundle.manifest)
@@ -52,19 +60,23 @@ def run_suite(
     with one_core():
         figures, backends = _race_models(bundle, policy, backend, pool, turns)
         figures |= measure_preprocessing(bundle.manifest, pool, turns)
-    setup = _setup(bundle, backend, pool, backends) | {"steps": steps}
+    setup = _setup(bundle, backend, pool, backends) | {"steps": steps, "baseline": baseline is not None}
     del pool  # the next process makes its own
 
     if sys.platform == "linux":
-        from selfdrive_e2e.benchmarks.daemon_latency import measure_daemon
+        from selfdrive_e2e.benchmarks.daemon_latency import measure_daemon, race_daemons
 
         figures |= measure_daemon(bundle.path, pair, steps, backend)
+        if baseline:
+            figures |= race_daemons(bundle.path, pair, steps, backend, baseline)
     else:
-        skipped |= dict.fromkeys(("overhead_ms", "step_p99_ms", "rss_mb"), "msgq needs Linux")
-    return _results(TARGETS, figures, skipped, backends, setup)
+        skipped |= dict.fromkeys(targets_of(setup).keys() - figures.keys() - skipped.keys(), "msgq needs Linux")
+    return _results(figures, skipped, backends, setup)
 
 
-def run_preset(name: str, precision: str, backend: str = "cpu", turns: int = 5) -> dict[str, Any]:
+def run_preset(
+    name: str, precision: str, backend: str = "cpu", turns: int = 5, baseline: Path | None = None
+) -> dict[str, Any]:
     """The step and the back ends, for a size of model that need not have been trained: speed ignores the weights."""
     from selfdrive_e2e.benchmarks.plain_step import untrained
 
@@ -73,7 +85,11 @@ def run_preset(name: str, precision: str, backend: str = "cpu", turns: int = 5) 
     pool = FramePool(_draw_pair(), bundle.manifest)
     with one_core():
         figures, backends = _race_models(bundle, policy, backend, pool, turns)
-    return _results(PRESET_TARGETS, figures, {}, backends, _setup(bundle, backend, pool, backends) | {"preset": name})
+    if baseline:
+        theirs = other_checkout.bench(baseline, ["--preset", name, "--precision", precision, "--backend", backend])
+        figures["speedup_over_baseline"] = theirs["step_ms"] / figures["step_ms"]
+    setup = _setup(bundle, backend, pool, backends) | {"preset": name, "baseline": baseline is not None}
+    return _results(figures, {}, backends, setup)
 
 
 def _race_models(
@@ -97,12 +113,12 @@ def _race_models(
 
 
 def _results(
-    targets: Mapping[str, Target],
     figures: Mapping[str, float],
     skipped: Mapping[str, str],
     backends: Standings,
     setup: Mapping[str, object],
 ) -> dict[str, Any]:
+    targets = targets_of(setup)
     return {
         "format_version": FORMAT_VERSION,
         **dict.fromkeys(targets),
@@ -116,7 +132,8 @@ def _results(
 
 def _setup(bundle: Bundle, backend: str, pool: FramePool, backends: Standings) -> dict[str, object]:
     return {
-        "cpu": _cpu_name(),
+        "cpu": _cpu_info("model name") or platform.machine(),
+        "vnni": "vnni" in _cpu_info("flags"),
         "simd": simd_path(),
         "cache_mb": round(cache_bytes() / 1e6, 1),
         "pool_mb": round(pool.nbytes / 1e6, 1),
@@ -155,7 +172,7 @@ def _same_weights(bundle: Bundle, checkpoint: Path | None) -> "Policy":
         raise _Unavailable(f"{error}; name the bundle's weights with --checkpoint") from error
 
 
-def _cpu_name() -> str:
+def _cpu_info(field: str) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.is_file() else []
-    return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+    return next((line.partition(":")[2].strip() for line in lines if line.startswith(field)), "")

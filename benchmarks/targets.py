@@ -30,9 +30,19 @@ TARGETS = {
 PRESET_TARGETS = {"step_ms": Target("under", 25), "backend_speedup": TARGETS["backend_speedup"]}
 
 
+def targets_of(setup: Mapping[str, Any]) -> dict[str, Target]:
+    """Those against a baseline are meant for release 0.1.0."""
+    targets = dict(PRESET_TARGETS if "preset" in setup else TARGETS)
+    if setup.get("baseline"):
+        targets["speedup_over_baseline"] = Target("at least", 2 if setup["vnni"] and "preset" not in setup else 1.5)
+        if "preset" not in setup:
+            targets["overhead_share_of_baseline"] = Target("at most", 0.5)
+    return targets
+
+
 def format_results(results: Mapping[str, Any]) -> str:
     """The targets with their verdicts, then the other figures, the back ends and the setup."""
-    wanted = PRESET_TARGETS if "preset" in results["setup"] else TARGETS
+    wanted = targets_of(results["setup"])
     targets = []
     for name, target in wanted.items():
         if name in results["skipped"]:

@@ -1,6 +1,7 @@
 """`selfdrive-e2e bench`: speed and memory on this machine, against plain baselines."""
 
 import argparse
+import tempfile
 from pathlib import Path
 
 from selfdrive_e2e.cli.backend_options import CPU_BACKENDS
@@ -19,6 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--backend", type=str.lower, choices=CPU_BACKENDS, default="cpu", help="what runs our step (default: cpu)"
+    )
+    parser.add_argument(
+        "--baseline", type=Path, metavar="CHECKOUT", help="also build and race this source tree, with its own bundle"
     )
     group = parser.add_argument_group("in place of a bundle")
     group.add_argument(
@@ -39,14 +43,20 @@ def run(args: argparse.Namespace) -> int:
     if args.json is not None:
         check_json_destination(args.json, (args.model, args.checkpoint))
 
+    from selfdrive_e2e.benchmarks.other_checkout import build, require_checkout
     from selfdrive_e2e.benchmarks.suite import run_preset, run_suite
     from selfdrive_e2e.benchmarks.targets import format_results
     from selfdrive_e2e.bundle import load_bundle
 
-    if args.preset is None:
-        results = run_suite(load_bundle(args.model), args.checkpoint, backend=args.backend)
-    else:
-        results = run_preset(args.preset, args.precision or "int8", args.backend)
+    bundle = load_bundle(args.model) if args.preset is None else None
+    if args.baseline:
+        require_checkout(args.baseline)
+    with tempfile.TemporaryDirectory() as folder:
+        baseline = args.baseline and build(args.baseline, Path(folder), every_kernel=bundle is None)
+        if bundle:
+            results = run_suite(bundle, args.checkpoint, backend=args.backend, baseline=baseline)
+        else:
+            results = run_preset(args.preset, args.precision or "int8", args.backend, baseline=baseline)
     try:
         print(format_results(results), flush=True)
     finally:  # a closed pipe must not cost the file, nor a full disk the table

@@ -21,7 +21,7 @@ _ANY = _NUMBERS | {Type.BOOL}
 _GROUPS = {
     "AveragePool BatchNormalization Ceil Clip Conv ConvTranspose Cos CumSum Einsum Elu Erf Exp Floor Gelu Gemm "
     "GlobalAveragePool HardSigmoid HardSwish LayerNormalization LeakyRelu Log LogSoftmax MatMul MaxPool Pow "
-    "QuantizeLinear Reciprocal Round Sigmoid Sin Softmax Softplus Sqrt Tanh": _FLOATS,
+    "QuantizeLinear Reciprocal Round Sigmoid Sin Softmax Softplus Softsign Sqrt Tanh": _FLOATS,
     "Abs Add ArgMax ArgMin DepthToSpace Div Equal Greater GreaterOrEqual Less LessOrEqual Max Min Mul Neg Pad ReduceL1 "
     "ReduceL2 ReduceMax ReduceMean ReduceMin ReduceSum ReduceSumSquare Relu Sign SpaceToDepth Sub Sum": _NUMBERS,
     "Concat Constant Expand Flatten Gather GatherElements GatherND Identity Reshape Shape Slice Split Squeeze Tile "

@@ -51,6 +51,9 @@ def _read(graph: Rewrite, node: NodeProto) -> Operation:
         case "Mul", [x, inverse] if (divisor := written("Reciprocal", inverse)) and len(graph.readers[inverse]) == 1:
             if math.prod(graph.shape(x)) <= MAX_SMALL:  # dividing is slower than multiplying
                 return Operation("Div", [x, *divisor], node)
+        case "Div", [x, divisor] if (terms := written("Add", divisor)) and written("Abs", terms[0]) == [x]:
+            if is_weight(terms[1], 0) and graph.weight(terms[1]) == 1:
+                return Operation("Softsign", [x], node)
         case "Where", [test, x, soft] if written("Softplus", soft) == [x] == written("Greater", test)[:1]:
             threshold = written("Greater", test)[1]
             if is_weight(threshold, 0) and graph.weight(threshold) == SOFTPLUS_THRESHOLD:

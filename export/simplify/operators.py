@@ -16,7 +16,7 @@ MAX_SMALL = 1024  # the elements of a tensor whose node costs more to dispatch t
 
 # Floats in and out, element by element. `Silu` and `GuardedSoftplus` are our names for a few nodes each.
 ELEMENTWISE = {"Abs", "Clip", "Cos", "Div", "Exp", "Gelu", "GuardedSoftplus", "Log", "Max", "Min", "Mul", "Pow"}
-ELEMENTWISE |= {"Reciprocal", "Relu", "Sigmoid", "Silu", "Sin", "Softplus", "Sqrt", "Tanh"}
+ELEMENTWISE |= {"Reciprocal", "Relu", "Sigmoid", "Silu", "Sin", "Softplus", "Softsign", "Sqrt", "Tanh"}
 BROADCASTING = ELEMENTWISE | {"Add", "And", "Cast", "Greater", "Less", "Neg", "Not", "Or", "Sub", "Where"}
 _RESHAPING = {"Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze"}
 _REARRANGING = _RESHAPING | {"Expand", "Gather", "Slice", "Split", "Transpose"}

@@ -56,6 +56,30 @@ def test_one_run_reports_every_target(exported, tmp_path, capsys):
     assert "inference_share_of_peak" in printed
 
 
+def test_a_baseline_runs_its_own_code_and_bundle(make_bundle, monkeypatch, tmp_path):
+    from selfdrive_e2e.benchmarks import daemon_latency
+
+    module = tmp_path / "other" / "selfdrive_e2e" / "benchmarks" / "daemon_latency.py"
+    module.parent.mkdir(parents=True)
+    (module.parents[1] / "__init__.py").touch()
+    (module.parent / "__init__.py").touch()
+    module.write_text(
+        "import pathlib, sys\n"
+        "assert pathlib.Path(sys.argv[1]).is_relative_to(pathlib.Path(__file__).parents[1])\n"
+        """pathlib.Path(sys.argv[2], "result.json").write_text('{"step_p50_ms": 1e4, "overhead_ms": 1e-3}')\n"""
+    )
+    monkeypatch.setattr(daemon_latency, "_RACE_TURNS", 1)
+    results = suite.run_suite(load_bundle(make_bundle()), None, baseline=tmp_path / "other")
+    assert (results["baseline_loop_ms"], results["baseline_overhead_ms"]) == (1e4, 1e-3)
+    assert results["met"]["speedup_over_baseline"] and not results["met"]["overhead_share_of_baseline"]
+    assert "MISSED: at most 0.5" in format_results(results)
+
+
+def test_a_baseline_that_is_no_checkout_is_refused(tmp_path, capsys):
+    assert main(["bench", "--baseline", str(tmp_path)]) == 1
+    assert "is not a checkout of this project" in capsys.readouterr().err
+
+
 def test_a_preset_is_timed_without_weights_against_its_own_target(monkeypatch, exported, tmp_path, capsys):
     from selfdrive_e2e.benchmarks import plain_step
 

@@ -138,6 +138,12 @@ def test_scalars_that_are_treated_alike_share_their_nodes():
     assert len(g.check(model)) == 2
 
 
+@pytest.mark.parametrize("knee", [1.0, 2.0])
+def test_softsign_is_one_pass_over_a_picture(knee):
+    g = Graph(x=(1, 3, 32, 32))
+    assert (g.check(g.model(g.Div("x", g.Add(g.Abs("x"), knee)))) == ["Softsign"]) == (knee == 1)
+
+
 def test_softplus_never_takes_the_exponential_of_a_large_number():
     g = Graph(x=(1, 40))
     x = g.Mul("x", 100.0)

@@ -29,7 +29,7 @@ class Sampling:
     temperature: float = 0.2  # the deviation of the noise that a frame starts from; with more a small model speckles
     context_frames: int = CONTEXT_FRAMES
     cached: bool = True
-    recorded_frames: int = 2  # of the context, before dreamt ones: own-context training distrusts a long one
+    recorded_frames: int = 2  # of the context, before dreamt ones: the released model distrusts a long one
     detail: float = 0.3  # how far a frame's fine detail leans from what is expected to the slid anchor's
 
 

@@ -9,7 +9,7 @@ from selfdrive_e2e.trainer.teachers.plan_model import plan_losses
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Inputs
 from selfdrive_e2e.trainer.world_model.options import WorldOptions
-from selfdrive_e2e.trainer.world_model.own_context import context_then_scored, dream_windows
+from selfdrive_e2e.trainer.world_model.own_context import context_then_scored, dream_windows, recorded_openings
 from selfdrive_e2e.trainer.world_model.perceptual import PerceptualLoss
 
 AUGMENTATION_LOGIT_DEVIATION = 0.25
@@ -73,7 +73,7 @@ def _on_recorded_context(model: WorldModel, batch: Inputs, options: WorldOptions
 def _on_own_context(model: WorldModel, batch: Inputs, options: WorldOptions, noise: Tensor) -> _Pass:
     """Each frame is in the sequence twice: as it was dreamt, for later ones to see, and noised, to be scored."""
     network, clean, cues, time_s = model.network, batch["latents"], batch["cues"], batch["time_s"]
-    dreamt, priors = dream_windows(model, batch)
+    dreamt, priors = dream_windows(model, batch, recorded_openings(*time_s.shape).to(clean.device))
     told, frames = noise_times(time_s.shape, options.noise_bias).to(clean.device), clean.shape[1]
     noisy = torch.lerp(clean, noise, told[..., None, None, None, None])
     canvas, anchor = network.canvas(priors, noisy, told), network.embed_anchor(batch)

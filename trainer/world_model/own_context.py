@@ -8,11 +8,23 @@ from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Embedded, Inputs
 
 _POSE_INPUTS = ("warps", "levels", "routes", "cues", "time_s")
+WHOLLY_DREAMT_SHARE = 0.5
+
+
+def recorded_openings(count: int, frames: int) -> Tensor:
+    """How many frames each window keeps from its recording, before it is dreamt.
+
+    If all were dreamt from their start, a long context would always be a worn one, and the model would distrust it.
+    """
+    return torch.randint(1, frames, (count,)) * (torch.rand(count) >= WHOLLY_DREAMT_SHARE)
 
 
 @torch.no_grad()
-def dream_windows(model: WorldModel, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """The frames and their priors. To be quick, each takes one step, with one frame of context."""
+def dream_windows(model: WorldModel, inputs: Inputs, recorded: Tensor) -> tuple[Tensor, Tensor]:
+    """The frames, of which the first `recorded` (B,) are kept, and their priors.
+
+    To be quick, each takes one step, with one frame of context.
+    """
     network, (count, frames) = model.network, inputs["time_s"].shape
     anchor, anchors = network.embed_anchor(inputs), model.anchors(inputs)
     cache, previous = network.transformer.cache(anchor.tokens, anchor.condition), inputs["previous"][:, :1]
@@ -27,7 +39,8 @@ def dream_windows(model: WorldModel, inputs: Inputs) -> tuple[Tensor, Tensor]:
         drawn = network.embed_frames(canvas, tau, now["cues"], now["time_s"])
         belief = network.believe(network.read(context.then(drawn) if context else drawn, 1, cache)[:, 0], canvas[:, 0])
         sample = belief.mean + temperature * belief.spread * torch.randn_like(belief.spread)
-        previous = sample.clamp(-MAX_LATENT, MAX_LATENT)[:, None]
+        kept = (frame < recorded).view(count, 1, 1, 1, 1)
+        previous = torch.where(kept, inputs["latents"][:, frame], sample.clamp(-MAX_LATENT, MAX_LATENT))[:, None]
         context = network.embed_frames(network.context_canvas(previous), 0 * tau, now["cues"], now["time_s"])
         dreamt.append(previous)
     return torch.cat(dreamt, dim=1), torch.stack(priors, dim=1)

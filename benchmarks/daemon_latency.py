@@ -19,6 +19,7 @@ import numpy as np
 from selfdrive_e2e import self_check
 from selfdrive_e2e.backends.factory import create_backend
 from selfdrive_e2e.benchmarks import other_checkout
+from selfdrive_e2e.benchmarks.child import run_child
 from selfdrive_e2e.benchmarks.frame_pool import CALIBRATION, PAIR_SHAPE, FramePool
 from selfdrive_e2e.bundle import load_bundle
 from selfdrive_e2e.driver import Driver
@@ -49,7 +50,7 @@ def measure_daemon(
         pair.tofile(folder / _PAIR_FILE)
         try:
             command = [sys.executable, "-m", __name__, str(model), str(folder), str(steps), backend]
-            other_checkout.run(command, package, "the baseline's loop" if package else "the daemon's loop")
+            run_child(command, package, "the baseline's loop" if package else "the daemon's loop")
         finally:
             shutil.rmtree(ring_folder(folder.name), ignore_errors=True)
         figures: dict[str, float] = json.loads((folder / _RESULT_FILE).read_text())

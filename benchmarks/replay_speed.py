@@ -17,7 +17,7 @@ from pathlib import Path
 
 import zstandard
 
-from selfdrive_e2e.benchmarks.other_checkout import build, require_checkout
+from selfdrive_e2e.benchmarks.other_checkout import build
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.firmware_shims.schema import decode_event
 from selfdrive_e2e.jobs.workers import cores
@@ -96,8 +96,6 @@ def main() -> None:
     args = parser.parse_args()
     if not (segments := find_segments(args.segment)):
         parser.error("that is not an openpilot segment")
-    if args.baseline:
-        require_checkout(args.baseline)
     if args.minutes < 1:
         parser.error("--minutes must be 1 or more")
     model = ["--model", str(args.model)] if args.model else []

@@ -43,14 +43,12 @@ def run(args: argparse.Namespace) -> int:
     if args.json is not None:
         check_json_destination(args.json, (args.model, args.checkpoint))
 
-    from selfdrive_e2e.benchmarks.other_checkout import build, require_checkout
+    from selfdrive_e2e.benchmarks.other_checkout import build
     from selfdrive_e2e.benchmarks.suite import run_preset, run_suite
     from selfdrive_e2e.benchmarks.targets import format_results
     from selfdrive_e2e.bundle import load_bundle
 
     bundle = load_bundle(args.model) if args.preset is None else None
-    if args.baseline:
-        require_checkout(args.baseline)
     with tempfile.TemporaryDirectory() as folder:
         baseline = args.baseline and build(args.baseline, Path(folder), every_kernel=bundle is None)
         if bundle:

@@ -91,7 +91,7 @@ class Mixture:
     ) -> None:
         """`stored` holds each such source's weight and drives. Runs with different seeds share no generated scene."""
         frames_a_weight = window_frames / sum([source.weight for source in generated] + [w for w, _ in stored])
-        self._remembered, self.remembers = remembered, remembered > 0
+        self._remembered = remembered
         self._stored = {key: drive for _, drives in stored for key, drive in drives.items()}
         self._rings = [_Ring(drives, weight * frames_a_weight) for weight, drives in stored]
         self._lines = []
@@ -99,6 +99,10 @@ class Mixture:
             clips = max(source.weight * frames_a_weight / source.clip_frames, MIN_CLIPS)
             count = math.ceil(clips / max(DRIVE_FRAMES / source.clip_frames, MIN_CLIPS))
             self._lines.append(_Line(source.spec(cameras, round(clips / count)), count, seed * _DRIVES_A_SEED))
+
+    @property
+    def remembers(self) -> bool:
+        return self._remembered > 0
 
     def window(self, turns: float) -> Window:
         return Window(
@@ -110,13 +114,13 @@ class Mixture:
         """The drives of the window at `turns` and all later ones, each with the time at which it enters."""
         return heapq.merge(*(line.due(turns) for line in self._lines), key=lambda entry: entry[0])
 
-    def between(self, first_turns: float, last_turns: float) -> set[Order]:
-        """The drives that are in the window at any time from the one to the other."""
-        return {order for _, order in itertools.takewhile(lambda entry: entry[0] <= last_turns, self.due(first_turns))}
+    def between(self, first_turns: float, last_turns: float) -> list[Order]:
+        """The drives that are in the window at any time from the one to the other, as they enter it."""
+        return [order for _, order in itertools.takewhile(lambda entry: entry[0] <= last_turns, self.due(first_turns))]
 
     def left_between(self, first_turns: float, last_turns: float) -> set[Order]:
         """Those of them that are no longer in it."""
-        return self.between(first_turns, last_turns) - set(self.window(last_turns).generated)
+        return set(self.between(first_turns, last_turns)) - set(self.window(last_turns).generated)
 
     def remembered(self, turns: float) -> range:
         """The whole turns whose windows are remembered by then."""

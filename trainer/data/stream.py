@@ -9,7 +9,6 @@ import os
 import pickle
 import shutil
 import signal
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +20,7 @@ from typing import Any
 from selfdrive_e2e.drives.drive import PICTURES, Drive, open_drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.files import replacing
+from selfdrive_e2e.jobs.workers import end_with_parent
 from selfdrive_e2e.roadgen.generate import write_generated_drive
 from selfdrive_e2e.trainer.data.mixture import Mixture, Order
 from selfdrive_e2e.trainer.data.selection import fingerprint
@@ -60,9 +60,7 @@ class Stream:
         job = pickle.dumps((mixture.without_stored(), self._folder, turns, prepare))  # or torch would share memory
         every = workers.count * workers.ranks
         self._processes = [
-            context.Process(
-                target=_work, args=(job, first, every, self._until, self._failure, os.getpid()), daemon=True
-            )
+            context.Process(target=_work, args=(job, first, every, self._until, self._failure), daemon=True)
             for first in range(workers.rank, every, workers.ranks)
         ]
         for process in self._processes:
@@ -73,12 +71,20 @@ class Stream:
         """Waits for those that are not there yet."""
         shard = []
         for order in orders:
-            while not (ready := self._folder / order.name / _READY_NAME).exists():
-                if wait(self._sentinels, _POLL_S):
-                    cause = self._failure.value.decode(errors="replace")
-                    raise InputError(cause or "a generator process was killed, perhaps for lack of memory")
-            shard.append((ready.read_text(), open_drive(ready.parent, check_pictures=pictures)))
+            self.wait_for(order)
+            path = self._folder / order.name
+            shard.append(((path / _READY_NAME).read_text(), open_drive(path, check_pictures=pictures)))
         return shard
+
+    def wait_for(self, order: Order, interrupted: Callable[[], bool] = lambda: False) -> bool:
+        """Whether the drive is there, which only an interruption prevents."""
+        while not (self._folder / order.name / _READY_NAME).exists():
+            if interrupted():
+                return False
+            if wait(self._sentinels, _POLL_S):
+                cause = self._failure.value.decode(errors="replace")
+                raise InputError(cause or "a generator process was killed, perhaps for lack of memory")
+        return True
 
     def generate_until(self, turns: float) -> None:
         self._until.value = turns
@@ -100,25 +106,22 @@ class Stream:
 
 
 def clear(folder: Path, cache: Path) -> None:
-    """Delete a stream's drives, while it has no workers."""
-    for path in _entries(folder):
+    """Delete a stream's folder and what was derived from its drives, while it has no workers."""
+    for path in list(folder.iterdir()):
         _delete(path, cache)
+    shutil.rmtree(folder)
 
 
 def tidy(folder: Path, cache: Path, mixture: Mixture, turns: float) -> None:
-    """Like `clear`, but keep the whole drives that a run will need as it goes on from `turns`."""
+    """Keep only the whole drives that a run will need as it goes on from `turns`."""
     coming = {order.name for order in mixture.between(turns, turns + 1)}
     remembered = {order.name for order in mixture.left_between(mixture.oldest_needed(turns), turns)}
-    for path in _entries(folder):
+    for path in list(folder.glob("*")):
         usable = path.name in remembered or (path.name in coming and _is_whole(path))
         if not usable or (mixture.remembers and not _is_whole_without_pictures(path, cache)):
             _delete(path, cache)
         elif path.name in remembered:
             _delete_pictures(path)
-
-
-def _entries(folder: Path) -> list[Path]:
-    return list(folder.iterdir()) if folder.is_dir() else []
 
 
 def _is_whole(path: Path) -> bool:
@@ -157,10 +160,10 @@ def _delete(drive: Path, cache: Path) -> None:
     shutil.rmtree(drive, ignore_errors=True)
 
 
-def _work(job: bytes, first: int, every: int, until: Any, failure: Any, parent: int) -> None:
+def _work(job: bytes, first: int, every: int, until: Any, failure: Any) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # the learner may need one more drive to finish its step and save
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    end_with_parent()
     os.nice(19)  # the learner's processes wait for each other at every step, so delaying one would delay them all
     mixture, folder, turns, prepare = pickle.loads(job)
     oldest = mixture.oldest_needed(turns)
@@ -185,9 +188,3 @@ def _generate(path: Path, order: Order, prepare: Prepare | None) -> None:
         prepare(drive, key)
     with replacing(path / _READY_NAME) as partial:
         partial.write_text(key)
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(_POLL_S)
-    os._exit(1)

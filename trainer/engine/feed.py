@@ -1,8 +1,6 @@
 """The drives that a run learns from: stored ones a shard at a time, or a mixture of sources through a moving window."""
 
-import itertools
 import math
-import shutil
 from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any, Generic
@@ -112,6 +110,14 @@ class Feed:
             self._stream.generate_until(min(turns_at(self._config, newest_step) + stream.AHEAD_TURNS, last))
             self._stream.delete_before(turns_at(self._config, oldest_step))
 
+    def await_drives(self, step: int, interrupted: Callable[[], bool]) -> bool:
+        """Wait for those that enter the window at `step`. False if any rank is interrupted first."""
+        turns = turns_at(self._config, step)
+        if not (self._stream and self._mixture) or turns == turns_at(self._config, step - 1):
+            return True
+        there = all(self._stream.wait_for(order, interrupted) for order in self._mixture.window(turns).generated)
+        return not ranks.largest(int(not there))[0]
+
     def close(self) -> None:
         if self._stream:
             self._stream.close()
@@ -123,7 +129,6 @@ class Feed:
             ranks.wait_for_all()
             if not ranks.rank():
                 stream.clear(self._folder, self._config.cache_folder)
-                shutil.rmtree(self._folder)
 
     def _start_stream(self, mixture: Mixture, prepare: stream.Prepare | None) -> None:
         config, turns = self._config, turns_at(self._config, self._first_step)
@@ -148,15 +153,13 @@ class Feed:
 
 def _await_window(source: stream.Stream, mixture: Mixture, turns: float) -> None:
     """This takes minutes. So it comes before the loop, which holds back a signal until its step is done."""
-    oldest = mixture.oldest_needed(turns)
-    count = len(mixture.between(oldest, turns))
-    orders = [order for _, order in itertools.islice(mixture.due(oldest), count)]  # as the workers take them
+    orders = mixture.between(mixture.oldest_needed(turns), turns)
     frames = sum(order.spec.clips * order.spec.clip_frames for order in orders)
     progress = Progress("first window of drives", 0, len(orders), "frames", frames / len(orders))
     print("generating the first window of drives", flush=True)
     try:
         for done, order in enumerate(orders, 1):
-            source.drives((order,), pictures=False)
+            source.wait_for(order)
             progress.update(done)
     except BaseException:
         source.close()

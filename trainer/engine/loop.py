@@ -60,8 +60,7 @@ def _train(stage: Stage, run: Run[StageConfig]) -> int:
 
         recent: dict[str, list[float]] = defaultdict(list)
         saved_at = validated_at = time.monotonic()
-        stop = 0
-        with _batches(stage, learner, run) as batches:
+        with _batches(stage, learner, run, lambda: bool(signals)) as batches:
             for count, batch in enumerate(batches):
                 if count == 0:
                     progress.begin()
@@ -90,7 +89,7 @@ def _train(stage: Stage, run: Run[StageConfig]) -> int:
             learner.save({})  # before validating, so that nothing is lost if that is cut short
         if run.step < config.steps:
             progress.say(f"stopped and saved at step {run.step}; run the same command to go on")
-            return 128 + stop
+            return 128 + ranks.largest(max(signals, default=0))[0]
         run.feed.clear()
         learner.save(validate())
         stop = ranks.largest(max(signals, default=0))[0]  # a recipe must not go on to its next node
@@ -102,8 +101,10 @@ def _train(stage: Stage, run: Run[StageConfig]) -> int:
 
 
 @contextmanager
-def _batches(stage: Stage, learner: Learner, run: Run[StageConfig]) -> Iterator[Iterator[Batch]]:
-    """The remaining steps' batches, with the feed kept ahead of them."""
+def _batches(
+    stage: Stage, learner: Learner, run: Run[StageConfig], interrupted: Callable[[], bool]
+) -> Iterator[Iterator[Batch]]:
+    """The remaining steps' batches, with the feed kept ahead of them. They end if a wait for drives is interrupted."""
     config, on_gpu = run.config, run.device.type == "cuda"
     spare_cores = max(cores() // ranks.local_count() - 1, 0)
     loaders = min(spare_cores, MAX_DEFAULT_LOADERS) * on_gpu if config.loaders is None else config.loaders
@@ -115,6 +116,8 @@ def _batches(stage: Stage, learner: Learner, run: Run[StageConfig]) -> Iterator[
         while run.step < config.steps:
             oldest = -ranks.largest(-stage.oldest_step_read(run.step))[0]
             run.feed.advance(oldest, run.step + steps_ahead(loaders))
+            if not run.feed.await_drives(run.step, interrupted):
+                return
             yield next(loaded)
 
     with closing(loaded), closing(run.feed):  # the feed first, which releases a loader that is waiting for a drive

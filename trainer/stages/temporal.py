@@ -29,7 +29,7 @@ from selfdrive_e2e.trainer.engine.config import (
     StageConfig,
     Steps,
 )
-from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives
+from selfdrive_e2e.trainer.engine.feed import generated_sources, remembered_windows, stored_drives
 from selfdrive_e2e.trainer.engine.loader import as_tensors
 from selfdrive_e2e.trainer.engine.run import Run
 from selfdrive_e2e.trainer.engine.stage import Batch, Stage, mean_metrics
@@ -41,13 +41,7 @@ from selfdrive_e2e.trainer.models.lead_losses import TRACKER_WEIGHTS, tracker_lo
 from selfdrive_e2e.trainer.models.losses import TEMPORAL_WEIGHTS, Weights, temporal_loss
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
 from selfdrive_e2e.trainer.stages.features import Features, extractor_checksum
-from selfdrive_e2e.trainer.storage.checkpoint import (
-    load_extractor,
-    load_feedforward_policy,
-    read_checkpoint,
-    read_info,
-    restore,
-)
+from selfdrive_e2e.trainer.storage.checkpoint import load_beside, load_extractor, load_feedforward_policy, read_info
 from selfdrive_e2e.trainer.teachers.rails.cache import ValueCache
 from selfdrive_e2e.trainer.teachers.rails.distil import distillation
 from selfdrive_e2e.trainer.teachers.rails.values import GridName
@@ -141,7 +135,7 @@ def starting_policy(run: Run[Config], drives: Selection) -> Policy:
         if config.extractor:
             raise InputError("--extractor goes with a policy as --init")
         policy.extractor.load_state_dict(load_extractor(config.init).state_dict())
-        policy.temporal.start_from(policy.extractor, _hazard_probe(config.init, architecture))
+        policy.temporal.start_from(policy.extractor, load_beside(config.init, "probe", HazardProbe))
     else:  # the two may differ in their longitudinal head
         policy.load_state_dict(load_feedforward_policy(config.init).state_dict(), strict=False)
     if config.extractor:
@@ -150,13 +144,6 @@ def starting_policy(run: Run[Config], drives: Selection) -> Policy:
             raise InputError(f"--extractor {config.extractor} is not of the {policy.config.name} preset and backbone")
         policy.extractor.load_state_dict(other.state_dict())
     return policy
-
-
-def _hazard_probe(path: Path, config: PolicyConfig) -> HazardProbe | None:
-    """What an extractor's run trained beside it. Early ones have none."""
-    saved = read_checkpoint(path)[1]
-    own = {name.removeprefix("probe."): value for name, value in saved.items() if name.startswith("probe.")}
-    return restore(path, HazardProbe, config, own) if own else None
 
 
 class TemporalStage(Stage):
@@ -185,7 +172,7 @@ class TemporalStage(Stage):
 
     def _recorded(self, step: int, count: int, rng: np.random.Generator) -> dict[str, Array]:
         train, numbers, _ = self._train.recall(step)
-        if self._config.remembered_windows:  # each step may take another window, and so cannot go on with a shuffle
+        if remembered_windows(self._config):  # each step may take another window, so no shuffle can go on
             samples = rng.integers(len(train), size=count)
         else:
             samples = step_samples(self._config.seed, step, count, len(train))

@@ -27,7 +27,8 @@ def test_each_source_has_its_share_of_every_window(sources, turns):
 def test_the_generator_is_asked_for_the_drives_that_the_window_will_hold_and_no_others(sources, start, length):
     mixture = Mixture(sources, [], CAMERAS, 3000, seed=0)
     seen = {order for part in range(101) for order in mixture.window(start + length * part / 100).generated}
-    assert mixture.between(start, start + length - 1e-6) <= seen <= mixture.between(start, start + length + 1e-6)
+    surely, perhaps = (set(mixture.between(start, start + length + slack)) for slack in (-1e-6, 1e-6))
+    assert surely <= seen <= perhaps
     assert not set(mixture.window(start).generated) & set(mixture.window(start + 1.001).generated)
 
 

@@ -178,3 +178,21 @@ def test_ctrl_c_does_not_wait_for_a_window_that_takes_an_hour(held_out, tmp_path
                 learner.kill()
     assert (learner.returncode, complaint) == (130, "selfdrive-e2e: interrupted\n")
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(family, timeout=3)[1])
+
+
+def test_ctrl_c_saves_a_run_that_is_waiting_for_its_generator(held_out, tmp_path):
+    command = [sys.executable, "-m", "selfdrive_e2e", *words("extractor", held_out, tmp_path, *SOURCES)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with psutil.Popen(command, start_new_session=True, **pipes) as learner:
+        try:
+            assert any("step 1/" in line for line in learner.stdout)
+            generator = next(child for child in learner.children() if "spawn_main" in " ".join(child.cmdline()))
+            generator.suspend()
+            assert any(learner.cpu_percent(0.5) < 5 for _ in range(120))
+            learner.send_signal(signal.SIGINT)
+            said, complaint = learner.communicate(timeout=60)
+        finally:
+            if learner.poll() is None:
+                os.killpg(learner.pid, signal.SIGKILL)
+    assert (learner.returncode, complaint) == (130, "")
+    assert f"stopped and saved at step {read_info(tmp_path / 'extractor.safetensors').step};" in said

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -116,13 +116,16 @@ class Runs(Protocol):
     def read(self, samples: Array) -> dict[str, Array]: ...
 
 
-class FeatureRunStage(Stage):
+RunsT = TypeVar("RunsT", bound=Runs)
+
+
+class FeatureRunStage(Stage, Generic[RunsT]):
     """The batches of a stage whose samples are runs of features. `runs` lists them, from a shard and its entries."""
 
     def __init__(
         self,
         features: Features,
-        runs: Callable[[Shard, Array], Runs],
+        runs: Callable[[Shard, Array], RunsT],
         drives: Selection,
         run: Run[StageConfig],
         held_out: tuple[int, int],

@@ -34,7 +34,7 @@ def test_each_loss_trains_only_its_own_part():
     torch.manual_seed(0)
     agent, taught = Agent(TINY, 8), torch.randn(3, 5, 4, 16).mul(5).softmax(-1) + 1e-4
     batch = {"action": torch.rand(3, 5, 2), "reward": torch.rand(3, 5), "going": torch.ones(3, 5)}
-    found = objective.losses(agent, torch.randn(3, 5, 12), batch, objective.STUDENT_WEIGHTS, taught)
+    found = objective.losses(agent, torch.randn(3, 5, 12), batch, objective.STUDENT_WEIGHTS, lambda _: taught)
 
     def trained(name):
         agent.zero_grad()

@@ -93,6 +93,16 @@ def test_a_student_starts_from_its_teacher_and_exports_with_its_state(train, pol
     assert last.valid and not np.array_equal(last.outputs["next_state"], before.outputs["next_state"])
 
 
+def test_a_student_that_drives_can_keep_its_teachers_behaviour(policy, teacher, long_drives, tmp_path, capsys):
+    flags = "--init", policy, "--teacher", teacher, "--batch-size", 4, "--rollout-share", 0.5
+    assert attempt(long_drives, tmp_path, "student", *flags, "--keep-behaviour") == 0
+    own, taught = read_checkpoint(tmp_path / "student/student.safetensors")[1], read_checkpoint(teacher)[1]
+    moved = {name.split(".")[0] for name, value in taught.items() if not torch.equal(own[f"agent.{name}"], value)}
+    assert moved == {"encoder", "decoder", "posterior"}
+    assert attempt(long_drives, tmp_path, "student", *flags, "--no-keep-behaviour", steps=3) == 1
+    assert "go on as it began" in capsys.readouterr().err
+
+
 def test_the_reward_and_the_inverse_dynamics_model_train(train, policy, dinov2):
     reader = train("inverse-dynamics", "--init", policy, "--cache", policy.parent / "features")
     assert read_info(reader).metrics["ahead_m"] > 0
@@ -111,6 +121,8 @@ def test_the_wrong_checkpoint_or_drives_are_named(policy, ego, traffic_drives, t
     assert "needs an ego model" in refused("temporal", "--init", policy, "--rails-grid", "road")
     assert "train privileged" in refused("student", "--init", policy, "--teacher", ego)
     assert "--init" in refused("student") and "no part of one" in refused("student", "--init", ego)
+    assert "needs a --teacher" in refused("student", "--init", policy, "--keep-behaviour")
+    assert "with depth" in refused("student", "--init", policy, "--rollout-share", 0.5)
     assert "cannot load DINOv2" in refused("reward", "--dinov2", tmp_path)
     for seed in (0, 1):
         make_drive(tmp_path / "unlogged" / str(seed), seed)

@@ -16,6 +16,7 @@ ACTION_CENTRE, ACTION_RANGE = np.array([0.0, -0.75]), np.array([3.0, 2.75])  # l
 CUES = 4
 CLASSES = 16
 OWN_PARTS = ("encoder.", "decoder.")  # which a student cannot take from its teacher
+SEEING_PARTS = (*OWN_PARTS, "posterior.")
 _UNIFORM_SHARE = 0.01  # keeps every KL divergence finite
 _MIN_STD, _MAX_STD = 0.04, 0.5
 

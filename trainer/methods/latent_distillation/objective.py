@@ -1,6 +1,6 @@
 """DreamerV3's losses: the world model's on replayed sequences, and the actor's and critic's in imagination."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
@@ -37,9 +37,9 @@ def losses(
     observed: Tensor,
     batch: Mapping[str, Tensor],
     weights: Mapping[str, float],
-    taught: Tensor | None = None,
+    teach: Callable[[Tensor], Tensor] | None = None,
 ) -> dict[str, Tensor]:
-    """`taught` holds a teacher's posteriors of the same moments."""
+    """`teach` gives a teacher's posteriors of the same moments, from the agent's own recurrent vectors."""
     states, posteriors = observe(agent, observed, batch["action"])
     priors, (reward, going) = agent.expect(states[..., : agent.width]), agent.outcome(states).unbind(-1)
     terms = {
@@ -49,13 +49,18 @@ def losses(
         "dynamics": divergence(posteriors.detach(), priors).clamp(min=FREE_NATS),
         "representation": divergence(posteriors, priors.detach()).clamp(min=FREE_NATS),
     }
-    if taught is not None:
+    if teach is not None:
+        with torch.no_grad():
+            taught = teach(states[..., : agent.width])
         terms["distillation"] = divergence(posteriors, taught).clamp(min=FREE_NATS)
+    means = {name: weights[name] * term.mean() for name, term in terms.items()}
+    total = torch.stack(list(means.values())).sum()
+    if not next(agent.actor.parameters()).requires_grad:
+        return {"total": total, **means}
     chosen = torch.multinomial(batch["going"][:, 2:].flatten() + 1e-6, IMAGINED, replacement=True)
     starts = (values[:, 2:].detach().flatten(0, 1)[chosen] for values in (states, batch["action"]))
-    behaviour, means = _behaviour(agent, *starts), {name: weights[name] * term.mean() for name, term in terms.items()}
-    total = sum(means.values(), behaviour["actor"] + behaviour["critic"])
-    return {"total": total, **means, **behaviour}
+    behaviour = _behaviour(agent, *starts)
+    return {"total": total + behaviour["actor"] + behaviour["critic"], **means, **behaviour}
 
 
 def _behaviour(agent: Agent, state: Tensor, action: Tensor) -> dict[str, Tensor]:

@@ -1,6 +1,5 @@
 """Train the privileged teacher: it drives in logged worlds, models what it saw, and learns to act in that model."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -32,13 +31,13 @@ from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.latent_distillation import episodes, objective
 from selfdrive_e2e.trainer.methods.latent_distillation.agent import Agent
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
+from selfdrive_e2e.trainer.methods.latent_distillation.experience import SEQUENCE_STEPS, Episodes, Experience
 from selfdrive_e2e.trainer.storage.checkpoint import load_stage
 from selfdrive_e2e.trainer.teachers.rails.ego import EgoModel
 from selfdrive_e2e.trainer.teachers.rails.log import INTENDED, WorldLogs
 from selfdrive_e2e.trainer.teachers.storage import load_ego
 
-SEQUENCE_STEPS = 12
-DRIVE_EVERY_STEPS, CARS, KEPT_DRIVES = 20, 48, 40
+CARS, KEPT_CARS = 48, 1920
 HELD_OUT_CARS = 256
 
 
@@ -66,39 +65,27 @@ def build(run: Run[Config]) -> Stage:
 
 
 class PrivilegedStage(Stage):
-    """Experience depends on the weights of the moment and is not saved, so a resumed run is not the same run."""
-
     def __init__(self, agent: Agent, ego: EgoModel, drives: Selection, run: Run[Config]) -> None:
         self.model = agent
-        self._ego, self._config, self._driver, self._learned = ego, run.config, copy.deepcopy(agent), 0
+        self._ego, self._config, self._experience = ego, run.config, Experience(agent, KEPT_CARS)
         self._train = run.feed.loading(lambda shard: _starts(drives_of(shard)))
         self._held_out = _starts(list(drives.scored.values()))
-        self._experience: list[dict[str, Array]] = []
-        self._batches = 0
 
     def batch(self, step: int) -> Mapping[str, Array]:
         rng, logs = step_rng(self._config.seed, step), self._train.at(step)
-        if self._batches % DRIVE_EVERY_STEPS == 0:
-            driven = episodes.drive(
-                self._driver, self._ego, logs[rng.integers(len(logs), size=CARS)], rng, explore=True
-            )
-            self._experience = [*self._experience, driven][-KEPT_DRIVES:]
-        self._batches += 1
-        rows = []
-        for index in rng.integers(len(self._experience), size=self._config.batch_size):
-            driven, car = self._experience[index], rng.integers(CARS)
-            end = rng.integers(SEQUENCE_STEPS, max(driven["alive"][car].sum(), SEQUENCE_STEPS) + 1)
-            rows.append({name: values[car, end - SEQUENCE_STEPS : end] for name, values in driven.items()})
-        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+        def drive(agent: Agent) -> Episodes:
+            driven = episodes.drive(agent, self._ego, logs[rng.integers(len(logs), size=CARS)], rng, explore=True)
+            return driven, np.maximum(driven["alive"].sum(axis=1), SEQUENCE_STEPS)
+
+        return self._experience.sample(rng, self._config.batch_size, drive)
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return ({"rows": rows} for rows in spread_batches(len(self._held_out), HELD_OUT_CARS, HELD_OUT_CARS))
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, Agent)
-        self._learned += 1
-        if self._learned % DRIVE_EVERY_STEPS == DRIVE_EVERY_STEPS - 2:
-            self._driver = copy.deepcopy(model)  # a copy, since batches are made on another thread
+        self._experience.learned(model)
         found = objective.losses(model, batch["observed"].float(), batch, self._config.weights)
         return found | {"driven_reward": batch["reward"].mean(), "driven_error_m": batch["error_m"].median()}
 

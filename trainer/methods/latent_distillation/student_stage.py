@@ -1,19 +1,22 @@
-"""Train the camera student on recorded drives, with or without its privileged teacher."""
+"""Train the camera student on recorded drives and on its own driving, with or without its privileged teacher."""
 
+import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from selfdrive_e2e.drives.drive import LOG_SHAPES, Array
+from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.runs import column_of, runs_of
+from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.data.shards import Shard, drives_of
 from selfdrive_e2e.trainer.engine.config import (
@@ -25,20 +28,22 @@ from selfdrive_e2e.trainer.engine.config import (
     StageConfig,
     Steps,
 )
-from selfdrive_e2e.trainer.engine.feed import stored_drives
-from selfdrive_e2e.trainer.engine.run import Run
+from selfdrive_e2e.trainer.engine.feed import generated_sources, stored_drives
+from selfdrive_e2e.trainer.engine.run import Run, saved_settings
 from selfdrive_e2e.trainer.engine.stage import Batch, Stage
-from selfdrive_e2e.trainer.methods.latent_distillation import objective
-from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, Agent
+from selfdrive_e2e.trainer.methods.latent_distillation import objective, student_episodes
+from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, SEEING_PARTS, Agent
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
-from selfdrive_e2e.trainer.methods.latent_distillation.episodes import privileged
-from selfdrive_e2e.trainer.methods.latent_distillation.privileged_stage import SEQUENCE_STEPS
+from selfdrive_e2e.trainer.methods.latent_distillation.experience import SEQUENCE_STEPS, Episodes, Experience
 from selfdrive_e2e.trainer.methods.latent_distillation.student import Student, load_policy, seen
+from selfdrive_e2e.trainer.rollout.rollout import Roads
+from selfdrive_e2e.trainer.sim.stretches import usable_stretches
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
 from selfdrive_e2e.trainer.storage.checkpoint import load_stage, read_info
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
 
 HELD_OUT_SAMPLES = 512
+CARS, KEPT_CARS = 16, 1280
 
 
 class Config(StageConfig):
@@ -53,14 +58,23 @@ class Config(StageConfig):
     steps: Steps = 1000
     batch_size: BatchSize = 48
     lr: LearningRate = 1e-3
+    rollout_share: float = Field(
+        0.0, ge=0, le=0.9, description="of a batch, from the student's own driving in reprojected drives"
+    )
+    keep_behaviour: bool = Field(False, description="leave the teacher's dynamics, actor and critic as they are")
     loss_weights: LossWeights = Field(default_factory=dict)
     cache: Cache = None
 
 
 def build(run: Run[Config]) -> Stage:
     config = run.config
+    if config.keep_behaviour and not config.teacher:
+        raise InputError("--keep-behaviour needs a --teacher, whose behaviour it keeps")
     teacher = load_stage(config.teacher, "privileged", Agent) if config.teacher else None
-    architecture = run.start(drives := stored_drives(config).with_world_log())
+    drives = stored_drives(config).with_world_log()
+    if config.rollout_share and not generated_sources(config):
+        usable_stretches(list(drives.train.values()))  # or refuse them, before any feature is computed
+    architecture = run.start(drives)
     with run.building():
         student = Student(architecture)
     if config.teacher and read_info(config.teacher).preset != student.config.name:
@@ -68,6 +82,8 @@ def build(run: Run[Config]) -> Stage:
     if run.resumed:
         if ("teacher" in run.resumed.provenance["runs"][-1]["data"]) != (teacher is not None):
             raise InputError(f"{config.out} must go on as it began, with or without --teacher")
+        if saved_settings(run.resumed).get("keep_behaviour", False) != config.keep_behaviour:
+            raise InputError(f"{config.out} must go on as it began, with or without --keep-behaviour")
         run.restore(student)
     elif config.init is None:
         raise InputError("the student sees through a trained policy's extractor: give the policy with --init")
@@ -78,28 +94,54 @@ def build(run: Run[Config]) -> Stage:
     return StudentStage(student, teacher, drives, run)
 
 
-class StudentStage(FeatureRunStage):
+class StudentStage(FeatureRunStage["_Sequences"]):
     def __init__(self, student: Student, teacher: Agent | None, drives: Selection, run: Run[Config]) -> None:
-        student.requires_grad_(False).agent.requires_grad_(True)
+        student.requires_grad_(False)
+        for name, value in student.agent.named_parameters():
+            value.requires_grad_(not run.config.keep_behaviour or name.startswith(SEEING_PARTS))
         self.model, self._teacher = student, teacher and teacher.to(run.device)
+        self._experience = Experience(student.agent, KEPT_CARS)
+        self._driven_count = math.floor(run.config.rollout_share * run.config.batch_size)
+        self._roads = partial(Roads, generator=ReprojectiveSimulator, extractor=student.extractor, device=run.device)
         features = Features(student.extractor, run.config.cache_folder, run.device)
         super().__init__(features, _Sequences, drives, run, (HELD_OUT_SAMPLES, 128))
 
+    def batch(self, step: int) -> Mapping[str, Array]:
+        config, train = self._config, self._train.at(step)
+        recorded = train.read(step_samples(config.seed, step, config.batch_size - self._driven_count, len(train)))
+        if not self._driven_count:
+            return recorded
+        rng = step_rng(config.seed, step)
+
+        def drive(agent: Agent) -> Episodes:
+            train.roads = train.roads or self._roads(train.drives)
+            return student_episodes.drive(agent, train.roads, rng, CARS)
+
+        driven = self._experience.sample(rng, self._driven_count, drive)
+        return {name: np.concatenate([driven[name], values]) for name, values in recorded.items()}
+
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, Student)
-        taught = None
-        if self._teacher is not None:
-            with torch.no_grad():
-                taught = objective.observe(self._teacher, batch["privileged"], batch["action"])[1]
+        self._experience.learned(model.agent)
+        driven = {"driven_error_m": batch["error_m"][: self._driven_count].median()} if self._driven_count else {}
+        return {**self.metrics(model, batch), **driven}
+
+    def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
+        assert isinstance(model, Student)
+        teacher, teach = self._teacher, None
+        if teacher is not None:
+            # From the student's own h: the teacher's would hold draws of z that the student cannot know.
+            teach = partial(teacher.infer, embedded=teacher.encoder(batch["privileged"].float()).detach())
         observed = seen(model.temporal.channel(batch["features"]), batch["speed_mps"], batch["impulses"])
-        return objective.losses(model.agent, observed, batch, self._config.weights, taught)
+        return objective.losses(model.agent, observed, batch, self._config.weights, teach)
 
 
 class _Sequences:
     """Each run of frames twice: plain and mirrored."""
 
     def __init__(self, shard: Shard, entries: Array) -> None:
-        drives = drives_of(shard)
+        self.drives = drives = drives_of(shard)
+        self.roads: Roads | None = None  # once they are driven in
         self._logs, self._features = WorldLogs.of(drives), entries["features"]
         self._sides, self._ages_s = column_of(drives, "impulse_side"), column_of(drives, "impulse_age_s")
         runs = runs_of(drives, SEQUENCE_STEPS + 1)[:, 1:]  # a clip's first frame has no features
@@ -118,14 +160,5 @@ class _Sequences:
         arena = Arena.as_logged(self._logs[rows].mirrored(view == MIRRORED))
         impulses = impulse_inputs(self._sides[rows], self._ages_s[rows])
         impulses[view == MIRRORED] = impulses[view == MIRRORED, :, ::-1]
-        reward, going = arena.judge()
-        flat = {
-            "features": self._features[view, rows].astype(np.float32),
-            "speed_mps": arena.logs.speed_mps,
-            "impulses": impulses,
-            "privileged": privileged(arena, impulses).numpy(),
-            "action": arena.logged_actions(),
-            "reward": reward,
-            "going": going,
-        }
+        flat = student_episodes.moments(arena, self._features[view, rows], impulses, arena.logged_actions())
         return {name: values.reshape(len(samples), SEQUENCE_STEPS, *values.shape[1:]) for name, values in flat.items()}

@@ -62,7 +62,7 @@ def build(run: Run[Config]) -> Stage:
     return InverseDynamicsStage(model, drives, run)
 
 
-class InverseDynamicsStage(FeatureRunStage):
+class InverseDynamicsStage(FeatureRunStage["_Clips"]):
     def __init__(self, model: InverseDynamics, drives: Selection, run: Run[Config]) -> None:
         self.model, features = model, Features(model.extractor, run.config.cache_folder, run.device)
         super().__init__(features, _Clips, drives, run, (HELD_OUT_SAMPLES, 256))

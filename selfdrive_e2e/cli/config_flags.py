@@ -57,7 +57,8 @@ def _options(annotation: Any, path_metavar: str) -> dict[str, Any]:
     if origin is dict:
         return {"nargs": "+", "action": "extend", "type": _pair, "metavar": "NAME=X"}
     if origin is tuple:
-        each = _options(Path, path_metavar) if arguments[0] is Path else {"type": _table, "metavar": "TABLE"}
+        plain = arguments[0] is Path or typing.get_origin(arguments[0]) is Literal
+        each = _options(arguments[0], path_metavar) if plain else {"type": _table, "metavar": "TABLE"}
         return each | {"nargs": "+", "action": "extend"}
     if annotation is bool:
         return {"action": argparse.BooleanOptionalAction}

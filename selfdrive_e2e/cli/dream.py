@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from selfdrive_e2e.trainer.world_model.model import WorldModel
 
 FORMAT_VERSION = 1
-PARTS = ("cache", "quality", "deviation", "simulator", "anchor")
+PARTS = ("cache", "quality", "priors", "deviation", "simulator", "anchor")
 _RANGES = {
     "start_s": (0, 1e6),
     "seconds": (0.2, 120),
@@ -24,6 +24,7 @@ _RANGES = {
     "guidance": (0, 20),
     "temperature": (0, 2),
     "detail": (0, 1),
+    "recorded_frames": (1, 10),
     "seed": (0, 2**32),
     "limit": (1, 256),
 }
@@ -37,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--guidance", type=float, default=1.0, metavar="X", help="over 1 exaggerates the poses (default: %(default)s)")
     add("--temperature", type=float, default=0.2, metavar="X", help="of a frame's first noise (default: %(default)s)")
     add("--detail", type=float, default=0.3, metavar="X", help="taken from the slid anchor (default: %(default)s)")
+    add("--recorded-frames", type=int, default=2, metavar="N", help="that the model is shown (default: %(default)s)")
+    add("--without-priors", nargs="+", choices=("previous", "anchor", "slid"), metavar="PRIOR",
+        help="withhold some of these warp priors: previous, anchor, slid")  # fmt: skip
     add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
     add = parser.add_argument_group("a video").add_argument
     add("--out", type=Path, default=Path("dream.mp4"), metavar="FILE", help="default: %(default)s")
@@ -54,6 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--limit", type=int, default=24, metavar="N", help="rollouts in each part (default: %(default)s)")
     add("--pose-net", type=Path, metavar="FILE", help="an extractor's checkpoint (default: the source folder's)")
     add("--lpips", type=Path, metavar="FILE", help="LPIPS weights, as safetensors (default: use DINOv2)")
+    add("--resnet", nargs="?", const="microsoft/resnet-50", metavar="NAME",
+        help="judge pictures by a ResNet, which no loss uses: a hub name or a folder (%(const)s)")  # fmt: skip
     add(
         "--dinov2",
         default="facebook/dinov2-small",
@@ -63,6 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
     add = parser.add_argument_group("choosing by reward, which takes --limit, --dinov2 and --json too").add_argument
     add("--choose", type=Path, nargs="+", metavar="POLICY", help="dream these checkpoints' plans, and score the choice")
+    add("--manoeuvres", action="store_true", help="also offer the first plan to the left, right, slower and faster")
     add("--reward", type=Path, metavar="FILE", help="Video2Reward (default: the source folder's)")
     add("--inverse-dynamics", type=Path, metavar="FILE", help="default: the source folder's")
 
@@ -77,7 +84,10 @@ def run(args: argparse.Namespace) -> int:
 
     keep_freed_memory()
     model = load_world_model(args.model or released_checkpoint("world-model", "--model")).to(usable_device(args.device))
-    sampling = Sampling(args.euler_steps, args.guidance, args.temperature, detail=args.detail)
+    model.leave_out([*model.config.without_priors, *(args.without_priors or ())])
+    sampling = Sampling(
+        args.euler_steps, args.guidance, args.temperature, recorded_frames=args.recorded_frames, detail=args.detail
+    )
     if args.choose:
         _choose(args, model, sampling)
     elif args.score:
@@ -91,8 +101,10 @@ def _check_flags(args: argparse.Namespace) -> None:
     for name, (least, most) in _RANGES.items():
         if (value := getattr(args, name)) is not None and not least <= value <= most:
             raise InputError(f"--{name.replace('_', '-')} is from {least:g} to {most:g}, not {value}")
-    if (args.score and args.choose) or (not args.choose and (args.reward or args.inverse_dynamics)):
-        raise InputError("--reward and --inverse-dynamics go with --choose, and --score does not")
+    if (args.score and args.choose) or (not args.choose and (args.reward or args.inverse_dynamics or args.manoeuvres)):
+        raise InputError("--manoeuvres, --reward and --inverse-dynamics go with --choose, and --score does not")
+    if args.resnet and (args.lpips or not args.score):
+        raise InputError("--resnet goes with --score, in place of --lpips")
     if args.score or args.choose:
         if args.json:
             judges = args.pose_net, args.lpips, args.reward, args.inverse_dynamics
@@ -121,19 +133,23 @@ def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") 
 
     from selfdrive_e2e.trainer.data.selection import open_all
     from selfdrive_e2e.trainer.storage.checkpoint import load_extractor
-    from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Distance, Lpips
+    from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Distance, Lpips, ResNetDistance
     from selfdrive_e2e.trainer.world_model.evaluation.pose_net import PoseNet
     from selfdrive_e2e.trainer.world_model.evaluation.score import generated_test_drives, scores
 
     pose_net = PoseNet(load_extractor(args.pose_net or released_checkpoint("extractor", "--pose-net")))
     drives = list(open_all([args.drive]).values()) if args.drive else []
     distance: Distance | None = None
-    if "quality" in args.only:
-        distance = Lpips(args.lpips) if args.lpips else Dinov2Distance(args.dinov2)
+    if {"quality", "priors"} & set(args.only):
+        if args.resnet:
+            distance = ResNetDistance(args.resnet)
+        else:
+            distance = Lpips(args.lpips) if args.lpips else Dinov2Distance(args.dinov2)
     results: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "size": model.config.name,
         "sampling": asdict(sampling),
+        "without_priors": list(model.config.without_priors),
     }
     with tempfile.TemporaryDirectory() as folder:
         if not drives:
@@ -154,6 +170,7 @@ def _choose(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling")
     from selfdrive_e2e.trainer.data.selection import open_all
     from selfdrive_e2e.trainer.methods.video2reward.choice import Judges, choice_scores, generated_choice_drives
     from selfdrive_e2e.trainer.methods.video2reward.inverse_dynamics import InverseDynamics
+    from selfdrive_e2e.trainer.methods.video2reward.manoeuvres import MANOEUVRES
     from selfdrive_e2e.trainer.methods.video2reward.reward import Backbone, RewardHead
     from selfdrive_e2e.trainer.storage.checkpoint import load_stage
 
@@ -162,10 +179,11 @@ def _choose(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling")
     reader = args.inverse_dynamics or released_checkpoint("inverse-dynamics", "--inverse-dynamics")
     judges = Judges(Backbone(args.dinov2), reward, load_stage(reader, "inverse-dynamics", InverseDynamics))
     with tempfile.TemporaryDirectory() as folder:
-        print(f"dreaming up to {args.limit} scenes, {len(policies) + 3} times each", flush=True)
+        dreams = len(policies) + 3 + len(MANOEUVRES) * args.manoeuvres
+        print(f"dreaming up to {args.limit} scenes, {dreams} times each", flush=True)
         drives = list(open_all([args.drive]).values()) if args.drive else []
         drives = drives or generated_choice_drives(Path(folder), model.cameras, args.limit, os.cpu_count() or 1)
-        results = choice_scores(model, sampling, judges, policies, drives, args.limit)
+        results = choice_scores(model, sampling, judges, policies, drives, args.limit, manoeuvres=args.manoeuvres)
     for name, value in results.items():
         print(f"{name}: {_brief(value)}")
     if args.json:

@@ -21,3 +21,15 @@ def seen_box(i420: Array) -> tuple[int, int, int, int]:
     columns, rows = luma.max(0) > 0, luma.max(1) > 0
     right, bottom = (len(seen) - int(seen[::-1].argmax()) for seen in (columns, rows))
     return int(columns.argmax()), int(rows.argmax()), right, bottom
+
+
+def seen_as_in(pictures: Array, recorded: Array) -> Array:
+    """`pictures` (..., H * 3 / 2, W), exactly black beyond the `seen_box` of each one's `recorded` picture."""
+    result = np.empty(pictures.shape, np.uint8)
+    for index in np.ndindex(pictures.shape[:-2]):
+        box, sources = np.array(seen_box(recorded[index])), planes_of(pictures[index])
+        for source, plane, step, black in zip(sources, planes_of(result[index]), (1, 2, 2), (0, 128, 128), strict=True):
+            (left, top), (right, bottom) = box[:2] // step, -(-box[2:] // step)
+            plane[:] = black
+            plane[top:bottom, left:right] = source[top:bottom, left:right]
+    return result

@@ -92,7 +92,8 @@ class Start:
     index: int  # among the clip's frames
 
 
-def clips_of(drive: Drive) -> Iterator[Clip]:
+def clips_of(drive: Drive, *, every_phase: bool = False) -> Iterator[Clip]:
+    """A drive at 20 Hz holds four interleaved runs in each clip. Without `every_phase`, only the last to end counts."""
     arrays, earlier = drive.arrays, earlier_frames(drive)
     camera_from_body = rotation_from_euler(arrays["calibration_rpy"])
     if "misalignment_rad" in arrays:
@@ -101,7 +102,8 @@ def clips_of(drive: Drive) -> Iterator[Clip]:
     body_from_camera[:, :3, :3] = camera_from_body.swapaxes(1, 2)
     world_from_body = arrays["world_from_camera"] @ body_from_camera.swapaxes(1, 2)
     speed_mps, plans = arrays["speed_mps"], arrays.get("plan")
-    for last in np.flatnonzero(np.diff(arrays["clip"], append=-1) != 0):
+    ends = np.flatnonzero(np.diff(arrays["clip"], append=-1) != 0)
+    for last in np.setdiff1d(np.arange(len(drive)), earlier) if every_phase else ends:
         chain = [last]
         while earlier[chain[-1]] >= 0:
             chain.append(earlier[chain[-1]])

@@ -1,13 +1,14 @@
 """Render random episodes and store them as drives."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, open_drive, write_drive
+from selfdrive_e2e.drives.drive import SURFACE_STRIDE_PX, Array, Drive, open_drive, write_drive
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.jobs.workers import in_workers
@@ -75,10 +76,39 @@ class DriveSpec:
 
 def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
+    return render_episode(_episode(spec, number, clip), spec, clip)
+
+
+def render_again(drive: Drive, frames: Array, world_from_camera: Array) -> Array | None:
+    """I420 (count, 2, ...): the scene at some `frames` of one clip, from other poses (count, 4, 4), with no codec.
+
+    None unless this generator made the drive, with nothing borrowed.
+    """
+    about: dict[str, Any] = {"generator": 1} | drive.provenance  # 0.1.0 recorded none
+    if about.get("source") != "generated" or "borrowed" in about:
+        return None
+    settings = {field.name: about[field.name] for field in fields(DriveSpec) if field.name in about}
+    settings |= {"cameras": drive.cameras, "version": about["generator"], "codecs": False}
+    try:
+        if not 0 < (spec := DriveSpec(**settings)).clip_frames <= len(drive):
+            return None
+        episode = _episode(spec, about["number"], int(drive.arrays["clip"][frames[0]]))
+    except (InputError, TypeError, ValueError, LookupError):  # a provenance is free-form
+        return None
+    steps = episode.rendered.start + np.round(drive.arrays["time_s"][frames] / STEP_S).astype(int)
+    poses = episode.world_from_camera.copy()
+    if steps.max() >= len(poses) or not np.allclose(poses[steps], drive.arrays["world_from_camera"][frames], atol=1e-3):
+        return None
+    poses[steps] = world_from_camera
+    shots = _shots(replace(episode, world_from_camera=poses), Labeller(episode), spec, steps.tolist())
+    return np.array([[narrow.i420, wide.i420] for narrow, wide in shots])
+
+
+def _episode(spec: DriveSpec, number: int, clip: int) -> Episode:
     rng = SceneRng(f"drive {spec.seed} {number} {clip}", spec.version)
     if spec.borrow:
         rng.restyle = open_library(spec.borrow).lend
-    episode = chosen_episode(
+    return chosen_episode(
         rng,
         spec.clip_frames * _STEPS_PER_FRAME,
         lane_change=spec.lane_changes,
@@ -86,11 +116,10 @@ def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, A
         traffic=spec.traffic,
         encounter=spec.encounter,
     )
-    return render_episode(episode, spec, clip)
 
 
-def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec) -> Iterator[tuple[Shot, Shot]]:
-    steps, rig = episode.rendered[::_STEPS_PER_FRAME], episode.rig
+def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec, steps: Sequence[int]) -> Iterator[tuple[Shot, Shot]]:
+    rig = episode.rig
     if spec.version < 2:
         yield from (shots_at(episode, labeller, spec.cameras, step) for step in steps)
         return
@@ -104,9 +133,8 @@ def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec) -> Iterator[tu
 
 def render_episode(episode: Episode, spec: DriveSpec, clip: int) -> Iterator[dict[str, Array]]:
     scene, trip, labeller = episode.scene, episode.trip, Labeller(episode)
-    logger = WorldLogger(episode)
-    shots = _shots(episode, labeller, spec)
-    for step, (narrow, wide) in zip(episode.rendered[::_STEPS_PER_FRAME], shots, strict=True):
+    logger, steps = WorldLogger(episode), episode.rendered[::_STEPS_PER_FRAME]
+    for step, (narrow, wide) in zip(steps, _shots(episode, labeller, spec, steps), strict=True):
         row = {
             "narrow": narrow.i420,
             "wide": wide.i420,

@@ -1,7 +1,7 @@
 """Everything needed to rebuild a tokenizer or a world model, and their named sizes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.models import limits
@@ -10,6 +10,8 @@ LATENT_CHANNELS = 4
 CELL_PX = 8  # a latent cell's side
 MAX_LATENT = 8.0  # in deviations: a dream is held within it, so that no fault can grow without bound
 CONTEXT_FRAMES = 10  # 2 s
+
+MovedPrior = Literal["previous", "anchor", "slid"]  # see warp_priors.py
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class WorldConfig:
     lora_rank: int = 0  # adapters beside the Transformer's frozen matrices
     slide_anchor: bool = False  # a fourth warp prior: see sliding.py
     survey_channels: int = 0  # of the convolutions that compare the warp priors, once a frame
+    without_priors: tuple[MovedPrior, ...] = ()  # these are not computed, and count as never seen
 
     def __post_init__(self) -> None:
         patches = dict.fromkeys(("patch_cells", "anchor_patch_frames"), limits.MAX_KERNEL)

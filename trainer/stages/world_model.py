@@ -21,7 +21,7 @@ from selfdrive_e2e.trainer.engine.feed import stored_drives
 from selfdrive_e2e.trainer.engine.run import RESUME_NAME, Run
 from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.models.config import PolicyConfig
-from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS, world_preset
+from selfdrive_e2e.trainer.models.world_config import LATENT_CHANNELS, MovedPrior, world_preset
 from selfdrive_e2e.trainer.teachers.plan_batches import PlanBatches
 from selfdrive_e2e.trainer.world_model.batches import FULL_WINDOW, SHORT_WINDOW, Source, WindowBatches
 from selfdrive_e2e.trainer.world_model.latent_cache import LatentCache
@@ -54,6 +54,9 @@ class Config(WorldOptions, StageConfig):
     lora_rank: int | None = Field(
         None, ge=1, le=MAX_LORA_RANK, description="train only adapters of this rank, and the pose encoder"
     )
+    without_priors: tuple[MovedPrior, ...] | None = Field(
+        None, description="warp priors to leave out: previous, anchor or slid (default: as in --init)"
+    )
     fsdp: Annotated[bool, Role.MACHINE] = Field(
         False, description="under torchrun, share out the weights and the optimiser among the ranks"
     )
@@ -69,6 +72,8 @@ def build(run: Run[Config]) -> Stage:
     drives = Selection(posed.train | unposed, posed.held_out)
     architecture = run.start(drives, config.tokenizer if config.tokenizer and config.tokenizer.is_file() else None)
     model = _starting_model(run, architecture).to(run.device)
+    if config.without_priors is not None:
+        model.leave_out(config.without_priors)
     run.parts = {"tokenizer": model.tokenizer.config, "world": model.config}
     return WorldModelStage(model, drives, unposed.keys(), run)
 

@@ -44,7 +44,7 @@ class WindowBatches:
         self._options, self._reels = options, []
         for source in sources:
             expert, plans = is_expert(source.drive), teachable_plans(source.drive)
-            clips = [clip for clip in clips_of(source.drive) if len(clip.frames) >= FULL_WINDOW]
+            clips = [clip for clip in clips_of(source.drive, every_phase=True) if len(clip.frames) >= FULL_WINDOW]
             footage = [Footage.of(source.drive, clip, source.latents) for clip in clips]
             self._reels += [_Reel(one, plans, source.posed, expert) for one in footage]
         experts = np.array([reel.expert for reel in self._reels], bool)

@@ -17,7 +17,7 @@ from selfdrive_e2e.trainer.world_model.conditions import anchor_inputs, frame_in
 from selfdrive_e2e.trainer.world_model.footage import Shots
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Belief, Embedded
-from selfdrive_e2e.trainer.world_model.warp_priors import Movable, each_prior, fine_detail, known
+from selfdrive_e2e.trainer.world_model.warp_priors import Movable, each_prior, fine_detail, known, prior_places
 
 _DETAIL_FROM_FRAMES = 6  # until then the dream still holds what was recorded, and the slid anchor eases in
 
@@ -88,6 +88,14 @@ class Dream:
         return self._drawn
 
     @torch.inference_mode()
+    def blend(self, shot: Shots, anchor: Anchor, shares: Tensor) -> Shots:
+        """In place of `draw`, with no network: the warp priors, each by its share."""
+        inputs = self._inputs(Shots.stack([self._past[-1], shot], axis=1), anchor)
+        priors = each_prior(self._last_priors(inputs), self._model.config)
+        blended = torch.einsum("nkpchw,p->nkchw", priors, shares.to(priors))
+        return shot.showing(blended.clamp(-MAX_LATENT, MAX_LATENT).cpu().numpy())
+
+    @torch.inference_mode()
     def plan(self, situation: Situation, anchor: Anchor) -> Array:
         """The Plan Head's next 10 s (count, 33, 6), from the last frame that was seen."""
         model, inputs = self._model, self._inputs(Shots.stack(self._past, axis=1), anchor)
@@ -97,13 +105,7 @@ class Dream:
 
     def _velocity_field(self, shots: Shots, anchor: Anchor) -> Callable[[Tensor, Tensor], Tensor]:
         network, inputs = self._model.network, self._inputs(shots, anchor)
-        last = torch.zeros_like(inputs["time_s"], dtype=torch.bool)
-        last[:, -1] = True
-        if self._last_anchor is None or not torch.equal(self._last_anchor[0], inputs["anchor"]):
-            latents = inputs["anchor"].clone()  # the caller may write over its own
-            self._last_anchor = latents, self._model.anchors({"anchor": latents})
-        priors = self._model.priors(inputs, last, self._last_anchor[1])
-        context = self._context(inputs, last.shape[1] - 1)
+        priors, context = self._last_priors(inputs), self._context(inputs, inputs["time_s"].shape[1] - 1)
         cache = network.transformer.cache(context.tokens, context.condition) if self._sampling.cached else []
         survey = network.survey(priors)
         detail = self._sampling.detail * min(self._dreamt_in_a_row / _DETAIL_FROM_FRAMES, 1)
@@ -114,13 +116,21 @@ class Dream:
             frame = network.embed_frames(canvas, tau[:, None], inputs["cues"][:, -1:], inputs["time_s"][:, -1:])
             tokens = network.read(frame if cache else context.then(frame), 1, cache)
             belief = network.believe(tokens[:, 0], canvas[:, 0], survey)
-            if detail and network.config.slide_anchor:
+            if detail and "slid" in prior_places(self._model.config):
                 # A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
                 lacking = fine_detail(each_prior(priors, network.config)[:, :, -1] - belief.mean, 5)
                 belief = Belief(belief.mean + detail * anchored * lacking, belief.spread)
             return belief.velocity(noisy, tau)
 
         return velocity
+
+    def _last_priors(self, inputs: dict[str, Tensor]) -> Tensor:
+        last = torch.zeros_like(inputs["time_s"], dtype=torch.bool)
+        last[:, -1] = True
+        if self._last_anchor is None or not torch.equal(self._last_anchor[0], inputs["anchor"]):
+            latents = inputs["anchor"].clone()  # the caller may write over its own
+            self._last_anchor = latents, self._model.anchors({"anchor": latents})
+        return self._model.priors(inputs, last, self._last_anchor[1])
 
     def _context(self, inputs: dict[str, Tensor], frames: int) -> Embedded:
         network = self._model.network

@@ -1,6 +1,6 @@
 """The whole world model: a frozen tokenizer, the Diffusion Transformer, and the Plan Head that reads it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cache, partial
 from typing import Self
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from selfdrive_e2e.trainer.models.config import PolicyConfig
 from selfdrive_e2e.trainer.models.heads import readout
-from selfdrive_e2e.trainer.models.world_config import WorldConfig
+from selfdrive_e2e.trainer.models.world_config import MovedPrior, WorldConfig
 from selfdrive_e2e.trainer.teachers.plan_model import PlanModel
 from selfdrive_e2e.trainer.world_model.lora import add_adapters, merge_adapters
 from selfdrive_e2e.trainer.world_model.network import DiffusionTransformer, Inputs
@@ -49,6 +49,10 @@ class WorldModel(nn.Module):
         """What the Plan Head is told of a frame, from its tokens (..., tokens, width)."""
         scene: Tensor = self.scene_head(tokens.float().mean(-2))
         return scene
+
+    def leave_out(self, priors: Collection[MovedPrior]) -> None:
+        """From here on, do without these warp priors, and with all others."""
+        self.config = self.warp_priors.config = replace(self.config, without_priors=tuple(sorted(set(priors))))
 
     def adapt(self, rank: int) -> None:
         """From here on, train only adapters in the Transformer, and the pose encoder."""

@@ -26,7 +26,7 @@ Inputs = Mapping[str, Tensor]  # as made by conditions.py
 _SURVEY_BLOCKS = 5
 # Whatever is added to every frame piles up in a dream, so the noise of training must reach the picture only weakly.
 _TOKEN_GAIN, _CORRECTION_GAIN = 0.25, 0.1
-_FIRST_LOG_ODDS = (0.0, -2.0, -1.0, -0.5)  # of each prior, before any training
+FIRST_LOG_ODDS = (0.0, -2.0, -1.0, -0.5)  # of each prior, before any training
 _TYPICAL_SURPRISE = 0.35  # the deviation of a frame from the previous one, warped
 
 
@@ -158,7 +158,7 @@ def _corrected(priors: Tensor, correction: Tensor, spread: Tensor, weights: Tens
 
 def _mixed(priors: Tensor, correction: Tensor, spread: Tensor, weights: Tensor) -> Belief:
     """A mean of four priors, which it can change little. Mixing blurs, so the last of `weights` sharpens it again."""
-    shares = (2 * weights[:, :, :-1] + weights.new_tensor(_FIRST_LOG_ODDS)[:, None, None]).softmax(2)
+    shares = (2 * weights[:, :, :-1] + weights.new_tensor(FIRST_LOG_ODDS)[:, None, None]).softmax(2)
     mean = (shares[:, :, :, None] * priors).sum(2)
     sharpened = mean + 0.5 * weights[:, :, -1:].tanh() * fine_detail(mean, 3)
     return Belief(sharpened + _CORRECTION_GAIN * correction, 0.02 + 0.2 * F.softplus(2 * spread))

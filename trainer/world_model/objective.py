@@ -25,10 +25,11 @@ def noise_times(shape: torch.Size, bias: float) -> Tensor:
 def noise_schedule(count: int, frames: int, options: WorldOptions) -> tuple[Tensor, Tensor, Tensor]:
     """Each frame's noise time, the time that the model is told, and which windows are augmented.
 
-    A frame that is told 0 is context and has no loss. In an augmented window, that is all but the last.
+    A frame that is told 0 is context and has no loss. In an augmented window, that is all but the last. The same
+    share of the others has so long a context too, or the model would tell noise by the length, and distrust it.
     """
-    augmented = torch.rand(count) < options.noise_augmentation
-    context = torch.where(augmented, frames - 1, (frames * torch.rand(count) ** 6).long())
+    augmented, whole = torch.rand(2, count) < options.noise_augmentation
+    context = torch.where(augmented | whole, frames - 1, (frames * torch.rand(count) ** 6).long())
     is_context = torch.arange(frames) < context[:, None]
     told = noise_times(is_context.shape, options.noise_bias) * ~is_context
     secret = (AUGMENTATION_LOGIT_DEVIATION * torch.randn(count, frames)).sigmoid()

@@ -8,7 +8,7 @@ from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.network import Embedded, Inputs
 
 _POSE_INPUTS = ("warps", "levels", "routes", "cues", "time_s")
-WHOLLY_DREAMT_SHARE = 0.5
+WHOLLY_DREAMT_SHARE, WHOLLY_RECORDED_SHARE = 0.45, 0.3
 
 
 def recorded_openings(count: int, frames: int) -> Tensor:
@@ -16,7 +16,9 @@ def recorded_openings(count: int, frames: int) -> Tensor:
 
     If all were dreamt from their start, a long context would always be a worn one, and the model would distrust it.
     """
-    return torch.randint(1, frames, (count,)) * (torch.rand(count) >= WHOLLY_DREAMT_SHARE)
+    kind = torch.rand(count)
+    opening = torch.where(kind > 1 - WHOLLY_RECORDED_SHARE, frames, torch.randint(1, frames, (count,)))
+    return opening * (kind >= WHOLLY_DREAMT_SHARE)
 
 
 @torch.no_grad()
@@ -35,12 +37,15 @@ def dream_windows(model: WorldModel, inputs: Inputs, recorded: Tensor) -> tuple[
     for frame in range(frames):
         now = {name: inputs[name][:, frame : frame + 1] for name in _POSE_INPUTS}
         priors.append(model.priors(now | {"previous": previous, "anchor": inputs["anchor"]}, tau > 0, anchors))
-        canvas = network.canvas(priors[-1][:, None], previous, tau)
-        drawn = network.embed_frames(canvas, tau, now["cues"], now["time_s"])
-        belief = network.believe(network.read(context.then(drawn) if context else drawn, 1, cache)[:, 0], canvas[:, 0])
-        sample = belief.mean + temperature * belief.spread * torch.randn_like(belief.spread)
-        kept = (frame < recorded).view(count, 1, 1, 1, 1)
-        previous = torch.where(kept, inputs["latents"][:, frame], sample.clamp(-MAX_LATENT, MAX_LATENT))[:, None]
+        latents, kept = inputs["latents"][:, frame], (frame < recorded).view(count, 1, 1, 1, 1)
+        if not kept.all():
+            canvas = network.canvas(priors[-1][:, None], previous, tau)
+            drawn = network.embed_frames(canvas, tau, now["cues"], now["time_s"])
+            tokens = network.read(context.then(drawn) if context else drawn, 1, cache)
+            belief = network.believe(tokens[:, 0], canvas[:, 0])
+            sample = belief.mean + temperature * belief.spread * torch.randn_like(belief.spread)
+            latents = torch.where(kept, latents, sample.clamp(-MAX_LATENT, MAX_LATENT))
+        previous = latents[:, None]
         context = network.embed_frames(network.context_canvas(previous), 0 * tau, now["cues"], now["time_s"])
         dreamt.append(previous)
     return torch.cat(dreamt, dim=1), torch.stack(priors, dim=1)

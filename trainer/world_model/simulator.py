@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from selfdrive_e2e.drives.drive import Array, Drive
-from selfdrive_e2e.drives.frames import GAP_S
+from selfdrive_e2e.drives.frames import GAP_S, Pictures
+from selfdrive_e2e.drives.i420 import seen_as_in
 from selfdrive_e2e.drives.track import Start
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.selection import fingerprint
@@ -43,9 +44,9 @@ class WorldSimulator:
     RANGE_M = 4.0
 
     def begin(self, starts: Sequence[Start], rng: np.random.Generator) -> "GeneratedViews":
-        return GeneratedViews(
-            self.model, self._scenes(starts), Dream(self.model, self.sampling, int(rng.integers(1 << 62)))
-        )
+        dream = Dream(self.model, self.sampling, int(rng.integers(1 << 62)))
+        first = [Pictures(start.drive, self.model.cameras).frame(start.clip.frames[start.index]) for start in starts]
+        return GeneratedViews(self.model, self._scenes(starts), dream, np.array(first))
 
     def watch(self, starts: Sequence[Start]) -> "Watcher":
         return Watcher(self.model, self._scenes(starts), Dream(self.model, self.sampling))
@@ -88,17 +89,20 @@ class StoredWorld:
 
 
 class GeneratedViews:
-    """The first frame is dreamt from the recorded one of the same moment, and every later one from dreams."""
+    """The first frame is dreamt from the recorded one of the same moment, and every later one from dreams.
 
-    def __init__(self, model: WorldModel, scenes: Scenes, dream: Dream) -> None:
+    What lies beyond the sensors in the `first` recorded pictures stays black, which is how a policy knows it.
+    """
+
+    def __init__(self, model: WorldModel, scenes: Scenes, dream: Dream, first: Array) -> None:
         self.range_m = np.full(len(scenes), WorldSimulator.RANGE_M)
-        self._model, self._scenes, self._dream = model, scenes, dream
+        self._model, self._scenes, self._dream, self._first = model, scenes, dream, first
         dream.see(scenes.recorded(0))
 
     def render(self, step: int, poses: Array, alive: Array) -> Array:
         shot = self._dream.draw(self._scenes.moved(step, poses), self._scenes.anchor(step, PICTURE_ANCHOR_STEPS))
         self._dream.see(shot)
-        return self._model.tokenizer.decode(shot.latents)
+        return seen_as_in(self._model.tokenizer.decode(shot.latents), self._first)
 
 
 class Watcher:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from selfdrive_e2e.drives.drive import Array
+from selfdrive_e2e.drives.i420 import seen_as_in
 from selfdrive_e2e.trainer.data.planes import (
     PLANES,
     i420_from_planes,
@@ -45,6 +46,9 @@ class Tokenizer(nn.Module, ABC):
         grids = torch.tensor(latents, dtype=torch.float32, device=next(self.parameters()).device).flatten(0, -4)
         pictures = [i420_from_planes(self.planes(some)) for some in grids.split(_PICTURES_AT_ONCE)]
         return torch.cat(pictures).unflatten(0, latents.shape[:-3]).cpu().numpy()
+
+    def reconstruct(self, i420: Array) -> Array:
+        return seen_as_in(self.decode(self.encode(i420)), i420)
 
 
 class Residual(nn.Module):

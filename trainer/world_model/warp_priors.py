@@ -21,6 +21,12 @@ def prior_count(config: WorldConfig) -> int:
     return 3 + config.slide_anchor
 
 
+def prior_places(config: WorldConfig) -> dict[str, int]:
+    """Where `each_prior` has those that are moved, and not left out."""
+    places = {"previous": 0, "anchor": 1} | ({"slid": 3} if config.slide_anchor else {})
+    return {name: place for name, place in places.items() if name not in config.without_priors}
+
+
 def prior_channels(config: WorldConfig) -> int:
     """After the priors: how well each moved one was seen, and how well the slid one's lines matched."""
     return prior_count(config) * LATENT_CHANNELS + 2 + 2 * config.slide_anchor
@@ -57,7 +63,7 @@ class WarpPriors(nn.Module):
 
     def __init__(self, cameras: Cameras, config: WorldConfig) -> None:
         super().__init__()
-        self._config = config
+        self.config = config
         self.cells = Warp(cameras, CELL_PX)
         # Models without the slid prior were trained on the coarser warp.
         self.planes = PlaneWarp(cameras) if config.slide_anchor else Warp(cameras, 2)
@@ -66,7 +72,7 @@ class WarpPriors(nn.Module):
     @torch.no_grad()
     def movable(self, tokenizer: Tokenizer, latents: Tensor) -> Movable:
         """What the trip through pixels loses is kept, or it would pile up from frame to frame."""
-        if not self._config.warp_pixels:
+        if not self.config.warp_pixels:
             return Movable(None, latents)
         planes = [tokenizer.planes(some.flatten(0, 1)).unflatten(0, (-1, 2)) for some in latents.split(_FRAMES_AT_ONCE)]
         return Movable(torch.cat(planes), latents - torch.cat([_encoded(tokenizer, some) for some in planes]))
@@ -79,24 +85,30 @@ class WarpPriors(nn.Module):
         window, frame = wanted.nonzero().unbind(1)
         previous, warps = inputs["previous"][wanted], inputs["warps"][wanted]
         # A prior that cannot be moved stays as it is, and counts as not seen.
-        priors = previous.new_zeros(len(window), 2, prior_channels(self._config), *self.cells.shape)
-        each, seen = each_prior(priors, self._config), priors[:, :, prior_count(self._config) * LATENT_CHANNELS :]
+        priors = previous.new_zeros(len(window), 2, prior_channels(self.config), *self.cells.shape)
+        each, seen = each_prior(priors, self.config), priors[:, :, prior_count(self.config) * LATENT_CHANNELS :]
         each[:] = previous[:, :, None]
-        each[:, :, 1] = inputs["anchor"][window, 0]
+        used = prior_places(self.config)
+        if "anchor" in used:
+            each[:, :, 1] = inputs["anchor"][window, 0]
         follows, anchored = known(warps).unbind(1)
         moving = (follows | anchored).nonzero()[:, 0]
         for start in range(0, len(moving), _FRAMES_AT_ONCE):
             rows = moving[start : start + _FRAMES_AT_ONCE]
-            behind, planes = self._warped(tokenizer, self.movable(tokenizer, previous[rows]), warps[rows, 0])
-            each[rows[follows[rows]], :, 0] = behind[follows[rows]]
-            seen[rows, :, :1] = self.cells.seen(warps[rows, 0])
-            if not (led := anchored[rows]).any():
+            planes = None
+            if used.keys() & {"previous", "slid"}:
+                behind, planes = self._warped(tokenizer, self.movable(tokenizer, previous[rows]), warps[rows, 0])
+            if "previous" in used:
+                each[rows[follows[rows]], :, 0] = behind[follows[rows]]
+                seen[rows, :, :1] = self.cells.seen(warps[rows, 0])
+            if not (led := anchored[rows]).any() or not used.keys() & {"anchor", "slid"}:
                 continue
             rows = rows[led]
             anchor = anchors()[window[rows]]
-            each[rows, :, 1] = self._warped(tokenizer, anchor, warps[rows, 1])[0]
-            seen[rows, :, 1:2] = self.cells.seen(warps[rows, 1])
-            if self.slider is not None:
+            if "anchor" in used:
+                each[rows, :, 1] = self._warped(tokenizer, anchor, warps[rows, 1])[0]
+                seen[rows, :, 1:2] = self.cells.seen(warps[rows, 1])
+            if "slid" in used:
                 assert planes is not None
                 levels, routes = (inputs[name][window[rows], frame[rows]] for name in ("levels", "routes"))
                 each[rows, :, 3], seen[rows, :, 2:] = self._slid(tokenizer, planes[led], anchor, levels, routes)

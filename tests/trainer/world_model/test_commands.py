@@ -71,12 +71,13 @@ def test_the_perceptual_loss_moves_both_models_and_a_resumed_run_keeps_it(
 
 @pytest.mark.usefixtures("brief_validation")
 def test_lora_resumes_with_its_recipe_and_moves_only_the_transformer_and_the_poses(long_drives, world, tmp_path):
-    first = ["--init", world, "--lora-rank", 2, "--steps", 3, "--pose-dropout", 0.5]
+    first = ["--init", world, "--lora-rank", 2, "--steps", 3, "--pose-dropout", 0.5, "--without-priors", "slid"]
     unposed = ["--unposed", find_drives(long_drives)[0]]
     assert train("world-model", long_drives, tmp_path, *first, *unposed) == 0
     assert train("world-model", long_drives, tmp_path, "--steps", 5, *unposed) == 0
     runs = read_info(tmp_path / "world-model.safetensors").provenance["runs"]
     assert [run["data"]["recipe"]["pose_dropout"] for run in runs] == [0.5, 0.5]
+    assert load_world_model(tmp_path / "world-model.safetensors").config.without_priors == ("slid",)
     before, after = (load_world_model(path).state_dict() for path in (world, tmp_path / "world-model.safetensors"))
     moved = {name.split(".")[1] for name in before if not torch.equal(before[name], after[name])}
     assert moved == {"transformer", "pose_encoder"}

@@ -44,6 +44,7 @@ def test_an_augmented_window_has_noisy_context_that_is_said_to_be_clean():
     assert not told[augmented, :-1].any() and told[:, -1].all()
     assert float(tau[augmented, :-1].logit().std()) == pytest.approx(0.25, abs=0.02)
     assert torch.equal(tau[~augmented], told[~augmented]) and torch.equal(tau[:, -1], told[:, -1])
+    assert float(augmented[~told[:, :-1].any(1)].float().mean()) < 0.65  # so a long context does not give it away
     assert not noise_schedule(4000, 5, WorldOptions(noise_augmentation=0))[2].any()
 
 

@@ -19,7 +19,7 @@ def test_a_scored_frame_sees_the_anchor_earlier_context_and_itself():
 
 def test_a_context_of_any_length_may_be_recorded_or_dreamt(model, source):
     torch.manual_seed(0)
-    assert set(recorded_openings(200, 4).tolist()) == {0, 1, 2, 3}
+    assert set(recorded_openings(200, 4).tolist()) == {0, 1, 2, 3, 4}
     arrays = WindowBatches([source], WorldOptions()).draw(np.random.default_rng(0), 2, 4)
     batch = {name: torch.tensor(array) for name, array in arrays.items()}
     frames, _ = dream_windows(model, batch, torch.tensor([0, 3]))

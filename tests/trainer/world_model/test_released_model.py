@@ -57,6 +57,7 @@ def test_it_follows_steering_and_its_anchor_pulls_it_back(held_out, tmp_path):
     assert scores["cache_max_difference"] < 1e-3
     assert 0.7 < scores["deviation_as_simulator"]["followed"] < 1.3
     assert 0.7 < scores["deviation_as_simulator"]["readable"] < 1.2
+    assert 0.7 < scores["deviation_as_simulator"]["readable_in_renders"] < 1.2
     pull = scores["anchor_pull"]
     assert pull["anchored"]["median_distance_m"] < 0.2 < pull["unanchored"]["median_distance_m"]
 
@@ -82,6 +83,7 @@ def test_what_cannot_be_scored_says_why(held_out, long_drives, tmp_path, capsys)
     for flags, message in (
         ([held_out, "--lpips", RELEASED / "tokenizer.safetensors"], "does not hold LPIPS"),
         ([held_out, "--lpips", __file__], "cannot read LPIPS"),
+        ([held_out, "--resnet", tmp_path], "cannot load a ResNet"),
         ([held_out, "--dinov2", tmp_path], "cannot load DINOv2"),
         ([held_out, "--only", "cache", "--pose-net", RELEASED / "planner.safetensors"], "planner"),
         ([long_drives, "--only", "cache"], "no clip has 8.2 s"),
@@ -105,6 +107,7 @@ def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dino
     flags = [
         "--choose",
         RELEASED / "policy.safetensors",
+        "--manoeuvres",
         "--limit",
         2,
         "--euler-steps",
@@ -114,8 +117,9 @@ def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dino
     ]
     assert main(["dream", str(held_out), *map(str, flags)]) == 0
     scores = json.loads((tmp_path / "out.json").read_text())
-    choice = scores["choice"]
-    assert choice["at_random"] == pytest.approx((choice["1 policy"] + choice["video prediction"]) / 2)
+    choice, candidates = scores["choice"], ("1 policy", "left", "right", "brake", "hurry", "video prediction")
+    assert choice["at_random"] == pytest.approx(np.mean([choice[name] for name in candidates]))
+    assert choice["left"] != choice["1 policy"] != choice["right"] and "rank_correlation_in_recordings" in scores
     assert 0.7 < choice["1 policy"] <= choice["best_possible"] >= choice["by_reward"]
     assert scores["trajectory_error_m"]["recorded_video"]["aside"] < 0.6
 

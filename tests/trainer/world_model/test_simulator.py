@@ -1,7 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
+from selfdrive_e2e.drives.i420 import planes_of
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
+from selfdrive_e2e.drives.track import Start, clips_of
 from selfdrive_e2e.trainer.models.policy import Policy
 from selfdrive_e2e.trainer.presets import TINY
 from selfdrive_e2e.trainer.rollout.worker import RolloutWorker
@@ -38,3 +42,14 @@ def test_a_damaged_cache_of_latents_is_made_again(model, drives, planner, tmp_pa
     path.write_bytes(whole[: len(whole) // 2] if damage is None else damage)
     features()
     assert path.read_bytes() == whole
+
+
+def test_a_dream_is_black_beyond_the_sensor_that_recorded_it(model, drives, tmp_path):
+    narrow = np.array(drives[0].arrays["narrow"])
+    narrow[:, : TINY.narrow.height, 40:] = 0
+    drive = dataclasses.replace(drives[0], arrays={**drives[0].arrays, "narrow": narrow})
+    clip = next(clips_of(drive))
+    views = WorldSimulator(model, tmp_path).begin([Start(drive, clip, 0)], np.random.default_rng(0))
+    luma, u, v = planes_of(views.render(0, clip.track[:1], np.ones(1, bool))[0, 0])
+    assert not luma[:, 40:].any() and (u[:, 20:] == 128).all() and (v[:, 20:] == 128).all()
+    assert luma[:, 39].any() and (u[:, :20] != 128).any()

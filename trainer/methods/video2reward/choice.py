@@ -1,6 +1,6 @@
 """ReSim's uses of a world model: read its dreams back as trajectories, and choose among plans by their reward."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from selfdrive_e2e.trainer.data.context import IMPULSE_SLOTS
 from selfdrive_e2e.trainer.data.temporal_batches import HELD_OUT_DELAY_S
 from selfdrive_e2e.trainer.methods.video2reward.infractions import STEPS, infractions, rank_correlation
 from selfdrive_e2e.trainer.methods.video2reward.inverse_dynamics import InverseDynamics, features_of
+from selfdrive_e2e.trainer.methods.video2reward.manoeuvres import MANOEUVRES, dreamt, varied
 from selfdrive_e2e.trainer.methods.video2reward.reward import FRAMES, Backbone, RewardHead
 from selfdrive_e2e.trainer.models.policy import Policy, likeliest
 from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
@@ -54,19 +55,21 @@ def choice_scores(
     policies: Mapping[str, Policy],
     drives: Sequence[Drive],
     limit: int,
+    *,
+    manoeuvres: bool = False,
 ) -> dict[str, Any]:
-    """No dream has an anchor, which would tell it the recorded future."""
+    """With `manoeuvres`, the first policy's plan is also offered in each of those variations."""
+    variations = MANOEUVRES if manoeuvres else {}
     for config in (judges.inverse_dynamics.extractor.config, *(policy.config for policy in policies.values())):
         if (config.narrow, config.wide) != model.cameras:
             raise InputError("the world model, the inverse-dynamics model and the candidates must be of one preset")
     scenes = list(_scenes(drives))[:limit]
     if not scenes:
         raise InputError(f"no clip has {CLIP_FRAMES} logged frames in one lane: `data generate --traffic` makes some")
-    parts = [
-        _judge(model, sampling, judges, policies, scenes[at : at + _BATCH]) for at in range(0, len(scenes), _BATCH)
-    ]
+    batches = (scenes[at : at + _BATCH] for at in range(0, len(scenes), _BATCH))
+    parts = [_judge(model, sampling, judges, policies, variations.values(), batch) for batch in batches]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    true, judged, names = found.pop("true"), found.pop("judged"), [*policies, VIDEO_POLICY]
+    true, judged, names = found.pop("true"), found.pop("judged"), [*policies, *variations, VIDEO_POLICY]
 
     def table(rows: Array) -> dict[str, Any]:
         scores, chosen = true[rows], true[rows, judged[rows].argmax(axis=1)]
@@ -78,11 +81,14 @@ def choice_scores(
         return {"scenes": len(rows), **means, "standard_error_of_gain": float(gain.std() / np.sqrt(len(rows)))}
 
     contested = np.flatnonzero(np.ptp(true, axis=1) > CONTESTED)
-    correlation = rank_correlation(judged.ravel(), true.ravel())
+    correlations = {
+        "rank_correlation_in_dreams": rank_correlation(judged.ravel(), true.ravel()),
+        "rank_correlation_in_recordings": rank_correlation(*found.pop("recording").T),
+    }
     return {
         "choice": table(np.arange(len(true))),
         "contested_choice": table(contested) if len(contested) else None,
-        "rank_correlation_in_dreams": correlation if np.isfinite(correlation) else None,
+        **{name: value if np.isfinite(value) else None for name, value in correlations.items()},
         "trajectory_error_m": {
             name: {"ahead": float(errors[..., 0].mean()), "aside": float(errors[..., 1].mean())}
             for name, errors in found.items()
@@ -108,6 +114,7 @@ def _judge(
     sampling: Sampling,
     judges: Judges,
     policies: Mapping[str, Policy],
+    variations: Collection[tuple[float, float]],
     scenes: Sequence[tuple[Take, WorldLogs]],
 ) -> dict[str, Array]:
     studio = Studio(model, [take for take, _ in scenes], sampling, CLIP_FRAMES)
@@ -117,17 +124,25 @@ def _judge(
     def read(pictures: Array) -> Array:
         return judges.inverse_dynamics.read(pictures, now[:, 0, 3])
 
-    plans = [*(_plan(policy, studio) for policy in policies.values()), read(_dream(studio, None))]
-    true = [[infractions(log, plan[[row]]).score[0] for plan in plans] for row, (_, log) in enumerate(scenes)]
-    judged = []
-    for plan in plans:
-        pictures = _dream(studio, placed(plan, now))[:, FRAMES, 1]
-        judged.append(judges.reward.score(np.stack([judges.backbone.tokens(clip) for clip in pictures])))
-    readings = {"recorded_video": read(studio.pictures[:, _NOW:]), "dreamt_video": read(_dream(studio, recorded))}
+    def true_scores(tracks: Array) -> Array:
+        return np.array([infractions(log, tracks[[row]]).score[0] for row, (_, log) in enumerate(scenes)])
+
+    def rewards(pictures: Array) -> Array:
+        return judges.reward.score(np.stack([judges.backbone.tokens(clip) for clip in pictures[:, FRAMES, 1]]))
+
+    plans = [_plan(policy, studio) for policy in policies.values()]
+    plans += [np.stack([varied(track, *variation) for track in plans[0]]) for variation in variations]
+    plans.append(read(dreamt(studio, _NOW, None)))
+    scores = {
+        "true": np.stack([true_scores(plan) for plan in plans], axis=1),
+        "judged": np.stack([rewards(dreamt(studio, _NOW, placed(plan, now))) for plan in plans], axis=1),
+        "recording": np.stack([rewards(studio.pictures[:, _NOW:]), true_scores(driven)], axis=1),
+    }
+    readings = {"recorded_video": read(studio.pictures[:, _NOW:]), "dreamt_video": read(dreamt(studio, _NOW, recorded))}
     readings |= {"video_prediction_policy": plans[-1], "straight_on": 0 * driven}
     readings["straight_on"][..., 0] = now[..., 3] * np.linspace(0, 3, STEPS + 1)
     errors = {name: np.abs(track - driven)[:, 1:, :2] for name, track in readings.items()}
-    return errors | {"true": np.array(true), "judged": np.stack(judged, axis=1)}
+    return errors | scores
 
 
 @torch.inference_mode()
@@ -140,18 +155,3 @@ def _plan(policy: Policy, studio: Studio) -> Array:
     delay_s, impulses = torch.tensor(HELD_OUT_DELAY_S), torch.zeros(len(features), 1, IMPULSE_SLOTS, 2)
     outputs = policy.temporal(features, speed_mps, left_hand, delay_s.expand(len(features), 1, 2), impulses)
     return planar_future(likeliest(outputs["plan"], outputs["plan_logits"])[:, 0].double().numpy())[0][:, : STEPS + 1]
-
-
-def _dream(studio: Studio, tracks: Array | None) -> Array:
-    """The present frame and 3 s of dream, along `tracks` or else wherever the model likes."""
-    dream, everywhere, pictures = (
-        studio.dream(CONTEXT_FRAMES),
-        np.ones(len(studio.takes), bool),
-        [studio.pictures[:, _NOW]],
-    )
-    for step in range(1, STEPS + 1):
-        shot = studio.scenes.moved(_NOW + step, np.zeros((len(everywhere), 4)) if tracks is None else tracks[:, step])
-        shot.forget_poses(everywhere & (tracks is None))
-        dream.see(shot := dream.draw(shot, studio.scenes.anchor(0, 0).without(everywhere)))
-        pictures.append(studio.model.tokenizer.decode(shot.latents))
-    return np.stack(pictures, axis=1)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.drives.frames import Pictures
+from selfdrive_e2e.drives.i420 import seen_as_in
 from selfdrive_e2e.drives.track import Clip, clips_of
 from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.sim.situation import ANCHOR_POSES
@@ -52,8 +54,14 @@ class Take:
 
 
 def takes_of(drives: Sequence[Drive], wanted: Callable[[Take], bool], limit: int) -> list[Take]:
-    takes = (Take(drive, clip) for drive in drives for clip in clips_of(drive) if len(clip.frames) >= FRAMES)
-    return [take for take in takes if wanted(take)][:limit]
+    """A long clip gives several, whose dreamt parts do not overlap."""
+    takes = (
+        Take(drive, clip.part(first))
+        for drive in drives
+        for clip in clips_of(drive)
+        for first in range(0, len(clip.frames) - FRAMES + 1, STEPS)
+    )
+    return list(islice(filter(wanted, takes), limit))
 
 
 class Studio:
@@ -66,6 +74,10 @@ class Studio:
         self.latents = model.tokenizer.encode(self.pictures)
         footage = [Footage.of_clip(t.drive, t.clip, z) for t, z in zip(takes, self.latents, strict=True)]
         self.scenes = Scenes(footage, [0] * len(takes))
+
+    def decode(self, latents: Array) -> Array:
+        """Of one frame for each take, as its sensors would show it."""
+        return seen_as_in(self.model.tokenizer.decode(latents), self.pictures[:, 0])
 
     def dream(self, context: int) -> Dream:
         """One that has seen the first `context` frames. All have the same noise, so that they can be compared."""

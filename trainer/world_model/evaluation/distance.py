@@ -1,4 +1,4 @@
-"""Perceptual distances between pictures: LPIPS if its weights are supplied, and otherwise one from DINOv2."""
+"""Perceptual distances between pictures: by DINOv2, by a ResNet, or LPIPS if its weights are supplied."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.trainer.data.pretrained import DINOV2, imagenet_pixels, load_dinov2
+from selfdrive_e2e.trainer.data.pretrained import DINOV2, imagenet_pixels, load_dinov2, load_resnet
 
 
 class Distance(ABC):
@@ -44,6 +44,20 @@ class Dinov2Distance(Distance):
         images = F.interpolate(images, [side // patch * patch for side in images.shape[2:]], mode="bilinear")
         states = self._model(images, output_hidden_states=True).hidden_states
         return [F.normalize(states[block][:, 1:], dim=2) / (2 * len(self._BLOCKS)) ** 0.5 for block in self._BLOCKS]
+
+
+class ResNetDistance(Distance):
+    """The mean cosine distance of the stem's and three stages' features. No loss uses a ResNet, so it can judge."""
+
+    name = "resnet"
+    _STAGES = 3
+
+    def __init__(self, source: str) -> None:
+        self._model = load_resnet(source, self._STAGES)
+
+    def _layers(self, images: Tensor) -> list[Tensor]:
+        maps = self._model(images, output_hidden_states=True).hidden_states
+        return [F.normalize(one, dim=1).flatten(2).mT / (2 * len(maps)) ** 0.5 for one in maps]
 
 
 class Lpips(Distance):

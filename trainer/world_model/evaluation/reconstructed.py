@@ -59,5 +59,5 @@ class _World:
         if camera.width % CELL_PX or camera.height % CELL_PX:
             raise InputError(f"a tokenizer needs sides that divide by {CELL_PX}, not {camera.width}x{camera.height}")
         i420 = np.concatenate([plane.ravel() for plane in (frame.y, frame.u, frame.v)]).reshape(1, -1, camera.width)
-        decoded = self._tokenizer.decode(self._tokenizer.encode(i420))[0]
+        decoded = self._tokenizer.reconstruct(i420)[0]
         return Frame.from_i420(decoded, camera, frame.frame_id, frame.time_ns, frame.full_range)

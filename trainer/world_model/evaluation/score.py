@@ -43,7 +43,7 @@ def scores(
     parts: Collection[str],
     limit: int,
 ) -> Iterator[dict[str, Any]]:
-    """Each part as it is measured. One that no clip is fit for is left out."""
+    """Each part as it is measured. One that no clip is fit for is left out, and without `distance`, so is quality."""
     if pose_net.cameras != model.cameras:
         raise InputError("the pose net and the world model are of different presets")
     if not takes_of(drives, Take.on_a_road, 1):
@@ -54,8 +54,9 @@ def scores(
 
     if "cache" in parts:
         yield from map(cache_gain, studios(Take.on_a_road, min(limit, _SPEED_ROLLOUTS)))
-    if "quality" in parts and distance is not None:
-        yield from (image_quality(studio, distance, pose_net) for studio in studios(Take.on_a_road))
+    if distance is not None:
+        priors = "priors" in parts
+        yield from (image_quality(studio, distance, pose_net, priors=priors) for studio in studios(Take.on_a_road))
     for studio in studios(Take.keeps_lane) if "deviation" in parts else ():
         found = deviation(studio, pose_net)
         yield {"deviation_followed": found["followed"], "deviation": found}

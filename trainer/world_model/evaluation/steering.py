@@ -9,6 +9,7 @@ import torch
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S
 from selfdrive_e2e.drives.track import placed
+from selfdrive_e2e.roadgen.generate import render_again
 from selfdrive_e2e.trainer.data.planes import i420_from_planes, planes_from_i420
 from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.sim.cars import SimulatedCars
@@ -20,8 +21,10 @@ from selfdrive_e2e.trainer.world_model.steering import dream_along, dream_by_pla
 from selfdrive_e2e.trainer.world_model.warp import PlaneWarp
 
 DEVIATION_M = 0.5
+MIN_READABLE = 0.3  # a pose net that reads less of the deviation than this can judge nothing
 DISPLACEMENT_M = 0.8
 LINE_CROSSING_M = 1.5  # the jump in the offset as the next lane becomes our own
+_LAST_STEPS = [CONTEXT_FRAMES + STEPS - 1, CONTEXT_FRAMES + STEPS - 2]  # the present, and the past
 
 
 def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None) -> dict[str, Any]:
@@ -37,11 +40,15 @@ def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None
         offsets_m.append(_offsets_m(studio, pose_net, [studio.latents[:, CONTEXT_FRAMES - 1], *latents]))
     achieved_m = (offsets_m[0] - offsets_m[1]) / 2
     followed = achieved_m[:, -1] / DEVIATION_M
+    warped, rendered = readable_share(studio, pose_net), rendered_share(studio, pose_net)
+    readable = warped if rendered is None else rendered
     return {
         "rollouts": len(tracks),
         "followed": float(followed.mean()),
+        "followed_of_readable": float(followed.mean() / readable) if readable >= MIN_READABLE else None,
         "standard_error": float(followed.std() / np.sqrt(max(len(followed) - 1, 1))),
-        "readable": readable_share(studio, pose_net),
+        "readable": warped,
+        "readable_in_renders": rendered,
         "commanded_m": eased_aside(np.zeros((1, STEPS + 1, 4)), DEVIATION_M)[0, 1:, 1].tolist(),
         "achieved_m": achieved_m.mean(axis=0).tolist(),
     }
@@ -52,16 +59,34 @@ def readable_share(studio: Studio, pose_net: PoseNet) -> float:
     warp, offsets_m = PlaneWarp(studio.model.cameras), []
     for side in (1, -1):
         pictures = []
-        for step in (CONTEXT_FRAMES + STEPS - 1, CONTEXT_FRAMES + STEPS - 2):
+        for step in _LAST_STEPS:
             recorded = studio.scenes.recorded(step)
-            aside = studio.scenes.moved(
-                step, placed(recorded.planar * [0, 0, 0, 1] + [0, side * DEVIATION_M, 0, 0], recorded.planar)
-            )
+            aside = studio.scenes.moved(step, _aside(recorded.planar, side))
             warps = torch.from_numpy(warps_between(recorded, aside)).float()
             planes = planes_from_i420(torch.from_numpy(studio.pictures[:, step]).flatten(0, 1)).unflatten(0, (-1, 2))
             pictures.append(i420_from_planes(warp(planes, warps).flatten(0, 1)).unflatten(0, (-1, 2)).numpy())
         offsets_m.append(pose_net.read(*pictures).offset_m)
     return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
+
+
+def rendered_share(studio: Studio, pose_net: PoseNet) -> float | None:
+    """The same in true renders from that far aside, if the generator can draw every take again."""
+    offsets_m = []
+    for side in (1, -1):
+        pictures = []
+        for take in studio.takes:
+            clip, drive = take.clip, take.drive
+            poses = np.array([clip.world_from_camera(step, _aside(clip.track[step], side)) for step in _LAST_STEPS])
+            pair = render_again(drive, clip.frames[_LAST_STEPS], poses)
+            if pair is None or drive.cameras != pose_net.cameras:
+                return None
+            pictures.append(pair)
+        offsets_m.append(pose_net.read(*np.stack(pictures, axis=1)).offset_m)
+    return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
+
+
+def _aside(poses: Array, side: int) -> Array:
+    return placed(poses * [0, 0, 0, 1] + [0, side * DEVIATION_M, 0, 0], poses)
 
 
 def anchor_pull(studio: Studio, pose_net: PoseNet) -> dict[str, Any]:
@@ -102,5 +127,5 @@ def _driven(studio: Studio, pose_net: PoseNet, starts_m: Array, steps: int, anch
 
 
 def _offsets_m(studio: Studio, pose_net: PoseNet, latents: list[Array]) -> Array:
-    pictures = [studio.model.tokenizer.decode(one) for one in latents]
+    pictures = [studio.decode(one) for one in latents]
     return np.stack([pose_net.read(now, past).offset_m for past, now in pairwise(pictures)], axis=1)

@@ -9,6 +9,7 @@ import torch
 
 from selfdrive_e2e.drives.drive import Array, Drive
 from selfdrive_e2e.drives.frames import GAP_S, Pictures
+from selfdrive_e2e.drives.i420 import seen_as_in
 from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.jobs.progress import Progress
@@ -85,7 +86,8 @@ def render_dream(
                 if step < len(recorded)
                 else _row(0 * recorded[0] + 128, "the clip has ended")
             )
-            video.write(np.vstack([_row(model.tokenizer.decode(shot.latents[0]), "dream"), below]))
+            dreamt = seen_as_in(model.tokenizer.decode(shot.latents[0]), recorded[now])
+            video.write(np.vstack([_row(dreamt, "dream"), below]))
             progress.update(done)
 
 

@@ -120,17 +120,17 @@ def load_feedforward_policy(path: Path | str) -> Policy:
 def load_extractor(path: Path | str) -> Extractor:
     """The extractor, of an extractor's checkpoint or of a policy's, on the CPU, in evaluation mode."""
     info, tensors = _read_policy_part(path)
-    return restore(path, Extractor, info.config, _under("extractor.", tensors))
+    return restore(path, Extractor, info.config, tensors_under("extractor.", tensors))
 
 
 def load_beside(path: Path | str, name: str, kind: Callable[[PolicyConfig], ModuleT]) -> ModuleT | None:
     """What a run trained beside its model, if it did."""
     info, tensors = read_checkpoint(path)
-    own = _under(f"{name}.", tensors)
+    own = tensors_under(f"{name}.", tensors)
     return restore(path, kind, info.config, own) if own else None
 
 
-def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def tensors_under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.models.world_config import TokenizerConfig, WorldConfig
-from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, restore
+from selfdrive_e2e.trainer.storage.checkpoint import CheckpointInfo, read_checkpoint, restore, tensors_under
 from selfdrive_e2e.trainer.world_model.model import WorldModel
 from selfdrive_e2e.trainer.world_model.tokenizer import SmallVae, Tokenizer
 
@@ -26,8 +26,7 @@ def load_tokenizer(path: Path | str) -> Tokenizer:
     info, tensors = read_checkpoint(path)
     if info.tokenizer is None:
         raise InputError(f"{path} is of the {info.stage} stage; `selfdrive-e2e train tokenizer` makes a tokenizer")
-    own = {name.removeprefix("tokenizer."): value for name, value in tensors.items() if name.startswith("tokenizer.")}
-    return restore(path, build_tokenizer, info.tokenizer, own)
+    return restore(path, build_tokenizer, info.tokenizer, tensors_under("tokenizer.", tensors))
 
 
 def world_configs(path: Path | str, info: CheckpointInfo) -> tuple[WorldConfig, TokenizerConfig]:

@@ -167,6 +167,7 @@ def test_a_signal_ends_the_run_with_one_line_and_leaves_no_process(held_out, tmp
 def test_ctrl_c_does_not_wait_for_a_window_that_takes_an_hour(held_out, tmp_path):
     flags = words("extractor", held_out, tmp_path, *SOURCES, "--window-frames", 500_000)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
     with psutil.Popen([sys.executable, "-m", "selfdrive_e2e", *flags], start_new_session=True, **pipes) as learner:
         try:
             assert any("first window of drives 1/" in line for line in learner.stdout)

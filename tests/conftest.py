@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -21,6 +22,7 @@ SLOWEST_FILES = ("test_released_model.py", "test_on_second_device.py", "world_mo
 def pytest_configure():
     """One thread in each worker, and in the processes that it starts. No import downloads a detector."""
     os.environ["SELFDRIVE_E2E_DETECTOR"] = "none"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job, and its children, ignore it
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")
 

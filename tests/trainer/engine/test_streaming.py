@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -145,15 +146,34 @@ def test_bad_sources_are_named(held_out, tmp_path, capsys, flags, cause):
     assert cause in capsys.readouterr().err and not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("victim", ["a generator", "all, as by Ctrl-C"])
-def test_a_signal_ends_the_run_with_one_line_and_leaves_no_process(held_out, tmp_path, victim):
-    command = [sys.executable, "-m", "selfdrive_e2e", *words("extractor", held_out, tmp_path, *SOURCES, "--loaders", 1)]
+@contextmanager
+def training(held_out, out, *flags, until):
+    """A learner in a process group of its own, once it has said `until`."""
+    command = [sys.executable, "-m", "selfdrive_e2e", *words("extractor", held_out, out, *SOURCES, *flags)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with psutil.Popen(command, start_new_session=True, **pipes) as learner:
-        assert any("step 1/" in line for line in learner.stdout)
+        try:
+            assert any(until in line for line in learner.stdout)
+            yield learner
+        finally:
+            if learner.poll() is None:
+                os.killpg(learner.pid, signal.SIGKILL)
+
+
+def generator_of(learner):
+    return next(child for child in learner.children() if "spawn_main" in " ".join(child.cmdline()))
+
+
+def have_ended(processes):
+    return all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(processes, timeout=3)[1])
+
+
+@pytest.mark.parametrize("victim", ["a generator", "all, as by Ctrl-C"])
+def test_a_signal_ends_the_run_with_one_line_and_leaves_no_process(held_out, tmp_path, victim):
+    with training(held_out, tmp_path, "--loaders", 1, until="step 1/") as learner:
         family = learner.children()
         if victim == "a generator":
-            next(child for child in family if "spawn_main" in " ".join(child.cmdline())).kill()
+            generator_of(learner).kill()
         else:
             os.killpg(learner.pid, signal.SIGINT)
         said, complaint = learner.communicate(timeout=120)
@@ -161,39 +181,23 @@ def test_a_signal_ends_the_run_with_one_line_and_leaves_no_process(held_out, tmp
         assert learner.returncode == 1 and complaint.count("\n") == 1 and "generator process was killed" in complaint
     else:
         assert (learner.returncode, complaint) == (130, "") and "stopped and saved" in said
-    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(family, timeout=3)[1])
+    assert have_ended(family)
 
 
 def test_ctrl_c_does_not_wait_for_a_window_that_takes_an_hour(held_out, tmp_path):
-    flags = words("extractor", held_out, tmp_path, *SOURCES, "--window-frames", 500_000)
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
-    with psutil.Popen([sys.executable, "-m", "selfdrive_e2e", *flags], start_new_session=True, **pipes) as learner:
-        try:
-            assert any("first window of drives 1/" in line for line in learner.stdout)
-            family = learner.children()
-            os.killpg(learner.pid, signal.SIGINT)
-            complaint = learner.communicate(timeout=60)[1]
-        finally:
-            if learner.poll() is None:
-                learner.kill()
+    with training(held_out, tmp_path, "--window-frames", 500_000, until="first window of drives 1/") as learner:
+        family = learner.children()
+        os.killpg(learner.pid, signal.SIGINT)
+        complaint = learner.communicate(timeout=60)[1]
     assert (learner.returncode, complaint) == (130, "selfdrive-e2e: interrupted\n")
-    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(family, timeout=3)[1])
+    assert have_ended(family)
 
 
 def test_ctrl_c_saves_a_run_that_is_waiting_for_its_generator(held_out, tmp_path):
-    command = [sys.executable, "-m", "selfdrive_e2e", *words("extractor", held_out, tmp_path, *SOURCES)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen(command, start_new_session=True, **pipes) as learner:
-        try:
-            assert any("step 1/" in line for line in learner.stdout)
-            generator = next(child for child in learner.children() if "spawn_main" in " ".join(child.cmdline()))
-            generator.suspend()
-            assert any(learner.cpu_percent(0.5) < 5 for _ in range(120))
-            learner.send_signal(signal.SIGINT)
-            said, complaint = learner.communicate(timeout=60)
-        finally:
-            if learner.poll() is None:
-                os.killpg(learner.pid, signal.SIGKILL)
+    with training(held_out, tmp_path, until="step 1/") as learner:
+        generator_of(learner).suspend()
+        assert any(learner.cpu_percent(0.5) < 5 for _ in range(120))
+        learner.send_signal(signal.SIGINT)
+        said, complaint = learner.communicate(timeout=60)
     assert (learner.returncode, complaint) == (130, "")
     assert f"stopped and saved at step {read_info(tmp_path / 'extractor.safetensors').step};" in said

@@ -16,12 +16,16 @@ from selfdrive_e2e.trainer.world_model.scenes import Scenes
 _FARTHEST_ANCHOR_STEPS = 25
 
 
-def eased_aside(tracks: Array, offset_m: float) -> Array:
-    """`tracks` (count, steps, 4), moved smoothly from nothing at the first pose to `offset_m` right at the last."""
-    phase, seconds = np.linspace(0, np.pi, tracks.shape[1]), (tracks.shape[1] - 1) * GAP_S
+def eased_aside(tracks: Array, offset_m: float, progress: Array | None = None) -> Array:
+    """`tracks` (count, steps, 4), moved smoothly from nothing at the first pose to `offset_m` right at the last.
+
+    `progress` (steps,) runs from 0 to 1, and by default keeps pace with time.
+    """
+    phase = np.pi * (np.linspace(0, 1, tracks.shape[1]) if progress is None else progress)
     aside = np.zeros_like(tracks)
     aside[..., 1], aside[..., 3] = offset_m * (1 - np.cos(phase)) / 2, tracks[..., 3]
-    aside[..., 2] = np.arctan2(offset_m * np.pi / 2 / seconds * np.sin(phase), np.maximum(tracks[..., 3], 1.0))
+    aside_mps = offset_m / 2 * np.sin(phase) * np.gradient(phase, GAP_S)
+    aside[..., 2] = np.arctan2(aside_mps, np.maximum(tracks[..., 3], 1.0))
     return placed(aside, tracks)
 
 

@@ -29,7 +29,8 @@ def test_a_variation_starts_where_the_car_is_and_goes_as_far_as_its_speeds_say(s
     np.testing.assert_allclose(track[0], [0, 0, 0, speed_mps], atol=1e-9)
     assert track[-1, 3] == pytest.approx(max(speed_mps + 3 * accel_mps2, 0), abs=1e-9)
     length_m = np.hypot(*np.diff(track[:, :2], axis=0).T).sum()
-    assert length_m == pytest.approx(np.trapezoid(track[:, 3], dx=0.2), rel=0.03, abs=0.1)
+    assert length_m == pytest.approx(np.trapezoid(track[:, 3], dx=0.2), rel=0.03, abs=1e-9)
+    assert len(np.unique(track[track[:, 3] == 0][:, :3].round(9), axis=0)) <= 1
 
 
 def test_a_variation_follows_the_bend_and_is_scored_for_what_it_changes():

@@ -103,23 +103,16 @@ def test_the_policy_keeps_its_lane_on_reconstructions(tmp_path):
     assert rebuilt["passed"] and rebuilt != scenario()
 
 
-def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dinov2, tmp_path):
-    flags = [
-        "--choose",
-        RELEASED / "policy.safetensors",
-        "--manoeuvres",
-        "--limit",
-        2,
-        "--euler-steps",
-        1,
-        "--json",
-        tmp_path / "out.json",
-    ]
+@pytest.mark.parametrize("manoeuvres", [(), ("left", "right", "brake", "hurry")])
+def test_plans_are_dreamt_and_chosen_among_and_video_is_read_back(held_out, dinov2, tmp_path, manoeuvres):
+    flags = ["--choose", RELEASED / "policy.safetensors", "--limit", 2, "--euler-steps", 1]
+    flags += ["--json", tmp_path / "out.json", *["--manoeuvres"] * bool(manoeuvres)]
     assert main(["dream", str(held_out), *map(str, flags)]) == 0
     scores = json.loads((tmp_path / "out.json").read_text())
-    choice, candidates = scores["choice"], ("1 policy", "left", "right", "brake", "hurry", "video prediction")
+    choice, candidates = scores["choice"], ("1 policy", *manoeuvres, "video prediction")
     assert choice["at_random"] == pytest.approx(np.mean([choice[name] for name in candidates]))
-    assert choice["left"] != choice["1 policy"] != choice["right"] and "rank_correlation_in_recordings" in scores
+    assert all(choice[name] != choice["1 policy"] for name in manoeuvres[:2])
+    assert "rank_correlation_in_recordings" in scores
     assert 0.7 < choice["1 policy"] <= choice["best_possible"] >= choice["by_reward"]
     assert scores["trajectory_error_m"]["recorded_video"]["aside"] < 0.6
 

@@ -21,7 +21,8 @@ def varied(track: Array, aside_m: float, accel_mps2: float) -> Array:
     beyond = track[-1] + _RUN_OUT_M * np.array([np.cos(track[-1, 2]), np.sin(track[-1, 2]), 0, 0])
     path, along_m = np.vstack([track, beyond]), np.append(along_m, along_m[-1] + _RUN_OUT_M)
     paced = np.column_stack([*(np.interp(wanted_m, along_m, column) for column in path.T[:3]), speed_mps])
-    return np.asarray(eased_aside(paced[None], aside_m * min(wanted_m[-1] / _FULL_SWERVE_M, 1))[0])
+    progress = wanted_m / (wanted_m[-1] or 1.0)  # by distance, as a car that has stopped cannot move aside
+    return np.asarray(eased_aside(paced[None], aside_m * min(wanted_m[-1] / _FULL_SWERVE_M, 1), progress)[0])
 
 
 def dreamt(studio: Studio, now: int, tracks: Array | None) -> Array:

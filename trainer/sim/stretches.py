@@ -1,6 +1,6 @@
 """Which stretches of the recorded drives a rollout may start in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -33,6 +33,12 @@ class Stretch:
 
 def is_usable(drive: Drive, needs: Sequence[str]) -> bool:
     return next(_stretches([drive], needs), None) is not None
+
+
+def require_usable(drives: Iterable[Drive], needs: Sequence[str] = DEPTH) -> None:
+    """Quick, as it stops at the first stretch."""
+    if not any(is_usable(drive, needs) for drive in drives):
+        refuse_drives(needs)
 
 
 def usable_stretches(drives: Sequence[Drive], needs: Sequence[str] = DEPTH) -> list[Stretch]:

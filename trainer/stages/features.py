@@ -138,8 +138,11 @@ class FeatureRunStage(Stage, Generic[RunsT]):
         self._held_out = runs(scored, features.entries(scored, training=False))
 
     def batch(self, step: int) -> Mapping[str, Array]:
+        return self._recorded(step, self._config.batch_size)
+
+    def _recorded(self, step: int, count: int) -> dict[str, Array]:
         train = self._train.at(step)
-        return train.read(step_samples(self._config.seed, step, self._config.batch_size, len(train)))
+        return train.read(step_samples(self._config.seed, step, count, len(train)))
 
     def held_out_batches(self) -> Iterator[Mapping[str, Array]]:
         return map(self._held_out.read, spread_batches(len(self._held_out), *self._held_out_sizes))

@@ -34,7 +34,7 @@ from selfdrive_e2e.trainer.rollout.actor import Assignment
 from selfdrive_e2e.trainer.rollout.pool import ActorPool
 from selfdrive_e2e.trainer.rollout.replay_buffer import ReplayBuffer
 from selfdrive_e2e.trainer.sim.simulator import as_simulator
-from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS, is_usable, refuse_drives
+from selfdrive_e2e.trainer.sim.stretches import MIN_SPEED_MPS, is_usable, refuse_drives, require_usable
 from selfdrive_e2e.trainer.stages import temporal
 from selfdrive_e2e.trainer.storage.checkpoint import read_info
 from selfdrive_e2e.trainer.teachers.rails.teacher import RailsTeacher
@@ -82,8 +82,7 @@ def build(run: Run[Config]) -> Stage:
     if not generated_sources(config):
         if isinstance(teacher, RailsTeacher):
             with_world_log(drives.train)
-        if not any(is_usable(drive, needs) for drive in drives.train.values()):
-            refuse_drives(needs)
+        require_usable(drives.train.values(), needs)
     device = actor_device(config, run.device, dreams=world is not None or isinstance(teacher, StoredWorld))
     run.resources.enter_context(ray_connection(config.ray_address, actor_count(config, device)))
     if (shares_gpus := is_cluster(config.ray_address) and device == "cuda") and not cluster_gpus():

@@ -1,7 +1,5 @@
 """The student's own experience: it steers through reprojected drives, and their world logs say how well."""
 
-from dataclasses import fields
-
 import numpy as np
 import torch
 
@@ -63,5 +61,7 @@ def drive(agent: Agent, roads: Roads, rng: np.random.Generator, count: int) -> E
 
 def _logs_of(rollout: Rollout) -> WorldLogs:
     """Each car's frames in turn."""
-    parts = [WorldLogs.of([start.drive])[frames] for start, frames in zip(rollout.starts, rollout.frames, strict=True)]
-    return WorldLogs(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(WorldLogs)))
+    drives = {start.drive.path: start.drive for start in rollout.starts}
+    logs = {path: WorldLogs.of([drive]) for path, drive in drives.items()}
+    cars = zip(rollout.starts, rollout.frames, strict=True)
+    return WorldLogs.joined([logs[start.drive.path][frames] for start, frames in cars])

@@ -1,8 +1,8 @@
 """Train the camera student on recorded drives and on its own driving, with or without its privileged teacher."""
 
 import math
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor, nn
 
-from selfdrive_e2e.drives.drive import LOG_SHAPES, Array
+from selfdrive_e2e.drives.drive import LOG_SHAPES, Array, Drive
 from selfdrive_e2e.drives.reprojection import ReprojectiveSimulator
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.trainer.data.feature_cache import MIRRORED
 from selfdrive_e2e.trainer.data.impulses import impulse_inputs
 from selfdrive_e2e.trainer.data.runs import column_of, runs_of
-from selfdrive_e2e.trainer.data.sampling import step_rng, step_samples
+from selfdrive_e2e.trainer.data.sampling import step_rng
 from selfdrive_e2e.trainer.data.selection import Needs, Selection
 from selfdrive_e2e.trainer.data.shards import Shard, drives_of
 from selfdrive_e2e.trainer.engine.config import (
@@ -34,10 +34,10 @@ from selfdrive_e2e.trainer.engine.stage import Batch, Stage
 from selfdrive_e2e.trainer.methods.latent_distillation import objective, student_episodes
 from selfdrive_e2e.trainer.methods.latent_distillation.agent import OWN_PARTS, SEEING_PARTS, Agent
 from selfdrive_e2e.trainer.methods.latent_distillation.arena import Arena
-from selfdrive_e2e.trainer.methods.latent_distillation.experience import SEQUENCE_STEPS, Episodes, Experience
+from selfdrive_e2e.trainer.methods.latent_distillation.experience import SEQUENCE_STEPS, Experience
 from selfdrive_e2e.trainer.methods.latent_distillation.student import Student, load_policy, seen
 from selfdrive_e2e.trainer.rollout.rollout import Roads
-from selfdrive_e2e.trainer.sim.stretches import usable_stretches
+from selfdrive_e2e.trainer.sim.stretches import require_usable
 from selfdrive_e2e.trainer.stages.features import FeatureRunStage, Features
 from selfdrive_e2e.trainer.storage.checkpoint import load_stage, read_info
 from selfdrive_e2e.trainer.teachers.rails.log import WorldLogs
@@ -73,7 +73,7 @@ def build(run: Run[Config]) -> Stage:
     teacher = load_stage(config.teacher, "privileged", Agent) if config.teacher else None
     drives = stored_drives(config).with_world_log()
     if config.rollout_share and not generated_sources(config):
-        usable_stretches(list(drives.train.values()))  # or refuse them, before any feature is computed
+        require_usable(drives.train.values())  # before any feature is computed
     architecture = run.start(drives)
     with run.building():
         student = Student(architecture)
@@ -100,31 +100,28 @@ class StudentStage(FeatureRunStage["_Sequences"]):
         for name, value in student.agent.named_parameters():
             value.requires_grad_(not run.config.keep_behaviour or name.startswith(SEEING_PARTS))
         self.model, self._teacher = student, teacher and teacher.to(run.device)
-        self._experience = Experience(student.agent, KEPT_CARS)
         self._driven_count = math.floor(run.config.rollout_share * run.config.batch_size)
-        self._roads = partial(Roads, generator=ReprojectiveSimulator, extractor=student.extractor, device=run.device)
+        self._experience = Experience(student.agent, KEPT_CARS) if self._driven_count else None
+        roads = partial(Roads, generator=ReprojectiveSimulator, extractor=student.extractor, device=run.device)
         features = Features(student.extractor, run.config.cache_folder, run.device)
-        super().__init__(features, _Sequences, drives, run, (HELD_OUT_SAMPLES, 128))
+        super().__init__(features, partial(_Sequences, roads), drives, run, (HELD_OUT_SAMPLES, 128))
 
     def batch(self, step: int) -> Mapping[str, Array]:
-        config, train = self._config, self._train.at(step)
-        recorded = train.read(step_samples(config.seed, step, config.batch_size - self._driven_count, len(train)))
-        if not self._driven_count:
+        recorded = self._recorded(step, self._config.batch_size - self._driven_count)
+        if self._experience is None:
             return recorded
-        rng = step_rng(config.seed, step)
-
-        def drive(agent: Agent) -> Episodes:
-            train.roads = train.roads or self._roads(train.drives)
-            return student_episodes.drive(agent, train.roads, rng, CARS)
-
-        driven = self._experience.sample(rng, self._driven_count, drive)
+        rng, train = step_rng(self._config.seed, step), self._train.at(step)
+        driven = self._experience.sample(
+            rng, self._driven_count, lambda agent: student_episodes.drive(agent, train.roads, rng, CARS)
+        )
         return {name: np.concatenate([driven[name], values]) for name, values in recorded.items()}
 
     def losses(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, Student)
+        if self._experience is None:
+            return self.metrics(model, batch)
         self._experience.learned(model.agent)
-        driven = {"driven_error_m": batch["error_m"][: self._driven_count].median()} if self._driven_count else {}
-        return {**self.metrics(model, batch), **driven}
+        return {**self.metrics(model, batch), "driven_error_m": batch["error_m"][: self._driven_count].median()}
 
     def metrics(self, model: nn.Module, batch: Batch) -> Mapping[str, Tensor]:
         assert isinstance(model, Student)
@@ -139,9 +136,9 @@ class StudentStage(FeatureRunStage["_Sequences"]):
 class _Sequences:
     """Each run of frames twice: plain and mirrored."""
 
-    def __init__(self, shard: Shard, entries: Array) -> None:
-        self.drives = drives = drives_of(shard)
-        self.roads: Roads | None = None  # once they are driven in
+    def __init__(self, roads_of: Callable[[Sequence[Drive]], Roads], shard: Shard, entries: Array) -> None:
+        drives = drives_of(shard)
+        self._make_roads = partial(roads_of, drives)
         self._logs, self._features = WorldLogs.of(drives), entries["features"]
         self._sides, self._ages_s = column_of(drives, "impulse_side"), column_of(drives, "impulse_age_s")
         runs = runs_of(drives, SEQUENCE_STEPS + 1)[:, 1:]  # a clip's first frame has no features
@@ -150,6 +147,10 @@ class _Sequences:
             raise InputError(
                 f"no clip of {drives[0].path} or the drives with it has {SEQUENCE_STEPS + 1} logged frames"
             )
+
+    @cached_property
+    def roads(self) -> Roads:
+        return self._make_roads()
 
     def __len__(self) -> int:
         return 2 * len(self._runs)

@@ -36,6 +36,10 @@ class WorldLogs:
         """Every frame of `drives`, in order."""
         return cls(*(column_of(drives, field.name, LOG_SHAPES.get(field.name, ())) for field in fields(cls)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.speed_mps)
 

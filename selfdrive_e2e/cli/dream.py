@@ -135,12 +135,12 @@ def _score(args: argparse.Namespace, model: "WorldModel", sampling: "Sampling") 
     from selfdrive_e2e.trainer.storage.checkpoint import load_extractor
     from selfdrive_e2e.trainer.world_model.evaluation.distance import Dinov2Distance, Distance, Lpips, ResNetDistance
     from selfdrive_e2e.trainer.world_model.evaluation.pose_net import PoseNet
-    from selfdrive_e2e.trainer.world_model.evaluation.score import generated_test_drives, scores
+    from selfdrive_e2e.trainer.world_model.evaluation.score import JUDGED_PARTS, generated_test_drives, scores
 
     pose_net = PoseNet(load_extractor(args.pose_net or released_checkpoint("extractor", "--pose-net")))
     drives = list(open_all([args.drive]).values()) if args.drive else []
     distance: Distance | None = None
-    if {"quality", "priors"} & set(args.only):
+    if not JUDGED_PARTS.isdisjoint(args.only):
         if args.resnet:
             distance = ResNetDistance(args.resnet)
         else:

@@ -1,7 +1,7 @@
 """Render random episodes and store them as drives."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -74,37 +74,16 @@ class DriveSpec:
         return {"source": "generated", "generator": self.version, "number": number, **settings}
 
 
+def provenance_of(drive: Drive) -> dict[str, Any]:
+    return {"generator": 1} | drive.provenance  # 0.1.0 recorded none
+
+
 def render_clip(spec: DriveSpec, number: int, clip: int) -> Iterator[dict[str, Array]]:
     """The frames of one clip, each as one row of every array of a drive."""
-    return render_episode(_episode(spec, number, clip), spec, clip)
+    return render_episode(episode_of(spec, number, clip), spec, clip)
 
 
-def render_again(drive: Drive, frames: Array, world_from_camera: Array) -> Array | None:
-    """I420 (count, 2, ...): the scene at some `frames` of one clip, from other poses (count, 4, 4), with no codec.
-
-    None unless this generator made the drive, with nothing borrowed.
-    """
-    about: dict[str, Any] = {"generator": 1} | drive.provenance  # 0.1.0 recorded none
-    if about.get("source") != "generated" or "borrowed" in about:
-        return None
-    settings = {field.name: about[field.name] for field in fields(DriveSpec) if field.name in about}
-    settings |= {"cameras": drive.cameras, "version": about["generator"], "codecs": False}
-    try:
-        if not 0 < (spec := DriveSpec(**settings)).clip_frames <= len(drive):
-            return None
-        episode = _episode(spec, about["number"], int(drive.arrays["clip"][frames[0]]))
-    except (InputError, TypeError, ValueError, LookupError):  # a provenance is free-form
-        return None
-    steps = episode.rendered.start + np.round(drive.arrays["time_s"][frames] / STEP_S).astype(int)
-    poses = episode.world_from_camera.copy()
-    if steps.max() >= len(poses) or not np.allclose(poses[steps], drive.arrays["world_from_camera"][frames], atol=1e-3):
-        return None
-    poses[steps] = world_from_camera
-    shots = _shots(replace(episode, world_from_camera=poses), Labeller(episode), spec, steps.tolist())
-    return np.array([[narrow.i420, wide.i420] for narrow, wide in shots])
-
-
-def _episode(spec: DriveSpec, number: int, clip: int) -> Episode:
+def episode_of(spec: DriveSpec, number: int, clip: int) -> Episode:
     rng = SceneRng(f"drive {spec.seed} {number} {clip}", spec.version)
     if spec.borrow:
         rng.restyle = open_library(spec.borrow).lend
@@ -118,7 +97,9 @@ def _episode(spec: DriveSpec, number: int, clip: int) -> Episode:
     )
 
 
-def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec, steps: Sequence[int]) -> Iterator[tuple[Shot, Shot]]:
+def shots_of(
+    episode: Episode, labeller: Labeller, spec: DriveSpec, steps: Sequence[int]
+) -> Iterator[tuple[Shot, Shot]]:
     rig = episode.rig
     if spec.version < 2:
         yield from (shots_at(episode, labeller, spec.cameras, step) for step in steps)
@@ -134,7 +115,7 @@ def _shots(episode: Episode, labeller: Labeller, spec: DriveSpec, steps: Sequenc
 def render_episode(episode: Episode, spec: DriveSpec, clip: int) -> Iterator[dict[str, Array]]:
     scene, trip, labeller = episode.scene, episode.trip, Labeller(episode)
     logger, steps = WorldLogger(episode), episode.rendered[::_STEPS_PER_FRAME]
-    for step, (narrow, wide) in zip(steps, _shots(episode, labeller, spec, steps), strict=True):
+    for step, (narrow, wide) in zip(steps, shots_of(episode, labeller, spec, steps), strict=True):
         row = {
             "narrow": narrow.i420,
             "wide": wide.i420,
@@ -169,7 +150,7 @@ def generate_drive(out: Path, spec: DriveSpec, number: int) -> Path:
         write_generated_drive(path, spec, number)
         return path
     existing = open_drive(path)
-    provenance = {"generator": 1} | existing.provenance  # 0.1.0 recorded none
+    provenance = provenance_of(existing)
     if provenance["generator"] != spec.version:
         raise InputError(
             f"{path} is from version {provenance['generator']} of the generator, and this is version {spec.version}: "

@@ -162,7 +162,7 @@ def _delete(drive: Path, cache: Path) -> None:
 
 def _work(job: bytes, first: int, every: int, until: Any, failure: Any) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)  # the learner may need one more drive to finish its step and save
+        signal.signal(number, signal.SIG_IGN)  # the learner takes them, saves, and only then ends its workers
     end_with_parent()
     os.nice(19)  # the learner's processes wait for each other at every step, so delaying one would delay them all
     mixture, folder, turns, prepare = pickle.loads(job)

@@ -118,7 +118,7 @@ class Dream:
             belief = network.believe(tokens[:, 0], canvas[:, 0], survey)
             if detail and "slid" in prior_places(self._model.config):
                 # A small model hedges between the roads that might come, and cannot make a sharp one out of noise.
-                lacking = fine_detail(each_prior(priors, network.config)[:, :, -1] - belief.mean, 5)
+                lacking = fine_detail(each_prior(priors, self._model.config)[:, :, -1] - belief.mean, 5)
                 belief = Belief(belief.mean + detail * anchored * lacking, belief.spread)
             return belief.velocity(noisy, tau)
 

@@ -16,6 +16,7 @@ from selfdrive_e2e.jobs.progress import Progress
 from selfdrive_e2e.trainer.data.stored_arrays import store_array, stored_array
 from selfdrive_e2e.trainer.hardware import reachable
 from selfdrive_e2e.trainer.models.world_config import CELL_PX, LATENT_CHANNELS
+from selfdrive_e2e.trainer.storage.integrity import tensors_sha256
 from selfdrive_e2e.trainer.world_model.tokenizer import Tokenizer
 
 _FRAMES_AT_ONCE = 32
@@ -25,9 +26,7 @@ class LatentCache:
     """It encodes on the device that `tokenizer` is on, also after it has been sent to another process."""
 
     def __init__(self, tokenizer: Tokenizer, cameras: Cameras, root: Path) -> None:
-        digest = hashlib.sha256(repr(cameras).encode())
-        for value in tokenizer.state_dict().values():
-            digest.update(value.cpu().contiguous().numpy().tobytes())
+        digest = hashlib.sha256(f"{cameras!r} {tensors_sha256(tokenizer.state_dict())}".encode())
         self._cameras, self._folder = cameras, root.absolute() / digest.hexdigest()[:16]
         self._device = next(tokenizer.parameters()).device
         self._on_cpu = tokenizer if self._device.type == "cpu" else copy.deepcopy(tokenizer).cpu()

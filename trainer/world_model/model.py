@@ -42,7 +42,7 @@ class WorldModel(nn.Module):
 
     def priors(self, inputs: Inputs, wanted: Tensor, anchors: Callable[[], Movable] | None = None) -> Tensor:
         """Give `anchors` to save decoding the same ones again."""
-        priors: Tensor = self.warp_priors(self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
+        priors: Tensor = self.warp_priors(self.config, self.tokenizer, inputs, wanted, anchors or self.anchors(inputs))
         return priors
 
     def scene(self, tokens: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class WorldModel(nn.Module):
 
     def leave_out(self, priors: Collection[MovedPrior]) -> None:
         """From here on, do without these warp priors, and with all others."""
-        self.config = self.warp_priors.config = replace(self.config, without_priors=tuple(sorted(set(priors))))
+        self.config = replace(self.config, without_priors=tuple(sorted(set(priors))))
 
     def adapt(self, rank: int) -> None:
         """From here on, train only adapters in the Transformer, and the pose encoder."""

@@ -63,7 +63,7 @@ class WarpPriors(nn.Module):
 
     def __init__(self, cameras: Cameras, config: WorldConfig) -> None:
         super().__init__()
-        self.config = config
+        self._warps_pixels = config.warp_pixels
         self.cells = Warp(cameras, CELL_PX)
         # Models without the slid prior were trained on the coarser warp.
         self.planes = PlaneWarp(cameras) if config.slide_anchor else Warp(cameras, 2)
@@ -72,23 +72,28 @@ class WarpPriors(nn.Module):
     @torch.no_grad()
     def movable(self, tokenizer: Tokenizer, latents: Tensor) -> Movable:
         """What the trip through pixels loses is kept, or it would pile up from frame to frame."""
-        if not self.config.warp_pixels:
+        if not self._warps_pixels:
             return Movable(None, latents)
         planes = [tokenizer.planes(some.flatten(0, 1)).unflatten(0, (-1, 2)) for some in latents.split(_FRAMES_AT_ONCE)]
         return Movable(torch.cat(planes), latents - torch.cat([_encoded(tokenizer, some) for some in planes]))
 
     @torch.no_grad()
     def forward(
-        self, tokenizer: Tokenizer, inputs: Mapping[str, Tensor], wanted: Tensor, anchors: Callable[[], Movable]
+        self,
+        config: WorldConfig,
+        tokenizer: Tokenizer,
+        inputs: Mapping[str, Tensor],
+        wanted: Tensor,
+        anchors: Callable[[], Movable],
     ) -> Tensor:
         """(N, 2, channels, h, w), for the N frames of `inputs` that `wanted` (B, frames) marks."""
         window, frame = wanted.nonzero().unbind(1)
         previous, warps = inputs["previous"][wanted], inputs["warps"][wanted]
         # A prior that cannot be moved stays as it is, and counts as not seen.
-        priors = previous.new_zeros(len(window), 2, prior_channels(self.config), *self.cells.shape)
-        each, seen = each_prior(priors, self.config), priors[:, :, prior_count(self.config) * LATENT_CHANNELS :]
+        priors = previous.new_zeros(len(window), 2, prior_channels(config), *self.cells.shape)
+        each, seen = each_prior(priors, config), priors[:, :, prior_count(config) * LATENT_CHANNELS :]
         each[:] = previous[:, :, None]
-        used = prior_places(self.config)
+        used = prior_places(config)
         if "anchor" in used:
             each[:, :, 1] = inputs["anchor"][window, 0]
         follows, anchored = known(warps).unbind(1)

@@ -9,7 +9,8 @@ import torch
 from selfdrive_e2e.drives.drive import open_drive
 from selfdrive_e2e.drives.track import clips_of
 from selfdrive_e2e.errors import InputError
-from selfdrive_e2e.roadgen.generate import DriveSpec, generate_drive, render_again
+from selfdrive_e2e.roadgen.again import Moments
+from selfdrive_e2e.roadgen.generate import DriveSpec, generate_drive
 from selfdrive_e2e.trainer.models.extractor import Extractor
 from selfdrive_e2e.trainer.presets import TINY
 from selfdrive_e2e.trainer.world_model.batches import WindowBatches
@@ -41,12 +42,12 @@ def resnet(tmp_path_factory):
 def test_a_generated_drive_is_rendered_again_from_any_pose(tmp_path, settings):
     drive, frames = generated(tmp_path, 3, **settings), np.array([5, 4])
     poses, stored = drive.arrays["world_from_camera"][frames], drive.arrays["wide"][frames]
-    np.testing.assert_array_equal(render_again(drive, frames, poses)[:, 1], stored)
+    np.testing.assert_array_equal(Moments.of(drive, frames).seen_from(poses)[:, 1], stored)
     aside = poses.copy()
     aside[:, :3, 3] += poses[:, :3, 1]
-    assert not np.array_equal(render_again(drive, frames, aside)[:, 1], stored)
+    assert not np.array_equal(Moments.of(drive, frames).seen_from(aside)[:, 1], stored)
     for change in ({"source": "video"}, {"seed": 8}, {"clip_frames": "many"}, {"generator": 99}, {"borrowed": {}}):
-        assert render_again(dataclasses.replace(drive, provenance=drive.provenance | change), frames, poses) is None
+        assert Moments.of(dataclasses.replace(drive, provenance=drive.provenance | change), frames) is None
 
 
 @pytest.mark.parametrize("left_out", [["previous"], ["anchor"], ["slid"], ["anchor", "slid", "previous"]])

@@ -20,6 +20,7 @@ from selfdrive_e2e.trainer.world_model.simulator import PICTURE_ANCHOR_STEPS, RO
 
 TEST_SEEDS = (2000, 2001)  # of plain drives and of lane changes: never train on them
 TEST_VERSION = 1  # of the generator: scores compare only on the same scenes
+JUDGED_PARTS = frozenset({"quality", "priors"})
 _CLIPS, _CLIP_FRAMES = 24, 45
 _SPEED_ROLLOUTS = 8
 
@@ -43,7 +44,7 @@ def scores(
     parts: Collection[str],
     limit: int,
 ) -> Iterator[dict[str, Any]]:
-    """Each part as it is measured. One that no clip is fit for is left out, and without `distance`, so is quality."""
+    """Each part as it is measured. One that no clip is fit for is left out. Only `JUDGED_PARTS` need `distance`."""
     if pose_net.cameras != model.cameras:
         raise InputError("the pose net and the world model are of different presets")
     if not takes_of(drives, Take.on_a_road, 1):
@@ -54,7 +55,8 @@ def scores(
 
     if "cache" in parts:
         yield from map(cache_gain, studios(Take.on_a_road, min(limit, _SPEED_ROLLOUTS)))
-    if distance is not None:
+    if not JUDGED_PARTS.isdisjoint(parts):
+        assert distance is not None
         priors = "priors" in parts
         yield from (image_quality(studio, distance, pose_net, priors=priors) for studio in studios(Take.on_a_road))
     for studio in studios(Take.keeps_lane) if "deviation" in parts else ():

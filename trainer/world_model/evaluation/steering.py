@@ -1,5 +1,6 @@
 """Dreams off the recorded path: whether the pictures follow the steering, and whether the anchor guides the plan."""
 
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -8,8 +9,8 @@ import torch
 
 from selfdrive_e2e.drives.drive import Array
 from selfdrive_e2e.drives.frames import GAP_S
-from selfdrive_e2e.drives.track import placed
-from selfdrive_e2e.roadgen.generate import render_again
+from selfdrive_e2e.drives.track import Clip, placed
+from selfdrive_e2e.roadgen.again import Moments
 from selfdrive_e2e.trainer.data.planes import i420_from_planes, planes_from_i420
 from selfdrive_e2e.trainer.models.world_config import CONTEXT_FRAMES
 from selfdrive_e2e.trainer.sim.cars import SimulatedCars
@@ -56,33 +57,38 @@ def deviation(studio: Studio, pose_net: PoseNet, anchor_steps: int | None = None
 
 def readable_share(studio: Studio, pose_net: PoseNet) -> float:
     """The control: how much of the deviation the pose net reads in recorded frames that are warped aside by it."""
-    warp, offsets_m = PlaneWarp(studio.model.cameras), []
-    for side in (1, -1):
-        pictures = []
-        for step in _LAST_STEPS:
-            recorded = studio.scenes.recorded(step)
-            aside = studio.scenes.moved(step, _aside(recorded.planar, side))
-            warps = torch.from_numpy(warps_between(recorded, aside)).float()
-            planes = planes_from_i420(torch.from_numpy(studio.pictures[:, step]).flatten(0, 1)).unflatten(0, (-1, 2))
-            pictures.append(i420_from_planes(warp(planes, warps).flatten(0, 1)).unflatten(0, (-1, 2)).numpy())
-        offsets_m.append(pose_net.read(*pictures).offset_m)
-    return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
+    warp = PlaneWarp(studio.model.cameras)
+
+    def warped(step: int, side: int) -> Array:
+        recorded = studio.scenes.recorded(step)
+        aside = studio.scenes.moved(step, _aside(recorded.planar, side))
+        warps = torch.from_numpy(warps_between(recorded, aside)).float()
+        planes = planes_from_i420(torch.from_numpy(studio.pictures[:, step]).flatten(0, 1)).unflatten(0, (-1, 2))
+        return np.asarray(i420_from_planes(warp(planes, warps).flatten(0, 1)).unflatten(0, (-1, 2)))
+
+    return _share_read(pose_net, lambda side: [warped(step, side) for step in _LAST_STEPS])
 
 
 def rendered_share(studio: Studio, pose_net: PoseNet) -> float | None:
     """The same in true renders from that far aside, if the generator can draw every take again."""
-    offsets_m = []
-    for side in (1, -1):
-        pictures = []
-        for take in studio.takes:
-            clip, drive = take.clip, take.drive
-            poses = np.array([clip.world_from_camera(step, _aside(clip.track[step], side)) for step in _LAST_STEPS])
-            pair = render_again(drive, clip.frames[_LAST_STEPS], poses)
-            if pair is None or drive.cameras != pose_net.cameras:
-                return None
-            pictures.append(pair)
-        offsets_m.append(pose_net.read(*np.stack(pictures, axis=1)).offset_m)
-    return float((offsets_m[0] - offsets_m[1]).mean() / 2 / DEVIATION_M)
+    scenes = []
+    for take in studio.takes:
+        fits = take.drive.cameras == pose_net.cameras
+        if not fits or (moments := Moments.of(take.drive, take.clip.frames[_LAST_STEPS])) is None:
+            return None
+        scenes.append((take.clip, moments))
+
+    def rendered(clip: Clip, moments: Moments, side: int) -> Array:
+        poses = [clip.world_from_camera(step, _aside(clip.track[step], side)) for step in _LAST_STEPS]
+        return moments.seen_from(np.array(poses))
+
+    return _share_read(pose_net, lambda side: np.stack([rendered(*scene, side) for scene in scenes], axis=1))
+
+
+def _share_read(pose_net: PoseNet, seen_from: Callable[[int], Iterable[Array]]) -> float:
+    """`seen_from` gives the present pictures and the past ones, from one side."""
+    right_m, left_m = (pose_net.read(*seen_from(side)).offset_m for side in (1, -1))
+    return float((right_m - left_m).mean() / 2 / DEVIATION_M)
 
 
 def _aside(poses: Array, side: int) -> Array:

@@ -49,7 +49,7 @@ WRONG_SPEED = "the motion in the pictures does not fit the car's speed: a wrong 
 WRONG_AIM = "the direction of travel in the pictures does not fit the calibration"
 
 _AMBER, _RED = 2, 3
-_BEND_POINTS = int(PLAN_TIMES_S.searchsorted(BEND_HORIZON_S))
+BEND_POINTS = int(PLAN_TIMES_S.searchsorted(BEND_HORIZON_S))
 
 
 class VisibilityCheck:
@@ -159,7 +159,11 @@ def sure_of_acceleration(outputs: Outputs, speed_mps: float) -> bool:
     braking_mps2 = -outputs["acceleration"].item()
     if braking_mps2 <= BRAKING_MPS2:
         return True
-    return _sure_of_lead(outputs, speed_mps, braking_mps2) or _sure_of_light(outputs) or _bends(outputs, speed_mps)
+    return (
+        _sure_of_lead(outputs, speed_mps, braking_mps2)
+        or _sure_of_light(outputs)
+        or bend_ahead(outputs, speed_mps) != 0
+    )
 
 
 def _sure_of_distance(distance_m: float, std_m: float) -> bool:
@@ -185,8 +189,9 @@ def _sure_of_light(outputs: Outputs) -> bool:
     )
 
 
-def _bends(outputs: Outputs, speed_mps: float) -> bool:
-    yaw_rates_rps = outputs["plan_orientation_rate"][:_BEND_POINTS, 2].tolist()
-    speeds_mps = outputs["plan_velocity"][:_BEND_POINTS, 0].tolist()
-    curvature = max(abs(rate) / max(mps, 1.0) for rate, mps in zip(yaw_rates_rps, speeds_mps, strict=True))
-    return bool(curvature * speed_mps**2 >= BEND_MPS2)
+def bend_ahead(outputs: Outputs, speed_mps: float) -> float:
+    """The plan's tightest curvature, or 0 if that is too gentle to brake for."""
+    yaw_rates_rps = outputs["plan_orientation_rate"][:BEND_POINTS, 2].tolist()
+    speeds_mps = outputs["plan_velocity"][:BEND_POINTS, 0].tolist()
+    tightest: float = max((rate / max(mps, 1.0) for rate, mps in zip(yaw_rates_rps, speeds_mps, strict=True)), key=abs)
+    return tightest if abs(tightest) * speed_mps**2 >= BEND_MPS2 else 0.0

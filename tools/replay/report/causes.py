@@ -6,21 +6,19 @@ import numpy as np
 
 from selfdrive_e2e.action import MIN_ROAD_PROB
 from selfdrive_e2e.carried_leads import MIN_LEAD_PROB, braking_for
-from selfdrive_e2e.grids import PLAN_TIMES_S
 from selfdrive_e2e.prediction import Outputs
 from selfdrive_e2e.replay.answer import Answer, light_of
 from selfdrive_e2e.self_check import (
-    BEND_HORIZON_S,
-    BEND_MPS2,
+    BEND_POINTS,
     GREEN_ACCEL_STD_MPS2,
     GREEN_VISIBILITY,
     MIN_LEAD_BRAKING_SHARE,
+    bend_ahead,
 )
 
 POSSIBLE_LEAD_PROB = 0.2
 _SAME_SPEED_MPS = 1.0
 _KMH = 3.6
-_PLAN_POINTS = int(PLAN_TIMES_S.searchsorted(BEND_HORIZON_S))
 
 
 def braking_cause(answer: Answer) -> str:
@@ -60,10 +58,7 @@ def _light(outputs: Outputs) -> Iterator[str]:
 
 
 def _bend(outputs: Outputs, speed_mps: float) -> Iterator[str]:
-    speeds_mps = np.maximum(outputs["plan_velocity"][:_PLAN_POINTS, 0], 1.0)
-    curvatures = outputs["plan_orientation_rate"][:_PLAN_POINTS, 2] / speeds_mps
-    tightest = curvatures.item(int(np.abs(curvatures).argmax()))
-    if abs(tightest) * speed_mps**2 >= BEND_MPS2:
+    if tightest := bend_ahead(outputs, speed_mps):
         yield f"a {'right' if tightest > 0 else 'left'} bend of {1 / abs(tightest):.0f} m radius"
 
 
@@ -74,7 +69,7 @@ def _circumstances(outputs: Outputs) -> Iterator[str]:
         yield f"a camera shows only {worse:.0%} of the road"
     if outputs["lead_probs"].item(0) > MIN_LEAD_PROB:
         yield f"the lead is {outputs['leads'].item(0):.0f} m ahead at {_KMH * outputs['leads'].item(2):.0f} km/h"
-    planned_mps = outputs["plan_velocity"][: _PLAN_POINTS + 1, 0].clip(0).tolist()
+    planned_mps = outputs["plan_velocity"][: BEND_POINTS + 1, 0].clip(0).tolist()
     if planned_mps[0] - min(planned_mps) < _SAME_SPEED_MPS:
         yield "its own plan does not slow"
     else:

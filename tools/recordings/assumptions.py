@@ -7,7 +7,6 @@ from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Calibration
 from selfdrive_e2e.recordings.extrinsics.estimate import Extrinsics, estimate_extrinsics
 from selfdrive_e2e.recordings.footage import Assumption, Hints
-from selfdrive_e2e.recordings.localiser.aim_finder import find_aim
 from selfdrive_e2e.recordings.video import Warn
 
 MAX_DISAGREEMENT_DEG = 1.0
@@ -58,6 +57,8 @@ def _estimates(runs: Callable[[], Iterable[Iterable[Frame]]]) -> list[Extrinsics
     estimates = estimate_extrinsics(runs())
     if any(estimate.method == "focus_of_expansion" for estimate in estimates):
         return estimates
+    from selfdrive_e2e.recordings.localiser.aim_finder import find_aim  # SciPy is slow to import
+
     return [*filter(None, [find_aim(runs())]), *estimates]
 
 

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.frames import Frame
 from selfdrive_e2e.geometry import Camera
 from selfdrive_e2e.recordings.footage import Assumption, Hints
 from selfdrive_e2e.recordings.lens import Lens
-from selfdrive_e2e.recordings.localiser.lens_finder import FoundLens, find_lens
 from selfdrive_e2e.recordings.timing import Shot
 from selfdrive_e2e.recordings.video import Warn
+
+if TYPE_CHECKING:
+    from selfdrive_e2e.recordings.localiser.lens_finder import FoundLens
 
 DEFAULT_FIELD_OF_VIEW_DEG = 60.0
 _ADVICE = "Speeds and distances may be far off, and confidence is never green. Give --fov-deg or --focal-px"
@@ -46,6 +49,8 @@ def choose_lens(size: tuple[int, int], hints: Hints, runs: Iterable[Iterable[Sho
         note = "as given" if hints.fov_deg is None else f"from the given {hints.fov_deg:g} deg view"
         return ChosenLens(Assumption(given_px, "given", note), camera, bend)
 
+    from selfdrive_e2e.recordings.localiser.lens_finder import find_lens  # SciPy is slow to import
+
     assumed = f"a {DEFAULT_FIELD_OF_VIEW_DEG:g} deg view along the long side is assumed"
     guess = ChosenLens(Assumption(guessed_px, "default", f"NOT KNOWN; {assumed} (--fov-deg)"), camera)
     found = find_lens(runs, guess.frame_of)
@@ -57,7 +62,7 @@ def choose_lens(size: tuple[int, int], hints: Hints, runs: Iterable[Iterable[Sho
     return _from_turns(found, camera)
 
 
-def _from_turns(found: FoundLens, guessed: Camera) -> ChosenLens:
+def _from_turns(found: "FoundLens", guessed: Camera) -> ChosenLens:
     camera = replace(guessed, focal_px=round(guessed.focal_px * found.focal_factor, 1))
     note = f"from {found.windows} stretches that turn, standard error {found.focal_sigma:.1%}"
     note += f"; a {found.optics.field_of_view_deg:.0f} deg view"

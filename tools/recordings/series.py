@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +62,22 @@ class Series:
         value = float(self.values.item(before, 0) * (1 - share) + self.values.item(after, 0) * share)
         return None if math.isnan(value) else value
 
-    def slope(self, span_s: float = 1.0) -> "Series":
-        """The first column's change a second, over `span_s` around each sample or as much of that as has no hole.
+    def slope(self, span_s: float = 1.0, *, least_share: float = 0.25, cuts: Mask | None = None) -> "Series":
+        """The change a second, over `span_s` around each sample or as much of that as has no hole.
 
-        Between neighbouring samples, a change of speed is mostly noise.
+        Between neighbouring samples, a change of speed is mostly noise. So a sample that has less than `least_share`
+        of the span is dropped. The steps in `cuts` count as holes.
         """
-        times_s, values = self.times_s, self.values[:, 0]
+        times_s = self.times_s
         if len(times_s) < 2:
-            return Series()
-        run = np.r_[0, np.cumsum(np.diff(times_s) > self.max_gap_s)]
+            return Series.of([], self.values.shape[1], self.max_gap_s)
+        apart = np.diff(times_s) > self.max_gap_s
+        run = np.r_[0, np.cumsum(apart if cuts is None else apart | cuts)]
         first_s, last_s = times_s[run.searchsorted(run)], times_s[run.searchsorted(run, "right") - 1]
         from_s, to_s = np.maximum(times_s - span_s / 2, first_s), np.minimum(times_s + span_s / 2, last_s)
-        covered_s = np.where(to_s - from_s >= span_s / 4, to_s - from_s, np.nan)
-        change = np.interp(to_s, times_s, values) - np.interp(from_s, times_s, values)
-        return Series.of(np.column_stack([times_s, change / covered_s]), max_gap_s=self.max_gap_s)
+        covered_s = np.where((to_s > from_s) & (to_s - from_s >= least_share * span_s), to_s - from_s, np.nan)
+        rates = [(np.interp(to_s, times_s, v) - np.interp(from_s, times_s, v)) / covered_s for v in self.values.T]
+        return Series.of(np.column_stack([times_s, *rates]), len(rates), self.max_gap_s)
 
 
 @dataclass(frozen=True, eq=False)

@@ -213,3 +213,8 @@ def test_longer_footage_needs_no_more_memory(bundle, tmp_path):
     videos = (write_video(tmp_path / f"{count}.mp4", numbered(1) * count) for count in (60, 600))
     peaks = [peak_bytes(partial(replay_of, video)) for video in videos]
     assert peaks[1] < peaks[0] + 200_000
+
+
+def test_replay_starts_without_importing_scipy():
+    program = "import sys, selfdrive_e2e.replay; sys.exit('scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

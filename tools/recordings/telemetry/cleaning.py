@@ -6,9 +6,9 @@ import numpy as np
 
 from selfdrive_e2e.errors import InputError
 from selfdrive_e2e.recordings.motion import MAX_LATERAL_ACCEL_MPS2, Motion, checked_motion
-from selfdrive_e2e.recordings.series import Floats, Series
+from selfdrive_e2e.recordings.series import Floats, Mask, Series
 from selfdrive_e2e.recordings.telemetry import fixes
-from selfdrive_e2e.recordings.telemetry.fixes import MAX_GAP_S, MOVING_MPS, Mask, only
+from selfdrive_e2e.recordings.telemetry.fixes import MAX_GAP_S, MOVING_MPS, only
 from selfdrive_e2e.recordings.telemetry.track import KMH_MPS, KNOT_MPS, MPH_MPS, Track
 from selfdrive_e2e.recordings.video import Warn
 

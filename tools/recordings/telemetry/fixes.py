@@ -1,13 +1,12 @@
 """What GPS does to a signal, and how it is undone: held fixes, jumps, and a course that flips in reverse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
-from selfdrive_e2e.recordings.series import Series
+from selfdrive_e2e.recordings.series import Mask, Series
 from selfdrive_e2e.vehicle import MAX_SPEED_MPS
 
 MAX_GAP_S = 3.0  # GPS loggers write once a second, and miss some
@@ -18,8 +17,6 @@ _NOISE_M, _NOISE_MPS = 2.0, 1.5
 _STEADY_MPS, _LONGEST_WINDOW_S, _MIN_SCATTER_FIXES = 0.2, 4.0, 10
 _FASTEST_REVERSING_MPS = 7.0
 _CUSP_RAD = 2.4  # more than a car turns between two fixes
-
-Mask = NDArray[np.bool_]
 
 
 def only(series: Series, kept: Mask) -> Series:
@@ -75,7 +72,7 @@ def find_jumps(positions_m: Series) -> Mask:
     """For each step between two fixes, whether no car could have made it, given the steps around it."""
     gaps_s = np.diff(positions_m.times_s)
     velocity_mps = np.diff(positions_m.values, axis=0) / gaps_s[:, None]
-    usual_mps = np.column_stack([median_filter(axis, 5, mode="mirror") for axis in velocity_mps.T])
+    usual_mps = np.median(sliding_window_view(np.pad(velocity_mps, ((2, 2), (0, 0)), "reflect"), 5, axis=0), axis=-1)
     errors_mps = np.linalg.norm(velocity_mps - usual_mps, axis=1)
     noise_m = max(_NOISE_M, 6 * float(np.median(errors_mps * gaps_s)))
     unusual = errors_mps > noise_m / gaps_s + MAX_ACCEL_MPS2 / 2 * gaps_s
@@ -99,15 +96,7 @@ def find_spikes(speed_mps: Series) -> Mask:
 
 def rate_of(series: Series, window_s: float, cuts: Mask | None = None) -> Series:
     """Central differences, none of which spans a hole or one of the steps in `cuts`."""
-    apart = np.diff(series.times_s) > MAX_GAP_S
-    rows = [np.empty((0, 1 + series.values.shape[1]))]
-    for run in np.split(np.arange(len(series)), np.flatnonzero(apart if cuts is None else apart | cuts) + 1):
-        if len(run) > 1:
-            times_s = series.times_s[run]
-            start_s, end_s = (np.clip(times_s + side * window_s / 2, *times_s[[0, -1]]) for side in (-1, 1))
-            changes = [np.interp(end_s, times_s, v) - np.interp(start_s, times_s, v) for v in series.values[run].T]
-            rows.append(np.column_stack([times_s, *(change / (end_s - start_s) for change in changes)]))
-    return Series.of(np.vstack(rows), series.values.shape[1], MAX_GAP_S)
+    return replace(series, max_gap_s=MAX_GAP_S).slope(window_s, least_share=0.0, cuts=cuts)
 
 
 def velocity_of(positions_m: Series, window_s: float, jumps: Mask) -> Series:
